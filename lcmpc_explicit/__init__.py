@@ -1,0 +1,1 @@
+"""Proven switching tables for limit-cycle FCS-MPC."""
