@@ -1,0 +1,8 @@
+"""Plant, constraints and weights; the problem file and its expressions."""
+
+from .hardware import Adc, Hardware
+from .load import example_names, example_text, load_problem
+from .plant import Plant
+from .problem import Problem
+
+__all__ = ["Adc", "Hardware", "Plant", "Problem", "example_names", "example_text", "load_problem"]

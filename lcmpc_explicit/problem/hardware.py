@@ -1,0 +1,110 @@
+"""What the bench adds to the model: delay, measurement error, disturbance and an ADC."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Floats, Ints
+from ..errors import InputError
+from .checks import floats, integer, integers, per_state, shown
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Adc:
+    """The converters that measure the state: ``state = gain*count + offset``.
+
+    Parameters
+    ----------
+    gain : (n,) array_like
+        State units per count, above zero.
+    offset : (n,) array_like
+        The state at count 0.
+    bits : (n,) array_like of int
+        From 2 to 24; counts run from 0 to ``2**bits - 1``.
+
+    A lone number stands for every state.
+    """
+
+    gain: Floats
+    offset: Floats
+    bits: Ints
+
+    def __init__(self, *, gain: ArrayLike, offset: ArrayLike, bits: ArrayLike) -> None:
+        whole = np.array(integers(bits, "[adc] bits", 2, 24), np.int64).reshape(np.shape(bits))
+        whole.flags.writeable = False
+        vars(self).update(
+            gain=floats(gain, "[adc] gain"), offset=floats(offset, "[adc] offset"), bits=whole
+        )
+        if (self.gain <= 0).any():
+            raise InputError(
+                "[adc] gain must be above zero; for an inverting sensor, "
+                "subtract its count from full scale before the lookup"
+            )
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Hardware:
+    """The imperfections that a proof must cover. The default is the paper's ideal bench.
+
+    Parameters
+    ----------
+    delay : {0, 1}
+        Samples between a measurement and the switching that answers it.
+    measurement_error : (n,) array_like
+        Bound on the magnitude of each state's measurement error.
+    disturbance : (n,) array_like
+        Bound on the magnitude of what is added to each state at each sample.
+    adc : Adc, optional
+
+    A lone number stands for every state; in ``Problem.hardware`` all arrays have shape (n,).
+    """
+
+    delay: int
+    measurement_error: Floats
+    disturbance: Floats
+    adc: Adc | None
+
+    def __init__(
+        self,
+        *,
+        delay: int = 0,
+        measurement_error: ArrayLike = 0.0,
+        disturbance: ArrayLike = 0.0,
+        adc: Adc | None = None,
+    ) -> None:
+        if not isinstance(adc, Adc | None):
+            raise InputError(f"adc must be an Adc or None, not {shown(adc)}")
+        vars(self).update(delay=integer(delay, "[hardware] delay", 0, 1), adc=adc)
+        for key, value in (("measurement_error", measurement_error), ("disturbance", disturbance)):
+            vars(self)[key] = bound = floats(value, f"[hardware] {key}")
+            if (bound < 0).any():
+                raise InputError(f"[hardware] {key} bounds a magnitude; drop the minus sign")
+
+
+def fit_hardware(
+    hardware: object, states: tuple[str, ...], lower: Floats, upper: Floats
+) -> Hardware:
+    """Give every array one entry per state, and check that the ADC spans the bounds."""
+    hardware = Hardware() if hardware is None else hardware
+    if not isinstance(hardware, Hardware):
+        raise InputError(f"hardware must be a Hardware or None, not {shown(hardware)}")
+    n, adc = len(states), hardware.adc
+    if adc is not None:
+        adc = Adc(**{key: per_state(value, f"[adc] {key}", n) for key, value in vars(adc).items()})
+        for i, state in enumerate(states):
+            gain, first = float(adc.gain[i]), float(adc.offset[i])
+            last = first + gain * (2 ** int(adc.bits[i]) - 1)
+            slack = gain * (1 + 1e-6)  # One count, and the rounding of a gain such as 50/4096.
+            if not (first - slack <= lower[i] and upper[i] <= last + slack < np.inf):
+                raise InputError(
+                    f"[adc] reads {shown(state)} from {first:g} to {last:g}, which does not cover "
+                    f"its bounds {lower[i]:g} to {upper[i]:g}; change gain or offset, "
+                    "or tighten [constraints]"
+                )
+    return Hardware(
+        delay=hardware.delay,
+        measurement_error=per_state(hardware.measurement_error, "[hardware] measurement_error", n),
+        disturbance=per_state(hardware.disturbance, "[hardware] disturbance", n),
+        adc=adc,
+    )

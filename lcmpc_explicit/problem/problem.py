@@ -1,0 +1,364 @@
+"""The problem: plant, constraints, reference, weights and hardware, checked and immutable."""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Floats
+from ..errors import InputError
+from . import checks, settings
+from .checks import check_keys, choice, shown
+from .document import SECTIONS, read_document
+from .hardware import Adc, Hardware, fit_hardware
+from .limits import MAX_CELLS, MAX_HORIZON, MAX_NAME_LENGTH
+from .plant import Plant, make_plant
+from .statespace import plant_arguments
+from .text import tidy
+
+
+@dataclass(frozen=True)
+class _Origin:
+    """The file behind a problem, and what was changed since it was read."""
+
+    text: str
+    parameters: dict[str, float]
+    overridden: tuple[str, ...]  # Parameters set by with_parameters.
+    replaced: tuple[str, ...]  # Settings set by replace.
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Problem:
+    """A limit-cycle FCS-MPC problem with n states, m modes, nu inputs and ny outputs.
+
+    The dynamics go to the attribute ``plant``, always in discrete time. Every other argument
+    becomes an attribute of its own name, as a read-only array of the first shape given here.
+
+    Parameters
+    ----------
+    A : (m, n, n) or (n, n) array_like
+    b : (m, n) or (period, m, n) array_like
+        In each mode, ``dx/dt`` (or the next state) is ``A x + b``. A ``b`` per phase is held
+        through its sample.
+    u : (m, nu) array_like
+        The control set: the switch values of each mode.
+    sample_time : float
+        In seconds.
+    time : {"continuous", "discrete"}
+    C : (m, ny, n) or (ny, n) array_like, optional
+    d : (m, ny) or (ny,) array_like, optional
+        The outputs are ``C x + d``; by default, the states.
+    lower, upper : (n,) array_like
+        Finite bounds on the states.
+    H : (r, n) array_like, optional
+    h : (r,) array_like, optional
+        Further constraints ``H x <= h``.
+    reference : (1, ny), (period, ny) or (ny,) array_like
+    period : int, optional
+        The length of the cycle to search for.
+    modes : sequence of int, optional
+        The cycle's sequence, in place of a search.
+    norm : {1, 2, "inf"}
+        Combines the outputs' errors into the cycle's cost.
+    criterion : {"mean", "rms"}
+        Judges the cycle by the mean or the root mean square of its output error.
+    max_ripple : (ny,) array_like, optional
+        Limit on the cycle's outputs, peak to peak.
+    max_switching_frequency : float, optional
+        Limit on the cycle's switching frequency, in Hz.
+    horizon : int
+    Q : (n, n) or (n,) array_like
+    R : (nu, nu) or (nu,) array_like
+        Positive definite weights, or their diagonals.
+    terminal_set : {"polytopic", "ellipsoidal"}
+    P : (period, n, n) or (n, n) array_like, optional
+        Terminal costs, in place of the smallest that satisfy the LMI.
+    cells : sequence of int, optional
+        The table's cells per state.
+    adaptive : bool, optional
+        Whether to split cells only where needed.
+    hardware : Hardware, optional
+    name : str
+    states, inputs, outputs : sequence of str, optional
+
+    Raises
+    ------
+    InputError
+        Names the argument at fault and the remedy.
+    """
+
+    name: str
+    plant: Plant
+    lower: Floats
+    upper: Floats
+    H: Floats
+    h: Floats
+    reference: Floats
+    period: int
+    modes: tuple[int, ...] | None
+    norm: Literal[1, 2, "inf"]
+    criterion: Literal["mean", "rms"]
+    max_ripple: Floats | None
+    max_switching_frequency: float | None
+    horizon: int
+    Q: Floats
+    R: Floats
+    terminal_set: Literal["polytopic", "ellipsoidal"]
+    P: Floats | None
+    cells: tuple[int, ...] | None
+    adaptive: bool | None
+    hardware: Hardware
+    _origin: _Origin | None = field(default=None)
+
+    def __init__(
+        self,
+        *,
+        A: ArrayLike,
+        b: ArrayLike,
+        u: ArrayLike,
+        sample_time: float,
+        time: str = "continuous",
+        C: ArrayLike | None = None,
+        d: ArrayLike | None = None,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        H: ArrayLike | None = None,
+        h: ArrayLike | None = None,
+        reference: ArrayLike,
+        period: int | None = None,
+        modes: ArrayLike | None = None,
+        norm: float | str = 1,
+        criterion: str = "mean",
+        max_ripple: ArrayLike | None = None,
+        max_switching_frequency: float | None = None,
+        horizon: int,
+        Q: ArrayLike,
+        R: ArrayLike,
+        terminal_set: str = "polytopic",
+        P: ArrayLike | None = None,
+        cells: ArrayLike | None = None,
+        adaptive: bool | None = None,
+        hardware: Hardware | None = None,
+        name: str = "problem",
+        states: Sequence[str] | None = None,
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+    ) -> None:
+        if not (isinstance(name, str) and name.strip() and len(name) <= MAX_NAME_LENGTH):
+            raise InputError(
+                f"name must be text of 1 to {MAX_NAME_LENGTH} characters, not {shown(name)}"
+            )
+        if not isinstance(adaptive, bool | None):
+            raise InputError(f"[table] adaptive must be true or false, not {shown(adaptive)}")
+        period = settings.cycle_length(period, modes)
+        plant = make_plant(
+            A=A,
+            b=b,
+            C=C,
+            d=d,
+            u=u,
+            sample_time=sample_time,
+            time=time,
+            states=states,
+            inputs=inputs,
+            outputs=outputs,
+            period=period,
+        )
+        m, ny, n = plant.C.shape
+        lower, upper = settings.bounds(lower, upper, plant.states)
+        H, h = settings.further_rows(H, h, lower, upper)
+        if isinstance(norm, str | float):
+            norm = {"1": 1, "2": 2, np.inf: "inf"}.get(norm, norm)  # type: ignore[assignment]
+        if max_switching_frequency is not None:
+            where = "[cycle] max_switching_frequency"
+            max_switching_frequency = checks.positive(max_switching_frequency, where)
+        if cells is not None:
+            where = "[table] cells"
+            cells = checks.integers(checks.per_state(cells, where, n), where, 1, MAX_CELLS)
+        vars(self).update(
+            name=name,
+            plant=plant,
+            lower=lower,
+            upper=upper,
+            H=H,
+            h=h,
+            reference=settings.reference_rows(reference, ny, period),
+            period=period,
+            modes=None if modes is None else checks.integers(modes, "[cycle] modes", 0, m - 1),
+            norm=choice(norm, "[cycle] norm", (1, 2, "inf")),
+            criterion=choice(criterion, "[cycle] criterion", ("mean", "rms")),
+            max_ripple=None if max_ripple is None else settings.ripple_limits(max_ripple, ny),
+            max_switching_frequency=max_switching_frequency,
+            horizon=checks.integer(horizon, "[mpc] horizon", 1, MAX_HORIZON),
+            Q=checks.weight(Q, "[mpc] Q", n, "state"),
+            R=checks.weight(R, "[mpc] R", len(plant.inputs), "input"),
+            terminal_set=choice(terminal_set, "[mpc] terminal_set", ("polytopic", "ellipsoidal")),
+            P=None if P is None else settings.terminal_costs(P, n, period),
+            cells=cells,
+            adaptive=adaptive,
+            hardware=fit_hardware(hardware, plant.states, lower, upper),
+        )
+
+    @classmethod
+    def from_state_space(
+        cls,
+        models: Any,
+        *,
+        u: ArrayLike,
+        exogenous: ArrayLike | None = None,
+        sample_time: float | None = None,
+        **options: Any,
+    ) -> Self:
+        """Make a problem from python-control or SciPy state-space models.
+
+        Parameters
+        ----------
+        models : StateSpace or list of StateSpace
+            One model whose inputs are a row of ``u`` followed by ``exogenous``; or a list with
+            one model per mode, whose inputs are ``exogenous`` alone.
+        u : (m, nu) array_like
+            The control set.
+        exogenous : array_like, optional
+            Constant inputs, such as a supply voltage and a load current.
+        sample_time : float, optional
+            In seconds. Discrete-time models bring their own.
+        **options
+            The other arguments of :class:`Problem`: ``lower``, ``upper``, ``reference``, ...
+        """
+        needed = [key for name in ("constraints", "cycle", "mpc") for key in SECTIONS[name][0]]
+        check_keys(options, "from_state_space", needed, [*_SETTINGS, "states", "inputs", "outputs"])
+        return cls(**plant_arguments(models, u, exogenous, sample_time) | options)
+
+    @classmethod
+    def _from_text(
+        cls, text: str, name: str, overrides: Mapping[str, float], changes: Mapping[str, Any]
+    ) -> Self:
+        arguments, values = read_document(text, overrides, changes)
+        origin = _Origin(text, dict(values), tuple(sorted(overrides)), tuple(sorted(changes)))
+        return cls(**{"name": name} | arguments)._with_origin(origin)
+
+    def _with_origin(self, origin: _Origin | None) -> Self:
+        vars(self)["_origin"] = origin
+        return self
+
+    def _reread(
+        self, origin: _Origin, overrides: Mapping[str, float], changes: Mapping[str, Any]
+    ) -> Self:
+        return self._from_text(
+            origin.text,
+            self.name,
+            {key: origin.parameters[key] for key in origin.overridden} | dict(overrides),
+            {key: getattr(self, key) for key in origin.replaced} | dict(changes),
+        )
+
+    @property
+    def parameters(self) -> Mapping[str, float]:
+        """The values of the file's ``[parameters]``; empty for a problem made from arrays."""
+        return MappingProxyType(self._origin.parameters if self._origin else {})
+
+    def with_parameters(self, values: Mapping[str, float]) -> Self:
+        """Evaluate the file again with other values; parameters that use them follow.
+
+        Earlier changes by this method and by :meth:`replace` are kept.
+        """
+        if self._origin is None:
+            raise InputError(
+                "this problem was made from arrays and has no parameters; "
+                "write it as a problem file, or make a new Problem"
+            )
+        if not isinstance(values, Mapping):
+            raise InputError(f'expected a mapping such as {{"L": 1e-4}}, not {shown(values)}')
+        return self._reread(self._origin, {tidy(str(k)): v for k, v in values.items()}, {})
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with other settings: any attribute but ``plant`` and ``parameters``.
+
+        A new ``period`` drops a fixed sequence, and new ``modes`` set the period. Expressions
+        of time are evaluated again for a new period.
+        """
+        check_keys(changes, "replace", (), _SETTINGS)
+        if changes.keys() & {"period", "modes"}:
+            changes.setdefault("modes", None)
+            period = changes.get("period", self.period if changes["modes"] is None else None)
+            changes["period"] = settings.cycle_length(period, changes["modes"])
+        origin = self._origin
+        if origin is not None:
+            periodic = len(self.plant.b) > 1 or len(self.reference) > 1
+            if periodic and changes.get("period", self.period) != self.period:
+                return self._reread(origin, {}, changes)
+            replaced = tuple(sorted({*origin.replaced, *changes}))
+            origin = _Origin(origin.text, origin.parameters, origin.overridden, replaced)
+        arguments = vars(self.plant) | {key: getattr(self, key) for key in _SETTINGS} | changes
+        return type(self)(**arguments, time="discrete")._with_origin(origin)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return strict JSON data with the exact discrete matrices and the file's text."""
+        data = {key: _plain(getattr(self, key)) for key in ("plant", *_SETTINGS)}
+        return data | {"file": _plain(self._origin)}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        """Check the result of :meth:`to_dict` and restore the problem, bit for bit."""
+        check_keys(data, "stored problem", ("plant", "file", *_SETTINGS))
+        hardware = _record(Hardware, data["hardware"], "hardware")
+        if hardware["adc"] is not None:
+            hardware["adc"] = Adc(**_record(Adc, hardware["adc"], "adc"))
+        arguments = _record(Plant, data["plant"], "plant") | {key: data[key] for key in _SETTINGS}
+        arguments["hardware"] = Hardware(**hardware)
+        origin = None if data["file"] is None else _restore_origin(data["file"])
+        return cls(**arguments, time="discrete")._with_origin(origin)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Hex SHA-256 of the numbers and names; comments and layout do not count."""
+        data = self.to_dict() | {"file": None}
+        data["plant"]["outputs"] = ["".join(output.split()) for output in self.plant.outputs]
+        return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Plain pickling would hand worker processes writable arrays.
+        return type(self).from_dict, (self.to_dict(),)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Problem {self.name!r}: states {', '.join(self.plant.states)}; "
+            f"{len(self.plant.u)} modes, period {self.period}, horizon {self.horizon}>"
+        )
+
+
+_SETTINGS = tuple(f.name for f in fields(Problem) if f.name not in ("plant", "_origin"))
+
+
+def _plain(value: object) -> Any:
+    if isinstance(value, Plant | Hardware | Adc | _Origin):
+        value = vars(value)
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return list(value) if isinstance(value, tuple) else value
+
+
+def _record(kind: type, data: object, key: str) -> dict[str, Any]:
+    return dict(check_keys(data, f"stored problem, {key}", [f.name for f in fields(kind)]))
+
+
+def _restore_origin(data: object) -> _Origin:
+    file, where = _record(_Origin, data, "file"), "stored problem, file"
+    text, values = file["text"], file["parameters"]
+    overridden, replaced = (checks.labels(file[key], where) for key in ("overridden", "replaced"))
+    if not (
+        isinstance(text, str)
+        and isinstance(values, Mapping)
+        and set(overridden) <= set(values)
+        and set(replaced) <= set(_SETTINGS)
+    ):
+        raise InputError(f"{where}: the record is damaged; build it again from the problem file")
+    numbers = checks.shaped(list(values.values()), where, "its parameters", (len(values),))
+    return _Origin(text, dict(zip(values, numbers.tolist(), strict=True)), overridden, replaced)

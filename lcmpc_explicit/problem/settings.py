@@ -1,0 +1,82 @@
+"""Checks of the constraints and of the cycle's settings against the plant's sizes."""
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import InputError
+from .checks import check_count, floats, frozen, integer, integers, positive_definite, shaped, shown
+from .limits import MAX_CONSTRAINT_ROWS, MAX_MODES, MAX_PERIOD
+
+
+def cycle_length(period: object, modes: object) -> int:
+    """Return the period, which is given or follows from the mode sequence."""
+    if modes is None:
+        if period is None:
+            raise InputError("[cycle]: give a period to search, or modes to fix the sequence")
+        return integer(period, "[cycle] period", 1, MAX_PERIOD)
+    length = len(integers(modes, "[cycle] modes", 0, MAX_MODES - 1))
+    check_count(length, "[cycle] modes", "phases", MAX_PERIOD)
+    if period is not None and cycle_length(period, None) != length:
+        raise InputError(
+            f"[cycle]: modes has {length} entries, but period is {cycle_length(period, None)}; "
+            "give only one of the two"
+        )
+    return length
+
+
+def bounds(lower: object, upper: object, states: tuple[str, ...]) -> tuple[Floats, Floats]:
+    """Return ``lower`` and ``upper``, (n,), of a box with an interior."""
+    low = shaped(lower, "[constraints] lower", "one per state", (len(states),))
+    high = shaped(upper, "[constraints] upper", "one per state", (len(states),))
+    for state, least, most in zip(states, low.tolist(), high.tolist(), strict=True):
+        if not 0 < most - least < np.inf:
+            raise InputError(
+                f"[constraints]: {shown(state)} has lower = {least:g} and upper = {most:g}; "
+                "lower must be below upper, by a finite amount"
+            )
+    return low, high
+
+
+def further_rows(H: object, h: object, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """Return ``H``, (r, n), and ``h``, (r,), where r may be 0."""
+    if (H is None) != (h is None):
+        raise InputError("[constraints]: H and h go together, as H x <= h; give both or neither")
+    H = floats([] if H is None else H, "[constraints] H")
+    h = floats([] if h is None else h, "[constraints] h")
+    if H.size == h.size == 0:
+        return H.reshape(0, len(lower)), h.reshape(0)
+    check_count(h.size, "[constraints] h", "rows", MAX_CONSTRAINT_ROWS)
+    h = shaped(h, "[constraints] h", "one per row of H", (h.size,))
+    H = shaped(H, "[constraints] H", "entries of h x states", (h.size, len(lower)))
+    with np.errstate(all="ignore"):
+        least = np.minimum(H * lower, H * upper).sum(axis=1)
+    for row in range(len(h)):
+        if not H[row].any():
+            raise InputError(f"[constraints] H[{row}] is all zeros; remove the row")
+        if not least[row] < h[row]:
+            raise InputError(
+                f"[constraints] H[{row}] x <= {h[row]:g} leaves no room between lower and upper; "
+                "check its signs"
+            )
+    return H, h
+
+
+def reference_rows(reference: object, ny: int, period: int) -> Floats:
+    """Return the reference as (1, ny) or (period, ny)."""
+    meaning = "one per output, or such a row for each phase of the period"
+    return shaped(reference, "[cycle] reference", meaning, (ny,), (period, ny)).reshape(-1, ny)
+
+
+def ripple_limits(max_ripple: object, ny: int) -> Floats:
+    """Return the limits on peak-to-peak ripple, (ny,)."""
+    limits = shaped(max_ripple, "[cycle] max_ripple", "one per output", (ny,))
+    if (limits <= 0).any():
+        raise InputError(f"[cycle] max_ripple must be above zero, not {limits.min():g}")
+    return limits
+
+
+def terminal_costs(P: object, n: int, period: int) -> Floats:
+    """Return ``P`` as (period, n, n). Whether it satisfies the LMI is for the design to say."""
+    given = shaped(P, "[mpc] P", "one matrix, or one per phase", (n, n), (period, n, n))
+    matrices = np.broadcast_to(given, (period, n, n))
+    return frozen([positive_definite(M, f"[mpc] P[{j}]") for j, M in enumerate(matrices)])
