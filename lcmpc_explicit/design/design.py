@@ -1,0 +1,199 @@
+"""Everything that the MPC problem needs beside the plant: cycle, terminal costs and tube."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import InputError
+from ..geometry import Ellipsoid, Polytope
+from ..geometry.validation import frozen
+from ..problem import Problem
+from .cycle import Cycle, find_cycle, format_modes, format_numbers, origin, read_cycle
+from .feasible import outer_sets
+from .model import sources
+from .terminal import TERMINAL_COSTS, check_terminal_cost, lmi_cost, lyapunov_cost
+from .tubes import Tube, ellipsoidal_tube, polytopic_tube
+
+_PRINTED_PHASES = 16
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """A problem with its limit cycle and terminal ingredients; made by `compute_design`.
+
+    Attributes
+    ----------
+    problem : Problem
+    cycle : Cycle
+    P : (p, n, n) array
+        The terminal cost's matrix at each phase.
+    tube : tuple of Polytope, or of Ellipsoid
+        The terminal set at each phase: inside the constraints, and mapped into the next one by
+        the cycle's mode.
+    outer : tuple of Polytope
+        For each starting phase, a set that holds every feasible state within the constraints.
+    """
+
+    problem: Problem
+    cycle: Cycle
+    P: Floats
+    tube: Tube
+    outer: tuple[Polytope, ...]
+
+    @property
+    def b(self) -> Floats:
+        """The plant's affine term (p, m, n) at every phase."""
+        return sources(self.problem)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return strict JSON from which `from_dict` restores every number exactly."""
+        return {
+            "problem": self.problem.to_dict(),
+            "cycle": self.cycle.summary(),
+            "P": self.P.tolist(),
+            "tube": [_set_to_dict(one) for one in self.tube],
+            "outer": [_set_to_dict(one) for one in self.outer],
+        }
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Design":
+        """Restore a design from `to_dict`. Shapes are checked; nothing is computed again."""
+        try:
+            problem = Problem.from_dict(data["problem"])
+            p, n = problem.period, len(problem.lower)
+            kind = Polytope if problem.terminal_set == "polytopic" else Ellipsoid
+            return cls(
+                problem,
+                read_cycle(data["cycle"], problem),
+                frozen(data["P"], (p, n, n), "P"),
+                _read_sets(data, "tube", kind, p, n),
+                _read_sets(data, "outer", Polytope, p, n),
+            )
+        except (KeyError, TypeError, InputError) as error:
+            reason = f"{error} is missing" if isinstance(error, KeyError) else error
+            raise InputError(f"the stored design is damaged ({reason}); compute it again") from None
+
+    def summary(self) -> dict[str, Any]:
+        """Return the JSON object of ``lcmpc design --json``."""
+        plant = self.problem.plant
+        return {
+            "name": self.problem.name,
+            "states": list(plant.states),
+            "outputs": list(plant.outputs),
+            "horizon": self.problem.horizon,
+            "cycle": {
+                **self.cycle.summary(),
+                "inputs": plant.u[self.cycle.modes].tolist(),
+                "criterion": self.problem.criterion,
+                "norm": self.problem.norm,
+            },
+            "terminal": {
+                "P": self.P.tolist(),
+                "set": self.problem.terminal_set,
+                "tube": [_set_to_dict(one) for one in self.tube],
+            },
+            "outer": [_set_to_dict(one) for one in self.outer],
+        }
+
+    def __repr__(self) -> str:
+        return f"<Design {self.problem.name!r}: cycle {format_modes(self.cycle.modes)}>"
+
+    def __str__(self) -> str:
+        problem, cycle, plant = self.problem, self.cycle, self.problem.plant
+        criterion = "RMS" if problem.criterion == "rms" else "mean"
+        points = [
+            [str(j), str(cycle.modes[j]), *(f"{value:.6g}" for value in cycle.states[j])]
+            for j in range(min(problem.period, _PRINTED_PHASES))
+        ]
+        hidden = problem.period - len(points)
+        errors = np.column_stack([cycle.mean_error, cycle.rms_error, cycle.ripple])
+        outputs = [
+            [name, *(f"{value:.5g}" for value in row)]
+            for name, row in zip(plant.outputs, errors, strict=True)
+        ]
+        lines = [
+            f"{problem.name}: cycle of period {problem.period}, {origin(cycle)}",
+            f"  modes       {format_modes(cycle.modes)}",
+            f"  cost        {cycle.cost:.5g} ({problem.norm}-norm of the {criterion} error)",
+            f"  switching   {cycle.switching_frequency:.6g} Hz, averaged over the inputs",
+            f"  decay       {cycle.decay_rate:.5g} /s (spectral radius {cycle.radius:.5g})",
+            "",
+            *format_table(["phase", "mode", *plant.states], points),
+            *([f"  ... and {hidden} more phases"] if hidden else []),
+            "",
+            *format_table(["output", "mean error", "RMS error", "ripple"], outputs),
+            "",
+            f"  P[0]        {'; '.join(format_numbers(row) for row in self.P[0])}",
+            f"  tube        {problem.terminal_set}{_count_rows(self.tube)}",
+            f"  outer sets  horizon {problem.horizon}{_count_rows(self.outer)}",
+        ]
+        return "\n".join(lines)
+
+
+def format_table(header: list[str], rows: list[list[str]]) -> list[str]:
+    """Return the indented lines of a table with right-aligned columns."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    return ["  " + "  ".join(map(str.rjust, row, widths)) for row in (header, *rows)]
+
+
+def _count_rows(sets: Tube) -> str:
+    counts = sorted({len(one.h) for one in sets if isinstance(one, Polytope)})
+    if not counts:
+        return ""
+    span = f"{counts[0]} to {counts[-1]}" if len(counts) > 1 else counts[0]
+    return f", {span} rows a phase"
+
+
+def _set_to_dict(one: Polytope | Ellipsoid) -> dict[str, Any]:
+    return {field.name: getattr(one, field.name).tolist() for field in fields(one)}
+
+
+def _read_sets(data: Mapping[str, Any], key: str, kind: type, p: int, n: int) -> tuple[Any, ...]:
+    sets = tuple(kind(**one) for one in data[key])
+    sizes = {one.H.shape[1] if kind is Polytope else len(one.center) for one in sets}
+    if len(sets) != p or sizes != {n}:
+        raise InputError(f"{key} must hold {p} sets of {n} states")
+    return sets
+
+
+def compute_design(
+    problem: Problem, *, cycle_method: str = "auto", terminal_cost: str = "lyapunov"
+) -> Design:
+    """Find the limit cycle, its terminal costs and tube, and outer bounds of the feasible set.
+
+    Parameters
+    ----------
+    problem : Problem
+    cycle_method : {"auto", "enumerate", "milp", "search"}
+        How to find the cycle, unless the problem gives its modes. "auto" enumerates where that
+        takes seconds, and otherwise runs the bounded search. "milp" needs the same A in every
+        mode. ``design.cycle.optimal`` tells whether the result is proven optimal.
+    terminal_cost : {"lyapunov", "lmi"}
+        How to find the smallest P, unless the problem gives one: from the periodic Lyapunov
+        equation, or by semidefinite programming.
+
+    Raises
+    ------
+    NoSolutionError
+        If no stable cycle lies strictly inside the constraints and meets the limits, or the
+        tube does not converge.
+    InputError
+        If the problem's own P fails the LMI, or the method does not apply.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError("compute_design needs a Problem; load_problem reads one from a file")
+    if terminal_cost not in TERMINAL_COSTS:
+        raise InputError(f'terminal_cost must be "lyapunov" or "lmi", not {terminal_cost!r}')
+    cycle = find_cycle(problem, cycle_method)
+    A = problem.plant.A[cycle.modes]
+    if problem.P is not None:
+        P = problem.P
+        check_terminal_cost(A, problem.Q, P)
+    else:
+        P = (lmi_cost if terminal_cost == "lmi" else lyapunov_cost)(A, problem.Q)
+    polytopic = problem.terminal_set == "polytopic"
+    tube = polytopic_tube(problem, cycle) if polytopic else ellipsoidal_tube(problem, cycle)
+    return Design(problem, cycle, frozen(P, A.shape, "P"), tube, outer_sets(problem, tube))

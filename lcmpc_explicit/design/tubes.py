@@ -1,0 +1,171 @@
+"""Periodic invariant tubes around a cycle: polytopic (Algorithm 1) and ellipsoidal (log-det).
+
+Both are computed for the deviation z from the cycle in half widths, where every constraint reads
+``g @ z <= 1``. Both contract a little at each step and keep a little off the constraints, so
+that rounding cannot take a state out of them.
+"""
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import NoSolutionError
+from ..geometry import Ellipsoid, Polytope
+from ..geometry.support import essential_rows, support
+from ..problem import Problem
+from .cycle import Cycle
+from .model import constraints, half_width, scaled_dynamics
+from .terminal import growth, lyapunov_cost, solve_conic, symmetric, transposed, whitening
+
+Tube = tuple[Polytope, ...] | tuple[Ellipsoid, ...]
+
+MAX_ROUNDS, MAX_FACETS = 10_000, 2_000
+_CONTRACTION = 1e-9
+_USE_ELLIPSOIDS = 'Set terminal_set = "ellipsoidal" in [mpc], or choose a cycle that decays faster.'
+_USE_POLYTOPES = 'Set terminal_set = "polytopic" in [mpc], or choose a cycle that decays faster.'
+# Deviations within the constraints lie in a box of 2; the slack keeps these walls inactive.
+_REACH = 2.5
+
+
+def polytopic_tube(problem: Problem, cycle: Cycle) -> tuple[Polytope, ...]:
+    """Return the maximal invariant tube inside the constraints: one polytope a phase.
+
+    Raises
+    ------
+    NoSolutionError
+        If the recursion does not converge within `MAX_ROUNDS` rounds and `MAX_FACETS` facets.
+    """
+    A, walls = _deviation_model(problem, cycle)
+    p, n, _ = A.shape
+    box = np.full(n, -_REACH), np.full(n, _REACH)
+    # Rounding grows with the steepest row: a cycle near a wall, or a very loose bound.
+    steepest = np.abs(_one_period(A, walls)[0]).sum(axis=1).max()
+    margin = max(_CONTRACTION, 1e-12 * steepest)
+    A, walls, tolerance = A * (1 + margin), walls * (1 + margin), margin / 8
+
+    def pruned(rows: Floats) -> Floats:
+        rows = rows[np.abs(rows).sum(axis=1) * _REACH > 1]
+        return rows[essential_rows(rows, np.ones(len(rows)), box, tolerance)]
+
+    # A round of Algorithm 1 pulls phase 0's rows back through one more period. A row that cuts
+    # nothing off has no successor that does, so only the newest rows are followed.
+    rows, monodromy = _one_period(A, walls)
+    rows = newest = pruned(rows)
+    prune_at = max(64, 2 * len(rows))
+    for _ in range(MAX_ROUNDS):
+        newest = newest @ monodromy
+        newest = newest[support(rows, np.ones(len(rows)), newest, box) > 1 + tolerance]
+        rows = np.vstack([rows, newest])
+        if len(rows) > prune_at:
+            rows = pruned(rows)
+            prune_at = max(64, 3 * len(rows) // 2)
+        if not len(newest) or len(rows) > MAX_FACETS:
+            break
+    if len(newest):
+        raise NoSolutionError(
+            f"the polytopic tube does not converge within {MAX_ROUNDS} rounds and {MAX_FACETS} "
+            f"facets (the cycle's spectral radius is {cycle.radius:.9g}). {_USE_ELLIPSOIDS}"
+        )
+    sets = [pruned(rows)] * p
+    for j in range(p - 1, 0, -1):
+        sets[j] = pruned(np.vstack([walls[j], sets[(j + 1) % p] @ A[j]]))
+
+    tube = []
+    for rows, point in zip(sets, cycle.states, strict=True):
+        length = np.linalg.norm(rows, axis=1)
+        H = rows / length[:, None] / half_width(problem)
+        tube.append(Polytope(H, 1 / length + H @ point))
+    _check(problem, cycle, tuple(tube), _USE_ELLIPSOIDS)
+    return tuple(tube)
+
+
+def ellipsoidal_tube(problem: Problem, cycle: Cycle) -> tuple[Ellipsoid, ...]:
+    """Return the invariant tube of ellipsoids with the largest product of volumes."""
+    import cvxpy as cp
+
+    A, walls = _deviation_model(problem, cycle)
+    p, n, _ = A.shape
+    # Level sets of a Lyapunov function are a tube already: the yardstick, and the repair.
+    weight = np.mean(transposed(walls) @ walls, axis=0)
+    lyapunov = lyapunov_cost(A, weight)
+    T, steps = whitening(A, lyapunov * _overshoot(walls, lyapunov))
+    X = [cp.Variable((n, n), symmetric=True) for _ in range(p)]
+    conditions = []
+    for j, rows in enumerate(walls @ T):
+        conditions.append(X[(j + 1) % p] >> steps[j] @ X[j] @ steps[j].T)
+        conditions.append(cp.sum(cp.multiply(rows @ X[j], rows), axis=1) <= 1)
+    program = cp.Problem(cp.Maximize(cp.sum([cp.log_det(x) for x in X]) / p), conditions)
+    solve_conic(program, f"the log-det problem of the tube was not solved. {_USE_POLYTOPES}")
+
+    values, vectors = np.linalg.eigh(np.array([x.value for x in X]))
+    shapes = vectors / np.maximum(values, 1e-9)[:, None] @ transposed(vectors)
+    # Scaling every set alike cannot restore invariance. Adding the solution of a Lyapunov
+    # equation does: it lowers the growth at each phase by a multiple of the identity.
+    excess = np.linalg.eigvalsh(growth(steps, shapes))[:, -1]
+    excess = np.maximum(excess, 0) + _CONTRACTION * np.linalg.eigvalsh(shapes)[:, -1]
+    shapes = shapes + lyapunov_cost(steps, excess[:, None, None] * np.eye(n))
+    shapes *= _overshoot(walls @ T, shapes) * (1 + 1e-7)
+    back = np.linalg.inv(T) / half_width(problem)
+    shapes = symmetric(transposed(back) @ shapes @ back)
+    tube = tuple(map(Ellipsoid, cycle.states, shapes))
+    _check(problem, cycle, tube, _USE_POLYTOPES)
+    return tube
+
+
+def tube_excess(problem: Problem, cycle: Cycle, tube: Tube) -> float:
+    """Return the share by which a tube's sets overshoot the constraints or, mapped, the next set.
+
+    The tube is invariant and inside the constraints if this is at most 0. Polytopes are judged by
+    linear programming duality and ellipsoids by eigenvalues; neither involves cdd.
+    """
+    A, walls = _deviation_model(problem, cycle)
+    half = half_width(problem)
+    shapes = np.array([s.shape * np.outer(half, half) for s in tube if isinstance(s, Ellipsoid)])
+    if len(shapes):
+        stretch = np.linalg.norm(whitening(A, shapes)[1], ord=2, axis=(1, 2)).max()
+        return float(max(stretch, np.sqrt(_overshoot(walls, shapes))) - 1)
+    sets = []
+    for polytope, point in zip(tube, cycle.states, strict=True):
+        assert isinstance(polytope, Polytope)
+        room = polytope.h - polytope.H @ point
+        if np.any(room <= 0):
+            return np.inf
+        sets.append(polytope.H * half / room[:, None])
+    box = np.full(len(half), -_REACH), np.full(len(half), _REACH)
+    reach = [
+        support(rows, np.ones(len(rows)), np.vstack([walls[j], following @ A[j]]), box).max()
+        for j, (rows, following) in enumerate(zip(sets, sets[1:] + sets[:1], strict=True))
+    ]
+    return float(np.max(reach) - 1)
+
+
+def _check(problem: Problem, cycle: Cycle, tube: Tube, remedy: str) -> None:
+    """Refuse a tube that is not proven invariant and inside the constraints."""
+    excess = tube_excess(problem, cycle, tube)
+    if not excess <= 0:
+        raise NoSolutionError(
+            f"rounding leaves the tube short of invariant, by {excess:.2g} of its size. {remedy}"
+        )
+
+
+def _deviation_model(problem: Problem, cycle: Cycle) -> tuple[Floats, Floats]:
+    """Return the cycle's matrices (p, n, n) and the constraints' rows (p, r, n) around it."""
+    allowed = constraints(problem)
+    binding = allowed.H.any(axis=1)
+    H, h = allowed.H[binding], allowed.h[binding]
+    room = h - cycle.states @ H.T
+    return scaled_dynamics(problem)[cycle.modes], H * half_width(problem) / room[..., None]
+
+
+def _one_period(A: Floats, walls: Floats) -> tuple[Floats, Floats]:
+    """Return every phase's walls as rows at phase 0, and the monodromy matrix."""
+    transition, rows = np.eye(A.shape[1]), []
+    for step, wall in zip(A, walls, strict=True):
+        rows.append(wall @ transition)
+        transition = step @ transition
+    return np.vstack(rows), transition
+
+
+def _overshoot(walls: Floats, shapes: Floats) -> float:
+    """Return the factor on the shapes (p, n, n) that makes their ellipsoids just fit the walls."""
+    stretched = np.linalg.solve(np.linalg.cholesky(shapes), transposed(walls))
+    return float(np.sum(stretched**2, axis=1).max())
