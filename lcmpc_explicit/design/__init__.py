@@ -4,15 +4,18 @@ from .candidates import switching_frequency
 from .cycle import CYCLE_METHODS, Cycle
 from .design import Design, compute_design
 from .feasible import exact_feasible_set, phase_free_outer_set
+from .periods import CycleList, list_cycles
 from .tubes import ellipsoidal_tube, polytopic_tube
 
 __all__ = [
     "CYCLE_METHODS",
     "Cycle",
+    "CycleList",
     "Design",
     "compute_design",
     "ellipsoidal_tube",
     "exact_feasible_set",
+    "list_cycles",
     "phase_free_outer_set",
     "polytopic_tube",
     "switching_frequency",
