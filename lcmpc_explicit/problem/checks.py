@@ -74,7 +74,7 @@ def floats(value: object, where: str) -> Floats:
         except ValueError:
             raise InputError(f"{where}: its rows differ in length; make them equal") from None
         for item in {type(item): item for item in items}.values():
-            if isinstance(item, list | tuple | np.ndarray) and getattr(item, "ndim", 1):
+            if isinstance(item, list | tuple) or np.ndim(item) > 0:
                 raise InputError(f"{where}: its rows differ in length; make them equal")
             if isinstance(item, bool) or not isinstance(item, numbers.Real | np.ndarray):
                 raise InputError(f"{where}: expected real numbers, not {shown(item)}")

@@ -7,8 +7,9 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import InputError
 
-_NODES = 8
-_MAX_PANELS = 256
+_NODES = 12
+_TOLERANCE = 1e-11
+_MAX_HALVINGS = 26  # Enough for a kink, and too few for a jump or a pole to pass.
 
 
 def _responses(A: Floats, step: float, generator: Floats, output: Floats) -> tuple[Floats, Floats]:
@@ -49,40 +50,46 @@ def integrate(
 ) -> tuple[Floats, Floats]:
     """Sample one mode with a source that moves during the sample; b is (period, n).
 
-    On each panel the source is interpolated at Gauss nodes, and the polynomial is integrated
-    against the exponential exactly, so stiffness costs no accuracy. Panels are halved until
-    the result settles.
+    On each panel the source is replaced by a polynomial, which is integrated against the
+    exponential exactly, so stiffness costs no accuracy. A panel is halved while the polynomial's
+    highest terms still matter. The nodes include its ends, so no kink hides beside them.
     """
-    from numpy.polynomial import legendre
+    from numpy.polynomial import chebyshev
 
-    nodes = legendre.leggauss(_NODES)[0]
-    fit = np.linalg.inv(legendre.legvander(nodes, _NODES - 1))
-    derivative = np.vstack([legendre.legder(np.eye(_NODES), scl=2), np.zeros(_NODES)])
+    n, nodes = len(A), chebyshev.chebpts2(_NODES)
+    fit = np.linalg.inv(chebyshev.chebvander(nodes, _NODES - 1))
+    derivative = np.vstack([chebyshev.chebder(np.eye(_NODES), scl=2), np.zeros(_NODES)])
     at_start = (-1.0) ** np.arange(_NODES)
-    starts = sample_time * np.arange(period)[:, None]
 
-    def sweep(panels: int) -> tuple[Floats, Floats]:
-        step = sample_time / panels
-        transition, responses = _responses(A, step, derivative, at_start)
-        weights = np.einsum("kq,kij->qij", fit, responses)
-        total, size = np.zeros((2, period, len(A)))
-        for panel in range(panels):
-            values = source(starts + step * (panel + (nodes + 1) / 2))
-            total = total @ transition.T + np.einsum("qij,pqj->pi", weights, values)
-            size += np.einsum("qij,pqj->pi", np.abs(weights), np.abs(values))
-        # A state that the source barely reaches has rounding noise, and no size of its own.
-        return total, size.max(axis=0) + 1e-6 * size.max()
-
+    # Per open panel: its phase, its start, and the transition from its end to the sample's end.
+    phases = np.arange(period)
+    starts = sample_time * phases
+    onward: Floats = np.broadcast_to(np.eye(n), (period, n, n))
+    b, step = np.zeros((period, n)), sample_time
     with np.errstate(all="ignore"):
-        panels, (b, size) = 1, sweep(1)
-        while panels < _MAX_PANELS:
-            panels *= 2
-            coarse, (b, size) = b, sweep(panels)
-            if (np.abs(b - coarse) <= 1e-11 * size).all():
+        for halvings in range(_MAX_HALVINGS + 1):
+            transition, responses = _responses(A, step, derivative, at_start)
+            if halvings:
+                phases = np.tile(phases, 2)
+                starts = np.concatenate([starts, starts + step])
+                onward = np.concatenate([onward @ transition, onward])
+            terms = fit @ source(starts[:, None] + step * (nodes + 1) / 2)
+            gain = np.abs(responses).max(axis=0)
+            if not halvings:
+                size = gain @ np.abs(terms).max(axis=(0, 1))
+            error = np.einsum("pij,pj->pi", np.abs(onward), np.abs(terms[:, -2:]).sum(1) @ gain.T)
+            done = (error <= _TOLERANCE * size).all(axis=1)
+            last = halvings == _MAX_HALVINGS or len(phases) > 16 * period + 4096
+            if last:  # Waves that cancel leave a state only rounding noise, which never settles.
+                done |= error.sum(axis=0).max() <= _TOLERANCE * size.max()
+            parts = np.einsum("kij,pkj->pi", responses, terms[done])
+            np.add.at(b, phases[done], np.einsum("pij,pj->pi", onward[done], parts))
+            if done.all():
+                return hold(A, b, sample_time)[0], b
+            if last:
                 break
-        if not (np.abs(b - coarse) <= 1e-7 * size).all():
-            raise InputError(
-                f"{where}: the source term jumps, or moves too fast to integrate over a sample; "
-                "smooth it, or shorten sample_time"
-            )
-    return hold(A, b, sample_time)[0], b
+            phases, starts, onward, step = phases[~done], starts[~done], onward[~done], step / 2
+    raise InputError(
+        f"{where}: the source term jumps, or moves too fast to integrate over a sample; "
+        "smooth it, or shorten sample_time"
+    )

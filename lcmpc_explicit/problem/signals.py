@@ -59,11 +59,14 @@ class Signal:
     def _repeats(self, rates: Floats, periods: Ints, sample_time: float) -> Bools:
         with np.errstate(all="ignore"):
             turns = np.outer(periods * sample_time, rates) / (2 * np.pi)
-            whole = (np.abs(turns - np.round(turns)) <= _TOLERANCE * np.minimum(turns, 1)).all(1)
+            close = np.abs(turns - np.round(turns)) <= _TOLERANCE * np.minimum(turns, 1)
+            whole = np.asarray(close.all(axis=1))
             if whole.all():
                 return whole
             # A rectified or squared sine repeats sooner than the sine itself does.
             probes = _PROBES * 2 * np.pi / rates[0]
             now = self(probes)
             later = self(probes + sample_time * periods[:, None])
-            return whole | (np.abs(later - now).max(axis=(1, 2)) <= _TOLERANCE * np.ptp(now))
+            same = np.abs(later - now).max(axis=(1, 2)) <= _TOLERANCE * np.ptp(now)
+            # A wave far slower than the cycle barely moves in one, yet does not repeat.
+            return whole | (same & (turns[:, 0] > 1e-3))

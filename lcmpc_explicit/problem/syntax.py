@@ -22,6 +22,10 @@ _PREFIXES = {"f": -15, "p": -12, "n": -9, "u": -6, "µ": -6, "m": -3, "": 0, "k"
 _PREFIXES |= {"M": 6, "meg": 6, "Meg": 6, "MEG": 6, "G": 9}
 _UNITS = ("", "V", "A", "F", "H", "s", "sec", "Hz", "W", "S", "Ω", "ohm", "Ohm", "ohms", "Ohms")
 _EXPONENTS = {prefix + unit: power for prefix, power in _PREFIXES.items() for unit in _UNITS}
+# Careless case is accepted only where it has one reading: "mhz" and "MF" could be milli or mega.
+_EXPONENTS |= {p + unit: _PREFIXES[p] for p in "pnuµm" for unit in "fhv"}
+_EXPONENTS |= {"v": 0, "hz": 0, "khz": 3, "Khz": 3, "Mhz": 6}
+del _EXPONENTS["MF"], _EXPONENTS["MH"]
 _SIGNS = str.maketrans({"–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "²": "^2 ", "³": "^3 "})
 _TOKEN = re.compile(
     r"(?P<digits>[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE](?P<power>[-+]?[0-9]+))?"

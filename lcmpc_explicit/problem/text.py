@@ -26,6 +26,7 @@ _LOOKALIKES = str.maketrans(
 _UNCERTAIN = re.compile(r"[^\x00-\x7f\u00a0\u00b0\u00b5\u00b7\u2013]")
 _STRING = r"""("[^"]*"|'[^']*')"""
 _HINTS = {
+    r"^```": "remove the Markdown fences around the text",
     r"[“”„‘’]": 'replace the curly quotes by straight ones (")',
     r"[–—]": "replace the dash by a minus sign (-)",
     r"=\s*[-+]?[\d.]+,\d": "write a decimal point for a decimal comma, and no thousands separator",
