@@ -1,0 +1,1 @@
+"""Proofs over cells, and the checker. docs/guarantees.md has the theorems."""

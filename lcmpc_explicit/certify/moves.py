@@ -1,0 +1,133 @@
+"""What each mode does to the terminal cost V over each cell, and whether it may be used there."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.exact.model import Model
+
+PERMITTED = 1  # obeys the rules of the core and the basin
+SAFE = 2  # permitted, and the cell and its image keep the constraints
+ABSORBED = 4  # the image lies in the basin, so its cells need no proof
+IN_BASIN = 8  # the cell touches the basin
+
+LIMIT = 2**29  # weights lie within this, ranks below it
+
+# The builder errs on the safe side by more than the checker does, so that they never disagree.
+_UP = 1 + 1e-9
+
+
+class Terms(NamedTuple):
+    """The constants of one attempt at a proof. Radii are square roots of V."""
+
+    cells: Ints  # (n,)
+    width: Floats  # (n,)
+    half: Floats  # (n,), half a cell and the state error
+    H: Floats  # (r, n), all constraints
+    cell_limit: Floats  # (r,), on H x for a cell's centre
+    image_limit: Floats  # (m, r), on H x for the image of a cell's centre
+    gain: float
+    contraction: float  # of V under the cycle's mode
+    kick: float  # the radius that one step's disturbance can add
+    core: float
+    basin_inner: float  # states this near pass the basin test; negative without a basin
+    basin_outer: float  # no state further than this passes it
+
+
+@njit(cache=True, nogil=True)
+def weigh_moves(
+    model: Model, terms: Terms, j: int, weight: Ints, flags: Ints, least_value: Floats
+) -> None:
+    """Fill phase j's ``weight`` and ``flags`` (cells, m), and each cell's least V.
+
+    A weight is how far the cell's rank must exceed those of the cells that its image touches.
+    """
+    n, m = len(model.axes), len(model.A)
+    after, half, core = (j + 1) % len(model.cycle), terms.half, terms.core
+    P, P_next, A = model.P[j], model.P[after], model.A
+    S = np.zeros((m, n, n))
+    curve = 0.0
+    for i in range(n):
+        for k in range(n):
+            curve += abs(P[i, k]) * half[i] * half[k]
+            for u in range(m):
+                for a in range(n):
+                    for b in range(n):
+                        S[u, i, k] += A[u, a, i] * P_next[a, b] * A[u, b, k]
+    core_image = math.sqrt(terms.contraction * core) + terms.kick
+    x, y, Pz, Py = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
+
+    for cell in range(len(weight)):
+        rest = cell
+        for i in range(n - 1, -1, -1):
+            x[i] = model.lower[i] + (rest % terms.cells[i] + 0.5) * terms.width[i]
+            rest //= terms.cells[i]
+        value, slope, inside = 0.0, 0.0, True
+        for i in range(n):
+            total = 0.0
+            for k in range(n):
+                total += P[i, k] * (x[k] - model.cycle[j, k])
+            Pz[i] = total
+            value += total * (x[i] - model.cycle[j, i])
+            slope += 2 * abs(total) * half[i]
+        for r in range(len(terms.H)):
+            total = 0.0
+            for i in range(n):
+                total += terms.H[r, i] * x[i]
+            inside &= total <= terms.cell_limit[r]
+        gap = max(math.sqrt(max(value, 0.0)) - math.sqrt(curve), 0.0)
+        least, most = max(value - slope, gap * gap) / _UP, (value + slope + curve) * _UP
+        least_value[cell] = least / (1 + 2.0**-22)  # stays a lower bound in float32
+        floor, farthest = max(least, core), math.sqrt(most)
+        in_basin = terms.basin_outer > 0 and least <= terms.basin_outer**2
+        kick = terms.kick / math.sqrt(floor)
+
+        for u in range(m):
+            flags[cell, u], weight[cell, u] = IN_BASIN * in_basin, LIMIT
+            if least <= core and u != model.cycle_modes[j]:
+                continue
+            for i in range(n):
+                total = model.b[j, u, i]
+                for k in range(n):
+                    total += A[u, i, k] * x[k]
+                y[i] = total
+            value_next, safe = 0.0, inside
+            for r in range(len(terms.H)):
+                total = 0.0
+                for i in range(n):
+                    total += terms.H[r, i] * y[i]
+                safe &= total <= terms.image_limit[u, r]
+            for i in range(n):
+                total = 0.0
+                for k in range(n):
+                    total += P_next[i, k] * (y[k] - model.cycle[after, k])
+                Py[i] = total
+                value_next += total * (y[i] - model.cycle[after, i])
+            t = value_next / max(value, core)
+            excess = value_next - t * value
+            for i in range(n):
+                total = -t * Pz[i]
+                for k in range(n):
+                    total += Py[k] * A[u, k, i]
+                    entry = S[u, i, k] - t * P[i, k]
+                    excess += (max(entry, 0.0) if i == k else abs(entry)) * half[i] * half[k]
+                excess += 2 * abs(total) * half[i]
+            ratio = t + max(excess, 0.0) / floor
+            if u == model.cycle_modes[j]:
+                ratio = min(ratio, terms.contraction)
+            growth = (math.sqrt(max(ratio, 1e-12)) + kick) * _UP
+            climb = math.ceil(min(max(2 * terms.gain * math.log(growth) + 1, -LIMIT), LIMIT))
+            if most <= core:
+                climb = -LIMIT
+            elif in_basin and (
+                climb > 0 or growth * min(farthest, terms.basin_outer) > terms.basin_inner
+            ):
+                continue
+            absorbed = max(growth * farthest, core_image) <= terms.basin_inner
+            weight[cell, u] = climb
+            flags[cell, u] |= PERMITTED | SAFE * safe | ABSORBED * absorbed

@@ -1,0 +1,228 @@
+"""Find a proof that keeps as many of the wanted modes as it can.
+
+First the game is solved with every mode free. That gives the largest region that ranks reach, and
+the least rank of each cell. Then it is solved again from the wanted modes, with each rank capped
+at its least value plus some slack. A cell changes its mode only when it would pass that cap; its
+mode from the first game always fits, so no cell is lost the second time.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from lcmpc_explicit.arrays import Bools, Floats, Ints
+from lcmpc_explicit.certify.costs import closed_loop_costs
+from lcmpc_explicit.certify.graph import build_graph
+from lcmpc_explicit.certify.moves import IN_BASIN, LIMIT, PERMITTED, Terms, weigh_moves
+from lcmpc_explicit.certify.proof import UNPROVEN, Proof, level_error, state_error
+from lcmpc_explicit.certify.ranks import LOST, allowed_modes, lift_ranks
+from lcmpc_explicit.design import Design
+from lcmpc_explicit.exact.model import flatten_design, quadratic
+from lcmpc_explicit.geometry.grid import Grid
+
+_SLACKS = (1.3, 4.0, 20.0)  # how many times V may grow, beyond need, to keep a wanted mode
+_MOST_GROWTH = 1e4  # a cell from which V must first grow more than this is given up
+_GOOD_SHARE = 0.9  # of the feasible cells; a proof that covers less also tries a basin
+_STARTS = 1000  # closed-loop runs that compare candidates
+
+
+def proof_bytes_per_cell(modes: int, phases: int, varying: bool) -> float:
+    """The prover's peak memory for each (phase, cell); ``varying`` is a periodic source."""
+    return 60 + 9 * modes + 14 * modes / (1 if varying else phases)
+
+
+class Prover:
+    """Proves mode maps on one grid.
+
+    ``score`` (p, cells, m) orders each cell's modes, least first; ``feasible`` (p, cells) marks the
+    cells that matter most, where the MPC has a solution.
+    """
+
+    def __init__(self, design: Design, grid: Grid, score: Floats, feasible: Bools, jobs: int):
+        self.design, self.grid, self.feasible, self._jobs = design, grid, feasible, jobs
+        self.model = model = flatten_design(design)
+        self._terms = _plain_terms(design, grid)
+        spread = np.abs(model.A) @ self._terms.half + design.problem.hardware.disturbance
+        spread += state_error(design, grid) + grid.rounding / 64
+        self._graph = build_graph(model, grid, spread)
+        self._weight = np.empty(score.shape, np.int32)
+        self._flags = np.empty(score.shape, np.uint8)
+        self._least_value = np.empty(feasible.shape, np.float32)
+
+        self._least_rank = self._first_provable(score, 0.0)
+        self._basin = 0.0
+        if (share := self._share(self._least_rank)) < _GOOD_SHARE:
+            plain, basin = self._terms, _largest_basin(design, grid, self._terms.H)
+            rank = self._first_provable(score, basin) if basin else self._least_rank
+            if self._share(rank) > share + 0.05 or (share == 0 and (rank < LOST).any()):
+                self._least_rank, self._basin = rank, basin
+            elif basin:
+                self._weigh(plain)
+
+        rng = np.random.default_rng(0)
+        pool = np.flatnonzero(feasible & (self._least_rank < LOST))
+        phase, cell = np.divmod(rng.choice(pool, _STARTS if len(pool) else 0), grid.size)
+        index = grid.unflatten(cell)
+        self.starts = grid.centers(index) + (rng.random(index.shape) - 0.5) * grid.width, phase
+
+    def prove(self, score: Floats) -> Proof:
+        """The proof of least closed-loop cost among those tried."""
+        proofs = self._parallel(delayed(self._keep_modes)(score, slack) for slack in _SLACKS[:2])
+        costs = [self.cost(proof.mode) for proof in proofs]
+        if costs[1] < 0.99 * costs[0]:  # more slack takes longer, so go on only while it pays
+            proofs.append(self._keep_modes(score, _SLACKS[2]))
+            costs.append(self.cost(proofs[2].mode))
+        return proofs[int(np.argmin(costs))]
+
+    def cost(self, mode: Ints, visits: Floats | None = None) -> float:
+        """The closed-loop cost of a mode map, summed over seeded starts in the proven region."""
+        return float(closed_loop_costs(self.model, self.grid, mode, *self.starts, visits).sum())
+
+    def choices(self, proof: Proof) -> Bools:
+        """The modes (p, cells, m) that each cell could take without harming ``proof``."""
+        allowed = allowed_modes(self._graph, self._weight, self._flags, proof.rank)
+        free = proof.rank < 0
+        allowed[free] = (self._flags[free] & (PERMITTED | IN_BASIN)) != IN_BASIN
+        core = self._least_value <= proof.core
+        own = np.arange(allowed.shape[2]) == self.model.cycle_modes[:, None, None]
+        return allowed & (own | ~core[..., None])
+
+    def needs_mode(self, proof: Proof) -> Bools:
+        """The cells (p, cells) in which some state is CERTIFIED."""
+        return (proof.rank >= 0) | ((self._flags[..., 0] & IN_BASIN) > 0)
+
+    def _parallel(self, tasks: Iterator[object]) -> list:
+        return Parallel(self._jobs, backend="threading")(tasks)
+
+    def _share(self, rank: Ints) -> float:
+        return np.count_nonzero(self.feasible & (rank < LOST)) / max(self.feasible.sum(), 1)
+
+    def _weigh(self, terms: Terms) -> None:
+        self._terms = terms
+        self._parallel(
+            delayed(weigh_moves)(self.model, terms, j, *rows)
+            for j, rows in enumerate(zip(self._weight, self._flags, self._least_value, strict=True))
+        )
+
+    def _lift(self, weight: Ints, score: Floats, cap: Ints, thrifty: bool, rank: Ints) -> Ints:
+        mode = np.full(rank.shape, -1, np.int8)
+        stride = max(1, int(self._terms.gain / 200))
+        lift_ranks(self._graph, weight, self._flags, score, cap, thrifty, stride, mode, rank)
+        return mode
+
+    def _first_provable(self, score: Floats, basin: float) -> Ints:
+        """The least ranks under the smallest core that gives a proof at all."""
+        terms = _plain_terms(self.design, self.grid)
+        if basin:
+            blur, radius = level_error(self.design, self.grid) * (1 + 1e-6), math.sqrt(basin)
+            terms = terms._replace(basin_inner=radius - blur, basin_outer=radius + blur)
+        cap = np.full(self.feasible.shape, int(terms.gain * math.log(_MOST_GROWTH)), np.int32)
+        rank = np.full(self.feasible.shape, LOST, np.int32)
+        for core in _cores(self.design, self.grid, terms):
+            self._weigh(terms._replace(core=core))
+            stuck = (self._flags & (PERMITTED | IN_BASIN)) == IN_BASIN
+            if basin and stuck.all(axis=2).any():
+                continue
+            # Without weights only safety is at stake. That game is quick, and if it is lost, a
+            # larger core, which leaves fewer modes, will lose it too.
+            rank[:] = 0
+            self._lift(np.zeros(score.shape, np.int32), score, cap, True, rank)
+            if (rank == LOST).all():
+                break
+            self._lift(self._weight, score, cap, True, rank)
+            if (rank < LOST).any():
+                return rank
+        self._weigh(_plain_terms(self.design, self.grid))
+        return rank
+
+    def _keep_modes(self, score: Floats, slack: float) -> Proof:
+        terms, lost = self._terms, self._least_rank == LOST
+        cap = np.minimum(self._least_rank + int(terms.gain * math.log(slack)), LIMIT - 1)
+        rank = np.where(lost, np.int32(LOST), np.int32(0))
+        mode = self._lift(self._weight, score, cap, False, rank)
+        rank[lost] = UNPROVEN
+
+        # Unproven cells keep their wanted mode, if the basin permits it and there is one.
+        flags = self._flags[lost]
+        barred = (flags & (PERMITTED | IN_BASIN)) == IN_BASIN
+        served = self.feasible[lost] | ((flags[:, 0] & IN_BASIN) > 0)
+        mode[lost] = np.where(served, np.where(barred, np.inf, score[lost]).argmin(axis=1), -1)
+
+        # The core grows for free until it meets a cell with another mode. A larger core only
+        # tightens the bounds, but under a disturbance it would widen the distance claimed.
+        core = terms.core
+        if not self.design.problem.hardware.disturbance.any() and not lost.all():
+            other = lost | (mode != self.model.cycle_modes[:, None])
+            room = _room(self.design, terms.H)
+            if self._basin:
+                room = min(room, terms.basin_inner**2)
+            core = max(core, 0.999 * float(self._least_value[other].min(initial=room)))
+        return Proof(self.grid, mode, rank, terms.gain, core, self._basin)
+
+
+def _plain_terms(design: Design, grid: Grid) -> Terms:
+    """The terms of a proof with the smallest core and no basin."""
+    problem, P, cycle = design.problem, design.P, design.cycle
+    A, push, n = problem.plant.A, problem.hardware.disturbance, len(grid.cells)
+    half = grid.width / 2 + state_error(design, grid) + grid.rounding / 64
+    H = np.vstack([np.eye(n), -np.eye(n), problem.H])
+    h = np.concatenate([problem.upper, -problem.lower, problem.h])
+    cell_limit = h - np.abs(H) @ half
+    if not problem.hardware.delay:
+        cell_limit = h - np.abs(H) @ (grid.width / 2 + 1.01 * grid.rounding)
+        cell_limit[: 2 * n] = np.inf  # the lookup itself tests the box
+
+    P_next, A_cycle = np.roll(P, -1, axis=0), A[cycle.modes]
+    rates = np.linalg.eigvals(np.linalg.solve(P, A_cycle.mT @ P_next @ A_cycle)).real
+    contraction = float(np.clip(rates.max() * (1 + 1e-9), 1e-9, 1 - 1e-15))
+    image = np.einsum("jik,jk->ji", A_cycle, cycle.states) + design.b[range(len(P)), cycle.modes]
+    drift = np.sqrt(quadratic(P_next, image - np.roll(cycle.states, -1, axis=0)).max())
+    cell = float(quadratic(np.abs(P), half).max())
+    kick = math.sqrt(quadratic(np.abs(P), push).max()) * (1 + 1e-9) + 2 * drift + 1e-12 * cell**0.5
+    return Terms(
+        cells=np.array(grid.cells),
+        width=grid.width,
+        half=half,
+        H=H,
+        cell_limit=cell_limit,
+        image_limit=h - np.abs(H @ A) @ half - np.abs(H) @ (push + grid.rounding / 64),
+        # The cycle's mode must weigh no more than 0; the floor keeps whole weights fine enough.
+        gain=float(np.clip(-1.05 / math.log(contraction), 32, 1e7)),
+        contraction=contraction,
+        kick=float(kick),
+        core=min(cell, _room(design, H) / 4) / 4,
+        basin_inner=-1.0,
+        basin_outer=-1.0,
+    )
+
+
+def _room(design: Design, H: Floats, margin: Floats | float = 0.0) -> float:
+    """The largest level of V that keeps ``margin`` from the constraints at every phase."""
+    problem = design.problem
+    h = np.concatenate([problem.upper, -problem.lower, problem.h])
+    gap = np.maximum(h - design.cycle.states @ H.T - margin, 0)
+    extent = np.einsum("ri,jik,rk->jr", H, np.linalg.inv(design.P), H)
+    return float((gap**2 / np.maximum(extent, 1e-300)).min())
+
+
+def _largest_basin(design: Design, grid: Grid, H: Floats) -> float:
+    radius = math.sqrt(_room(design, H, np.abs(H) @ state_error(design, grid)))
+    radius = (radius - level_error(design, grid)) * (1 - 1e-5)
+    return float(np.float32(max(radius, 0) ** 2))
+
+
+def _cores(design: Design, grid: Grid, terms: Terms) -> Iterator[float]:
+    """Levels to try for the core, smallest first."""
+    disturbed = design.problem.hardware.disturbance.any()
+    core, room = max(terms.core, 16 * terms.kick**2), _room(design, terms.H)
+    for _ in range(12 if disturbed else 3):
+        image = math.sqrt(terms.contraction * core) + terms.kick
+        if core > room or 0 < terms.basin_outer and image > terms.basin_inner:
+            return
+        if disturbed or image <= math.sqrt(core):
+            yield core
+        core *= 3 if disturbed else 30
