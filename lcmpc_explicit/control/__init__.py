@@ -1,0 +1,1 @@
+"""Opened tables, and the controllers that look a mode up in them."""

@@ -1,0 +1,120 @@
+"""The controller that a user's program calls."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.control.cells import CellPolicy
+from lcmpc_explicit.control.policy import Policy, Status, blank_memory, choose_phase, predict
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.exact.arguments import as_index, as_state, as_states, as_states_and_phases
+
+_STATUSES = tuple(Status)
+
+
+class Controller:
+    """Gives the mode for a state; made by `Table.controller`.
+
+    Attributes
+    ----------
+    kind : str
+    phase : int
+        The phase of the sample that `step` expects next; -1 until a start has been found.
+    mode : int
+        With a computation delay, the mode in force during that sample; otherwise -1.
+    """
+
+    def __init__(self, policy: Policy) -> None:
+        self.kind, self.phase, self.mode = policy.kind, -1, -1
+        self._policy, self._problem = policy, policy.design.problem
+        self._cells = policy if isinstance(policy, CellPolicy) else None
+        self._shape, self._period = self._problem.lower.shape, self._problem.period
+        self._memory = blank_memory(policy, 1)
+
+    def __repr__(self) -> str:
+        return f"<Controller {self.kind!r} for {self._problem.name!r}>"
+
+    def lookup(self, x: ArrayLike, phase: ArrayLike) -> tuple[Any, Any]:
+        """The mode and status for one state (n,), or arrays of them for states (M, n).
+
+        The mode is for the sample at which the plant has this state and phase, so a computation
+        delay is not compensated here; `step` does that.
+        """
+        cells = self._cells
+        if cells is None:
+            raise InputError(
+                "the guarded controller remembers its last sequence, so it has no lookup; "
+                "call reset(x) once and then step(x)"
+            )
+        if isinstance(phase, int | np.integer) and 0 <= phase < self._period:
+            one, single = as_states(x, self._shape[0])
+            if single:
+                mode, status = cells.decide_one(one, int(phase))
+                return mode, _STATUSES[status]
+        states, phases, single = as_states_and_phases(x, phase, self._shape[0])
+        modes, statuses = cells.decide(states, phases)
+        return (int(modes[0]), _STATUSES[statuses[0]]) if single else (modes, statuses)
+
+    def reset(self, x: ArrayLike, *, phase: int | None = None, mode: int | None = None) -> int:
+        """Start from state ``x``, and return the phase: -1 if no phase has a mode there.
+
+        Parameters
+        ----------
+        x : (n,) array_like
+        phase : int, optional
+            By default the phase of best status and least cost. A plant with a periodic source
+            is not free to choose: give the source's phase.
+        mode : int, optional
+            With a computation delay, the mode in force during the first sample. By default the
+            controller's own choice, which you must then apply: read it from ``controller.mode``.
+        """
+        state, plant = as_state(x, self._shape[0]), self._problem.plant
+        if mode is not None and not self._problem.hardware.delay:
+            raise InputError("mode: only a problem with [hardware] delay = 1 takes one; drop it")
+        applied = -1 if mode is None else as_index(mode, len(plant.A), "mode")
+        if phase is None and len(plant.b) > 1:
+            warnings.warn(
+                "this plant has a periodic source, and the proof holds only if the controller's "
+                "phase is the source's; pass it as reset(x, phase=...)",
+                stacklevel=2,
+            )
+        if phase is None:
+            self.phase = choose_phase(self._policy, state)
+        else:
+            self.phase = as_index(phase, self._period, "phase")
+        self._memory[:], self.mode = -1, applied
+        if self._problem.hardware.delay and mode is None and self.phase >= 0:
+            self.mode = self._decide(state, self.phase)[0]
+        return self.phase
+
+    def step(self, x: ArrayLike) -> tuple[int, Status]:
+        """The mode and status for the measured state; the phase moves on by one.
+
+        With a computation delay, the mode is for the next sample. If there is none, the
+        controller no longer knows what is applied and answers OUTSIDE until it is `reset`.
+        """
+        state = as_state(x, self._shape[0])
+        refusal = -1, Status.OUTSIDE if np.isfinite(state).all() else Status.INVALID
+        if self.phase < 0 and self._problem.hardware.delay:
+            return refusal
+        if self.phase < 0 and self.reset(state) < 0:
+            return refusal
+        phase, self.phase = self.phase, (self.phase + 1) % self._period
+        if not self._problem.hardware.delay:
+            return self._decide(state, phase)
+        if self.mode < 0:
+            return refusal
+        ahead = predict(self._policy.design, state[None], np.array([phase]), np.array([self.mode]))
+        self.mode, status = self._decide(ahead[0], self.phase)
+        return refusal if self.mode < 0 else (self.mode, status)
+
+    def _decide(self, state: Floats, phase: int) -> tuple[int, Status]:
+        if self._cells:
+            return self.lookup(state, phase)
+        mode, status = self._policy.decide(state[None], np.array([phase]), self._memory)
+        return int(mode[0]), _STATUSES[status[0]]

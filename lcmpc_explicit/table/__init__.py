@@ -1,0 +1,1 @@
+"""The grid's resolution, the parallel build, the tree and the zarr store."""

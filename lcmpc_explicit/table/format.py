@@ -1,0 +1,51 @@
+"""What writers and readers of a stored table agree on. docs/table-format.md describes it."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+FORMAT = "lcmpc-explicit table"
+VERSION = 1
+ENTRIES = ("zarr.json", "phase", "step", "modes", "cost", "solved", "certified", "tree")
+
+
+def axis_names(states: tuple[str, ...]) -> list[str]:
+    """The states' names, lengthened where they would clash as file names."""
+    taken, names = set(ENTRIES), []
+    for state in states:
+        name = "".join(c if c.isalnum() else "_" for c in state).lstrip("_")[:64] or "x"
+        while name.casefold() in taken:
+            name += "_"
+        taken.add(name.casefold())
+        names.append(name)
+    return names
+
+
+def checksum(chunk: np.ndarray) -> int:
+    """The CRC-32 of a chunk's values, little-endian and in C order."""
+    return zlib.crc32(np.ascontiguousarray(chunk, chunk.dtype.newbyteorder("<")).tobytes())
+
+
+def digest(attributes: Mapping[str, Any]) -> str:
+    """The SHA-256 of a table's attributes, apart from the digest itself."""
+    rest = {key: value for key, value in attributes.items() if key != "digest"}
+    return hashlib.sha256(json.dumps(rest, sort_keys=True).encode()).hexdigest()
+
+
+def local_path(location: str) -> Path | None:
+    """The folder that ``location`` names, or None for an fsspec URL."""
+    location = location.removeprefix("file://")
+    return None if "://" in location else Path(location).expanduser()
+
+
+def workshop(path: Path) -> Path:
+    """The folder beside a table where its next version is put together."""
+    path = path.resolve()
+    return path.parent / f"{path.name}.build"

@@ -1,0 +1,148 @@
+"""Choose a grid, and estimate what building it takes."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+from lcmpc_explicit.certify.prover import proof_bytes_per_cell
+from lcmpc_explicit.design import Design
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.exact.solver import BOUND_BYTES
+from lcmpc_explicit.geometry.grid import Grid, spread_cells
+from lcmpc_explicit.table.chunks import ChunkSolver, chunk_counts, tile_shape
+
+_DEFAULT_CELLS = 2**21  # over all phases
+_MOST_PER_AXIS = 2**16
+_PROGRAM_BYTES = 400e6  # Python with NumPy, numba, zarr and scikit-learn loaded
+_PROOF_SECONDS = 0.25e-6  # for each (phase, cell), mode and state, tree included; rough
+
+
+def choose_grid(design: Design, cells: tuple[int, ...] | None) -> Grid:
+    """The grid with these ``cells``, or one chosen from how far the plant moves in a step."""
+    lower, upper = design.problem.lower, design.problem.upper
+    if cells is None:
+        cycle, n = design.cycle.states, len(lower)
+        image = np.einsum("uik,jk->jui", design.problem.plant.A, cycle) + design.b
+        step = np.abs(image - cycle[:, None]).max(axis=1).mean(axis=0)
+        gap = np.minimum(cycle - lower, upper - cycle).min(axis=0)
+        # A step, and the cycle's distance from the constraints, should each span several cells.
+        wanted = 8 * (upper - lower) / np.maximum(np.minimum(step, gap), 1e-300)
+        wanted = np.clip(wanted, *((256, 1024) if n <= 2 else (48, 192)))
+        cells = spread_cells(min(wanted.prod(), _DEFAULT_CELLS / len(cycle)), wanted)
+    grid = Grid(lower, upper, cells)
+    for name, count, width, rounding in zip(
+        design.problem.plant.states, cells, grid.width, grid.rounding, strict=True
+    ):
+        if count > (most := min(_MOST_PER_AXIS, int(count * width / (4 * rounding)))):
+            remedy = f"use at most {most}" if most > 8 else "shift the state so its range is near 0"
+            raise InputError(
+                f"cells: {count} cells along {name} are too many for a float32 lookup to tell "
+                f"apart; {remedy}"
+            )
+    return grid
+
+
+def memory_bytes(design: Design, grid: Grid, certify: bool) -> int:
+    """About the most memory that a build takes. Only the proof's share grows with the grid."""
+    m, p = len(design.problem.plant.A), design.problem.period
+    per_cell = proof_bytes_per_cell(m, p, len(design.problem.plant.b) > 1) if certify else 0
+    return int(_PROGRAM_BYTES + BOUND_BYTES + per_cell * grid.size * p)
+
+
+def disk_bytes(design: Design, grid: Grid) -> int:
+    """The table's size if every cell were feasible: costs hardly compress, sequences do."""
+    return grid.size * design.problem.period * (8 + design.problem.horizon // 4)
+
+
+def require_room(design: Design, grid: Grid, certify: bool, free_disk: int | None) -> None:
+    """Refuse a grid that this machine cannot hold."""
+    what = f"cells: a grid of {grid} x {design.problem.period} phases is too large:"
+    if free_disk is not None and (needed := disk_bytes(design, grid)) > free_disk:
+        raise InputError(
+            f"{what} it needs about {format_bytes(needed)} of disk and {format_bytes(free_disk)} "
+            "is free; use fewer cells, or free some space"
+        )
+    if grid.size >= 2**31:
+        raise InputError(f"{what} a phase holds at most 2^31 cells; use fewer cells")
+    if (needed := memory_bytes(design, grid, certify)) > (memory := _machine_memory()) and certify:
+        raise InputError(
+            f"{what} its proof needs about {format_bytes(needed)} of memory and this machine has "
+            f"{format_bytes(memory)}; use fewer cells, or --no-certify"
+        )
+
+
+def _machine_memory() -> int:
+    total = int(psutil.virtual_memory().total)
+    with contextlib.suppress(OSError, ValueError):  # a container may be allowed less
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total
+
+
+def format_bytes(count: float) -> str:
+    """A size such as '1.5 MB'."""
+    power = int(np.clip(np.log10(max(count, 1)) // 3, 0, 4))
+    return f"{count / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a build would take. The search time and the disk come from solving a few chunks."""
+
+    cells: tuple[int, ...]
+    phases: int
+    jobs: int
+    search_seconds: float
+    proof_seconds: float
+    memory_bytes: int
+    disk_bytes: int
+
+    def summary(self) -> dict[str, Any]:
+        """The JSON object of ``lcmpc build --dry-run --json``."""
+        return asdict(self)
+
+    def __str__(self) -> str:
+        return "\n".join(
+            [
+                f"estimate for {' x '.join(map(str, self.cells))} cells x {self.phases} phases",
+                f"  search   {self.search_seconds:.1f} s on {self.jobs} cores",
+                f"  proof    {self.proof_seconds:.0f} s, roughly, with the tree",
+                f"  memory   {format_bytes(self.memory_bytes)}",
+                f"  disk     {format_bytes(self.disk_bytes)}",
+            ]
+        )
+
+
+def estimate(design: Design, grid: Grid, adaptive: bool, certify: bool, jobs: int) -> Estimate:
+    """Solve a spread of chunks, and scale up."""
+    import zlib
+
+    p = design.problem.period
+    total = int(np.prod(chunk_counts((p, *grid.cells), (1, *tile_shape(grid.cells)))))
+    began = time.perf_counter()
+    solve = ChunkSolver(design, grid.cells, adaptive, grid.size * p, jobs)
+    setup, seconds, size, count = time.perf_counter() - began, 0.0, 0, 0
+    for number in np.random.default_rng(0).choice(total, min(total, 24), replace=False):
+        began = time.perf_counter()
+        chunk = solve(int(number))
+        seconds += time.perf_counter() - began
+        size += sum(len(zlib.compress(part.tobytes(), 1)) for part in (chunk.cost, chunk.modes))
+        count += 1
+        if seconds > 3 and count >= 4:
+            break
+    work = grid.size * p * len(design.problem.plant.A) * len(grid.cells)
+    return Estimate(
+        cells=grid.cells,
+        phases=p,
+        jobs=jobs,
+        search_seconds=setup + seconds * total / count / jobs,
+        proof_seconds=certify * (3 + _PROOF_SECONDS * work),
+        memory_bytes=memory_bytes(design, grid, certify),
+        disk_bytes=size * total // count,
+    )

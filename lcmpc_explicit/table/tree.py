@@ -1,0 +1,88 @@
+"""A decision tree over integer cell indices, as plain arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lcmpc_explicit.arrays import Bools, Ints
+from lcmpc_explicit.geometry.grid import Grid
+
+NO_MODE = 0
+
+
+def encode(mode: Ints, proven: Bools) -> Ints:
+    """One byte for an answer: ``2 * (mode + 1) + proven``, so NO_MODE for mode -1."""
+    return ((mode.astype(np.int16) + 1) * 2 + (proven & (mode >= 0))).astype(np.uint8)
+
+
+def decode(code: Ints) -> tuple[Ints, Bools]:
+    """The modes of these answers, and which are proven."""
+    return (code >> 1).astype(np.int8) - 1, (code & 1).astype(bool)
+
+
+def index_bytes(largest: int) -> int:
+    """The size of the narrowest C integer that holds 0 to ``largest``."""
+    return 1 if largest < 2**8 else 2 if largest < 2**16 else 4
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """One root a phase over a shared pool of nodes; equal subtrees are stored once.
+
+    A link below ``codes`` is a leaf and is itself the answer (see `encode`). Any other link is
+    node ``link - codes``, which leads on to ``children[node, index[axis[node]] > threshold[node]]``.
+    Children come before their parents, so every walk ends.
+    """
+
+    grid: Grid
+    codes: int
+    roots: Ints  # (p,)
+    axis: Ints  # (nodes,)
+    threshold: Ints  # (nodes,)
+    children: Ints  # (nodes, 2)
+
+    def is_well_formed(self) -> bool:
+        """Whether every walk stays within the arrays and ends."""
+        nodes = len(self.axis)
+        return bool(
+            self.threshold.shape == (nodes,)
+            and self.children.shape == (nodes, 2)
+            and ((self.axis >= 0) & (self.axis < len(self.grid.cells))).all()
+            and ((self.threshold >= 0) & (self.threshold < max(self.grid.cells))).all()
+            and ((self.roots >= 0) & (self.roots < self.codes + nodes)).all()
+            and ((self.children >= 0) & (self.children.T < self.codes + np.arange(nodes)).T).all()
+        )
+
+    @cached_property
+    def depth(self) -> int:
+        """The most nodes that one lookup visits."""
+        depths = [0] * self.codes
+        for left, right in self.children.tolist():
+            depths.append(1 + max(depths[left], depths[right]))
+        return max(depths[root] for root in self.roots)
+
+    @property
+    def table_bytes(self) -> int:
+        """The size of the roots and nodes in C, where a split packs its threshold and axis."""
+        axis_bits = (len(self.grid.cells) - 1).bit_length()
+        split = index_bytes((max(self.grid.cells) << axis_bits) - 1)
+        link = index_bytes(self.codes + len(self.axis) - 1)
+        return len(self.roots) * link + len(self.axis) * (split + 2 * link)
+
+    def answers(self) -> Ints:
+        """The tree's answer in every (phase, cell), shape (p, cells)."""
+        index = self.grid.unflatten(np.arange(self.grid.size))
+        answers = np.empty((len(self.roots), self.grid.size), np.uint8)
+        for j, root in enumerate(self.roots):
+            link = np.full(self.grid.size, root, np.int64)
+            walking = np.flatnonzero(link >= self.codes)
+            while len(walking):
+                node = link[walking] - self.codes
+                right = index[walking, self.axis[node]] > self.threshold[node]
+                link[walking] = self.children[node, right.astype(np.intp)]
+                walking = walking[link[walking] >= self.codes]
+            answers[j] = link
+        return answers
