@@ -1,4 +1,9 @@
+import functools
+
+import pytest
 from hypothesis import HealthCheck, settings
+
+import lcmpc_explicit as lc
 
 settings.register_profile(
     "seeded",
@@ -8,3 +13,21 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def design_of():
+    """The design of a packaged example, computed once."""
+    return functools.cache(lambda name: lc.compute_design(lc.load_problem(name)))
+
+
+@pytest.fixture(scope="session")
+def table_of(design_of, tmp_path_factory):
+    """A small table of a packaged example, built once. Copy it before changing it."""
+
+    @functools.cache
+    def build(name, cells=64):
+        path = tmp_path_factory.mktemp("tables") / f"{name}.zarr"
+        return lc.build_table(design_of(name), path, cells=cells)
+
+    return build
