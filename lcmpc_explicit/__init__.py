@@ -18,6 +18,22 @@ _MODULES = {
     "control.policy": ("Status",),
     "control.controller": ("Controller",),
     "control.table": ("Table", "build_table", "estimate_build", "open_table"),
+    "control.iosystem": ("io_system",),
+    "verify.scenario": ("Scenario",),
+    "verify.run": ("Run", "simulate"),
+    "verify.verdict": ("Verification",),
+    "verify.verification": ("verify_table",),
+    "verify.comparison": ("Comparison", "compare_controllers"),
+    "export": ("export_table",),
+    "report": (
+        "plot_design",
+        "plot_differences",
+        "plot_proven",
+        "plot_run",
+        "plot_spectrum",
+        "plot_switching",
+        "write_report",
+    ),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)

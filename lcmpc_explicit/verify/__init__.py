@@ -1,0 +1,1 @@
+"""Closed-loop simulation, and comparison with exact MPC."""

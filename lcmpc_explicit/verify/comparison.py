@@ -1,0 +1,173 @@
+"""The table, exact MPC and the standard FCS-MPC side by side, on plants that differ from the model."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lcmpc_explicit.control.table import Table, laws_of
+from lcmpc_explicit.design.design import format_table
+from lcmpc_explicit.errors import InputError, NoSolutionError
+from lcmpc_explicit.exact.arguments import as_index
+from lcmpc_explicit.problem import Problem
+from lcmpc_explicit.verify.online import find_policy
+from lcmpc_explicit.verify.run import run_policy
+from lcmpc_explicit.verify.scenario import Bench, Scenario
+
+_MOST_VARIED = 6  # parameters; each one doubles the corners
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What `compare_controllers` found.
+
+    Attributes
+    ----------
+    problem : Problem
+    cases : list of dict
+        For each plant, its ``parameters`` and ``runs``: the `Run.summary` of each controller, the
+        table's first.
+    passed : bool
+        On every plant, the table's controller kept the constraints and always had a mode.
+    """
+
+    problem: Problem
+    cases: list[dict[str, Any]]
+
+    @property
+    def passed(self) -> bool:
+        return all(c["runs"][0]["completed"] and not c["runs"][0]["violated"] for c in self.cases)
+
+    def summary(self) -> dict[str, Any]:
+        """The same as strict JSON."""
+        return {"passed": self.passed, "cases": self.cases}
+
+    def __str__(self) -> str:
+        plant = self.problem.plant
+        lines = [f"outputs ({', '.join(plant.outputs)}); peaks of ({', '.join(plant.states)})"]
+        for case in self.cases:
+            values = ", ".join(f"{name}={value:.4g}" for name, value in case["parameters"].items())
+            reasons = case["runs"][0]["outside_proof"]
+            claim = f"NOT PROVEN: {'; '.join(reasons)}" if reasons else "within the proof"
+            lines += [
+                "",
+                f"{values or 'nominal parameters'}: {claim}",
+                *tabulate_runs(case["runs"]),
+            ]
+        return "\n".join(lines)
+
+
+def tabulate_runs(runs: list[dict[str, Any]]) -> list[str]:
+    """The lines of a table with a row for each `Run.summary`."""
+    columns = {
+        "mean error": "mean_error",
+        "ripple": "ripple",
+        "THD": "thd",
+        "switching/Hz": "switching_frequency",
+        "lowest": "minimum",
+        "highest": "maximum",
+        "settling/s": "settling_time",
+    }
+    if not any(run["thd"] for run in runs):
+        del columns["THD"]
+
+    def cell(value: Any, style: str) -> str:
+        values = value if isinstance(value, list) else [value]
+        return ",".join("-" if one is None else format(one, style) for one in values)
+
+    styles = {"thd": ".2%", "switching_frequency": ".0f"}
+    rows = [
+        [
+            run["controller"],
+            *(cell(run[key], styles.get(key, ".4g")) for key in columns.values()),
+            _outcome(run),
+        ]
+        for run in runs
+    ]
+    return format_table(["controller", *columns, "outcome"], rows)
+
+
+def _outcome(run: dict[str, Any]) -> str:
+    end = "locks on" if run["locked"] else "does not lock on"
+    if not run["completed"]:
+        end = f"no mode at step {run['steps']}"
+    return "VIOLATES, " * run["violated"] + end
+
+
+def compare_controllers(
+    table: Table,
+    x: ArrayLike | None = None,
+    *,
+    phase: int | None = None,
+    controller: str | None = None,
+    scenario: Scenario | None = None,
+    vary: Mapping[str, float] | None = None,
+    samples: int = 4,
+    steps: int | None = None,
+    seed: int = 0,
+) -> Comparison:
+    """Run a table's controller, exact MPC and the standard FCS-MPC on the same benches.
+
+    Parameters
+    ----------
+    table : Table
+    x : (n,) array_like, optional
+        The start; by default a point of the tube, towards the lower bounds.
+    phase, controller, scenario, steps, seed
+        As in `simulate`.
+    vary : mapping, optional
+        Relative tolerances, such as ``{"L": 0.1}``. The plants are the centre, every corner, and
+        ``samples`` seeded draws.
+    """
+    design, scenario = laws_of(table).store.design, scenario or Scenario()
+    policies = [find_policy(table, controller)]
+    policies += [find_policy(table, kind) for kind in ("exact", "standard") if kind != controller]
+    if x is None:
+        j = as_index(phase or 0, design.problem.period, "phase")
+        point = design.cycle.states[j]
+        line = point + (design.problem.lower - point) * 0.5 ** np.arange(1, 30)[:, None]
+        x = line[np.argmax(design.tube[j].contains(line))]
+    Bench(design.problem, scenario, seed)  # refuses a bad scenario before anything runs
+    cases = []
+    for parameters in _plants(design.problem, scenario.parameters, vary or {}, samples, seed):
+        bench = Bench(design.problem, replace(scenario, parameters=parameters), seed)
+        runs = [run_policy(policies[0], bench, x, phase, steps).summary()]
+        for policy in policies[1:]:
+            try:
+                run = run_policy(policy, bench, x, phase, steps)
+            except NoSolutionError:  # the table can start from further away than the MPC
+                run = run_policy(policy, bench, x, runs[0]["phase"], steps)
+            runs.append(run.summary())
+        cases.append({"parameters": parameters, "runs": runs})
+    return Comparison(design.problem, cases)
+
+
+def _plants(
+    problem: Problem, fixed: Mapping[str, float], vary: Mapping[str, float], samples: int, seed: int
+) -> list[dict[str, float]]:
+    if not fixed and not vary:
+        return [{}]
+    values = problem.with_parameters(fixed).parameters
+    problem.with_parameters({name: values.get(name, 1.0) for name in vary})  # refuses unknown names
+    for name, tolerance in vary.items():
+        if not 0 < tolerance < 1:
+            raise InputError(f"vary: {name} needs a tolerance above 0 % and below 100 %")
+    if len(vary) > _MOST_VARIED or not 0 <= samples <= 1000:
+        raise InputError(f"vary: give at most {_MOST_VARIED} parameters and 0 to 1000 samples")
+    points = [np.zeros(len(vary))]
+    if vary:
+        points += map(np.array, itertools.product((-1, 1), repeat=len(vary)))
+        points += list(np.random.default_rng(seed).uniform(-1, 1, (samples, len(vary))))
+    return [
+        {name: values[name] for name in fixed}
+        | {
+            name: values[name] * (1 + vary[name] * float(at))
+            for name, at in zip(vary, point, strict=True)
+        }
+        for point in points
+    ]

@@ -1,0 +1,214 @@
+"""One closed-loop run, and the figures that an engineer reads from it."""
+
+from __future__ import annotations
+
+import csv
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.control.policy import Policy, Status, choose_phase
+from lcmpc_explicit.control.table import Table
+from lcmpc_explicit.design import Design, switching_frequency
+from lcmpc_explicit.errors import InputError, NoSolutionError
+from lcmpc_explicit.exact.arguments import as_index, as_state
+from lcmpc_explicit.verify.csvtext import as_text
+from lcmpc_explicit.verify.loop import Runs, default_steps, run_loops, settled_from
+from lcmpc_explicit.verify.online import find_policy
+from lcmpc_explicit.verify.scenario import Bench, Scenario
+
+MOST_STEPS = 10**7
+_BAND = 0.02  # of an output's size: within this of its final mean, it has settled
+
+
+class Run:
+    """A run of K steps; made by `simulate`. It ends early if the controller has no mode.
+
+    Attributes
+    ----------
+    design : Design
+    controller : str
+    time : (K + 1,) array
+    states : (K + 1, n) array
+    phases, modes, status : (K,) int arrays
+    outputs : (K, ny) array
+    """
+
+    def __init__(self, controller: str, bench: Bench, runs: Runs) -> None:
+        self.design, self.controller, self._bench, self._runs = runs.design, controller, bench, runs
+        steps = int((runs.modes[0] >= 0).sum())
+        self.time = np.arange(steps + 1) * self.design.problem.plant.sample_time
+        self.states = runs.states[0, : steps + 1]
+        self.phases, self.modes, self.status = (
+            array[0, :steps].astype(np.int64) for array in (runs.phases, runs.modes, runs.status)
+        )
+
+    @cached_property
+    def outputs(self) -> Floats:
+        """The true plant's outputs, shape (K, ny)."""
+        plants = map(self._bench.plant, range(len(self.modes)))
+        rows = [
+            p.C[u] @ x + p.d[u] for p, u, x in zip(plants, self.modes, self.states, strict=False)
+        ]
+        return np.reshape(rows, (len(self.modes), self.design.problem.reference.shape[1]))
+
+    def summary(self) -> dict[str, Any]:
+        """The JSON object of ``lcmpc simulate --json``.
+
+        Steady-state figures are over the whole periods of the last quarter, and None for a run
+        that stopped.
+        """
+        runs, reasons = self._runs, self._bench.departures
+        if not (len(self.status) and self.status[0] == Status.CERTIFIED):
+            reasons.append("the start is not CERTIFIED")
+        return {
+            "controller": self.controller,
+            "state": self.states[0].tolist(),
+            "phase": int(runs.phases[0, 0]),
+            "steps": len(self.modes),
+            "completed": not runs.stopped[0],
+            "violated": bool(runs.violated[0]),
+            "locked": bool(runs.locked[0]),
+            "proven": not reasons,
+            "outside_proof": reasons,
+            "cost": None if runs.stopped[0] else float(runs.cost[0]),
+            "final_state": self.states[-1].tolist(),
+            "minimum": self.states.min(axis=0).tolist(),
+            "maximum": self.states.max(axis=0).tolist(),
+        } | self._steady_state()
+
+    def _steady_state(self) -> dict[str, Any]:
+        problem, plant, p = (
+            self.design.problem,
+            self.design.problem.plant,
+            self.design.problem.period,
+        )
+        keys = ("mean_error", "rms_error", "ripple", "mean_state", "switching_frequency")
+        if self._runs.stopped[0] or len(self.modes) < p:
+            return dict.fromkeys((*keys, "settling_time", "thd"))
+        tail = max(len(self.modes) // 4 // p, 1) * p
+        y = self.outputs
+        error = y - problem.reference[self.phases % len(problem.reference)]
+        values = (
+            error[-tail:].mean(axis=0),
+            np.sqrt((error[-tail:] ** 2).mean(axis=0)),
+            np.ptp(error[-tail:], axis=0),
+            self.states[-tail - 1 : -1].mean(axis=0),
+            switching_frequency(plant.u, self.modes[-tail - 1 :], plant.sample_time),
+        )
+        # The mean over one period takes the ripple out; the band allows for what is left of it.
+        sums = np.cumsum(np.vstack([error[:1] * 0, error]), axis=0)
+        drift = np.abs((sums[p:] - sums[:-p]) / p - values[0])
+        size = np.maximum(np.abs(y[-tail:]).max(axis=0), 0.05 * np.abs(y).max(axis=0))
+        step = float(settled_from((drift <= _BAND * size).all(axis=1)))
+        return {
+            key: np.asarray(value).tolist() for key, value in zip(keys, values, strict=True)
+        } | {
+            "settling_time": step * plant.sample_time if step < np.inf else None,
+            "thd": harmonic_distortion(y[-tail:], problem.reference),
+        }
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write a row for each step: time, phase, mode, status, states, inputs and outputs."""
+        plant = self.design.problem.plant
+        names = [*plant.states, *plant.inputs, *(f"output {name}" for name in plant.outputs)]
+        numbers = np.hstack([self.states[:-1], plant.u[self.modes], self.outputs]).tolist()
+        with Path(path).open("w", newline="", encoding="utf-8") as file:
+            writer = csv.writer(file)
+            writer.writerow(["time", "phase", "mode", "status", *map(as_text, names)])
+            for k, row in enumerate(numbers):
+                writer.writerow(
+                    [f"{self.time[k]:.12g}", self.phases[k], self.modes[k], self.status[k], *row]
+                )
+
+    def __repr__(self) -> str:
+        return f"<Run of {self.controller!r}: {len(self.modes)} steps>"
+
+
+def harmonic_distortion(y: Floats, reference: Floats) -> list[float | None] | None:
+    """Each output's RMS apart from its mean and fundamental, over the fundamental's RMS.
+
+    ``y`` spans whole periods. The fundamental is the reference's strongest line; a constant
+    reference has none.
+    """
+    if len(reference) < 3:
+        return None
+    lines = np.abs(np.fft.rfft(reference, axis=0))[1:]
+    power = np.abs(np.fft.fft(y, axis=0)) ** 2
+    result: list[float | None] = []
+    for i in range(y.shape[1]):
+        line = (int(lines[:, i].argmax()) + 1) * len(y) // len(reference)
+        wanted = power[list({line, len(y) - line}), i].sum()
+        varies = np.ptp(reference[:, i]) > 0 and wanted > 0
+        result.append(float(np.sqrt(max(power[1:, i].sum() / wanted - 1, 0))) if varies else None)
+    return result
+
+
+def count_steps(design: Design, bench: Bench, steps: int | None) -> int:
+    """The length of a run: as given, or long enough to settle after the last change."""
+    if steps is None:
+        steps = bench.last_change + default_steps(design)
+    if not isinstance(steps, int | np.integer) or not bench.last_change < steps <= MOST_STEPS:
+        raise InputError(
+            f"steps: {steps!r} is out of range; give from {bench.last_change + 1} (past any change "
+            f"of the plant) to {MOST_STEPS:,}"
+        )
+    return int(steps)
+
+
+def run_policy(
+    policy: Policy, bench: Bench, x: ArrayLike, phase: int | None, steps: int | None
+) -> Run:
+    """One run of ``policy``, which picks the starting phase unless it is given."""
+    problem = policy.design.problem
+    state = as_state(x, len(problem.lower))
+    if not np.isfinite(state).all():
+        raise InputError("state: holds NaN or infinity; give finite numbers")
+    if (
+        phase is None
+        and (phase := choose_phase(policy, bench.measure(state, bench.errors(1)[0, 0]))) < 0
+    ):
+        raise NoSolutionError(
+            f"the {policy.kind} controller has no mode at {state.tolist()} in any phase; start "
+            "inside the constraints and nearer the cycle, or lengthen the horizon"
+        )
+    phases = np.array([as_index(phase, problem.period, "phase")])
+    steps = count_steps(policy.design, bench, steps)
+    return Run(policy.kind, bench, run_loops(policy, bench, state[None], phases, steps))
+
+
+def simulate(
+    source: Table | Design,
+    x: ArrayLike,
+    *,
+    phase: int | None = None,
+    controller: str | None = None,
+    steps: int | None = None,
+    scenario: Scenario | None = None,
+    seed: int = 0,
+) -> Run:
+    """Run a controller in closed loop from the state ``x``.
+
+    Parameters
+    ----------
+    source : Table or Design
+    x : (n,) array_like
+    phase : int, optional
+        By default the feasible phase of least cost.
+    controller : str, optional
+        One of a table's kinds, "exact" for exact MPC or "standard" for output-tracking FCS-MPC.
+        By default a table's "certified" ("nearest" if it has no proof), or a design's "exact".
+    steps : int, optional
+        By default enough to settle.
+    scenario : Scenario, optional
+        A plant or a measurement that differs from the problem's.
+    seed : int
+        Of the measurement errors and disturbances.
+    """
+    policy = find_policy(source, controller)
+    return run_policy(policy, Bench(policy.design.problem, scenario, seed), x, phase, steps)

@@ -1,0 +1,110 @@
+"""The bench that a controller runs on: the true plant, and how its state is measured."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.problem import Adc, Hardware, Plant, Problem
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """How the bench differs from the problem. By default it is the problem, [hardware] included.
+
+    Attributes
+    ----------
+    parameters : mapping
+        Other values for the file's parameters, such as ``{"Is": 3}``.
+    changes : sequence of (seconds, mapping)
+        Parameters that step to a new value during the run.
+    noise : (n,) array_like, optional
+        Bounds of a uniform measurement error, in place of the problem's. The problem's own
+        errors are drawn at their worst: each sample lies at one bound or the other.
+    adc_bits : int, optional
+        Measure through a converter of this many bits that spans the constraints.
+    """
+
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    changes: Sequence[tuple[float, Mapping[str, float]]] = ()
+    noise: ArrayLike | None = None
+    adc_bits: int | None = None
+
+
+class Bench:
+    """A scenario made concrete. All runs of a batch meet the same errors, so each replays alone."""
+
+    def __init__(self, problem: Problem, scenario: Scenario | None, seed: int) -> None:
+        scenario = scenario or Scenario()
+        if not isinstance(seed, int | np.integer) or seed < 0:
+            raise InputError(f"seed: {seed!r} is not a whole number from 0 up")
+        self.problem, self._seed, self._uniform = problem, seed, scenario.noise is not None
+        true = problem.with_parameters(scenario.parameters) if scenario.parameters else problem
+        self._plants = [(0, true.plant)]
+        for seconds, values in sorted(scenario.changes, key=lambda change: change[0]):
+            if not 0 <= seconds < np.inf:
+                raise InputError(f"step: the time {seconds} is not a number of seconds from 0 up")
+            true = true.with_parameters(values)
+            self._plants.append((round(seconds / problem.plant.sample_time), true.plant))
+        if any(plant.sample_time != problem.plant.sample_time for _, plant in self._plants):
+            raise InputError("the sample time belongs to the controller; vary other parameters")
+
+        model, adc = problem.hardware, problem.hardware.adc
+        if scenario.adc_bits is not None:
+            bits = Adc(gain=1, offset=0, bits=scenario.adc_bits).bits
+            adc = Adc(
+                gain=(problem.upper - problem.lower) / 2.0**bits, offset=problem.lower, bits=bits
+            )
+        noise = model.measurement_error if scenario.noise is None else scenario.noise
+        asked = Hardware(measurement_error=noise, disturbance=model.disturbance, adc=adc)
+        self._hardware = problem.replace(hardware=asked).hardware
+
+    @property
+    def last_change(self) -> int:
+        """The step at which the plant last changes."""
+        return self._plants[-1][0]
+
+    @property
+    def departures(self) -> list[str]:
+        """Why the proof does not cover this bench; empty if it does."""
+        model, reasons = self.problem.plant, []
+        if any(not np.array_equal(p.A, model.A) or (p.b != model.b).any() for _, p in self._plants):
+            reasons.append("the plant differs from the model")
+        actual, proven = (
+            each.measurement_error + (each.adc.gain if each.adc else 0)
+            for each in (self._hardware, self.problem.hardware)
+        )
+        if (actual > proven * (1 + 1e-12)).any():
+            reasons.append("the measurement error exceeds the problem's [hardware] and [adc]")
+        return reasons
+
+    def plant(self, step: int) -> Plant:
+        """The true plant during this step."""
+        return next(plant for start, plant in reversed(self._plants) if start <= step)
+
+    def errors(self, steps: int) -> Floats:
+        """The measurement error and the disturbance at each step, shape (steps, 2, n)."""
+        unit = np.random.default_rng(self._seed).uniform(-1, 1, (steps, 2, len(self.problem.lower)))
+        unit[:, int(self._uniform) :] = np.sign(unit[:, int(self._uniform) :])
+        return unit * [self._hardware.measurement_error, self._hardware.disturbance]
+
+    def measure(self, x: Floats, error: Floats) -> Floats:
+        """What the controller sees. A noisy reading of a state in the box is clipped to the box."""
+        adc, problem = self._hardware.adc, self.problem
+        if adc is None and not error.any():
+            return x
+        seen = x + error
+        if adc is not None:
+            counts = np.clip(np.round((seen - adc.offset) / adc.gain), 0, 2.0**adc.bits - 1)
+            seen = adc.offset + adc.gain * counts
+        return np.clip(seen, np.minimum(problem.lower, x), np.maximum(problem.upper, x))
+
+    def advance(self, step: int, x: Floats, phase: Ints, mode: Ints) -> Floats:
+        """The next true states, before the disturbance."""
+        plant = self.plant(step)
+        return np.einsum("kij,kj->ki", plant.A[mode], x) + plant.b[phase % len(plant.b), mode]

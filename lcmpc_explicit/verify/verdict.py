@@ -1,0 +1,117 @@
+"""The result of a verification."""
+
+from __future__ import annotations
+
+import shlex
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from lcmpc_explicit.certify.checker import ProofCheck
+
+
+@dataclass(frozen=True)
+class Verification:
+    """What `verify_table` found. docs/commands.md explains each figure.
+
+    Attributes
+    ----------
+    passed : bool
+    controller : str
+    failures, advice : list of str
+        What went wrong, and what to change.
+    coverage : float
+        The share of MPC-feasible (state, phase) pairs that answer CERTIFIED.
+    cost_ratio : float or None
+        The summed closed-loop stage cost over exact MPC's, from the same starts.
+    proof : ProofCheck or None
+    changed_cells : int or None
+    agreement, closed_loop : dict
+        Empty if the proof was rejected.
+    worst : list of dict
+        Runs to replay with `simulate`: ``reason``, ``state``, ``phase`` and ``steps``.
+    """
+
+    path: str
+    controller: str
+    seed: int
+    failures: list[str]
+    advice: list[str]
+    coverage: float
+    cost_ratio: float | None
+    proof: ProofCheck | None
+    changed_cells: int | None
+    agreement: dict[str, Any]
+    closed_loop: dict[str, Any]
+    worst: list[dict[str, Any]]
+
+    @property
+    def passed(self) -> bool:
+        return not self.failures
+
+    def summary(self) -> dict[str, Any]:
+        """The JSON object of ``lcmpc verify --json``."""
+        return {"passed": self.passed} | asdict(self)
+
+    def __str__(self) -> str:
+        lines = [f"{'PASSED' if self.passed else 'FAILED'}: {self.controller} of {self.path}"]
+        lines += [f"  {failure}" for failure in self.failures]
+        if self.closed_loop:
+            lines += self._proof_lines() + self._agreement_lines() + self._loop_lines()
+        if self.worst:
+            lines.append("worst runs")
+        for case in self.worst:
+            state = ",".join(map(repr, case["state"]))
+            lines.append(f"  {case['reason']}:")
+            lines.append(
+                f"    lcmpc simulate {shlex.quote(self.path)} --controller {self.controller} "
+                f"--state {state} --phase {case['phase']} --steps {case['steps']} --seed {self.seed}"
+            )
+        if self.advice:
+            lines += ["what to change", *(f"  {line}" for line in self.advice)]
+        return "\n".join(lines)
+
+    def _proof_lines(self) -> list[str]:
+        if self.proof is None:
+            return [f"CERTIFIED on {self.coverage:.2%} of the feasible set"] * (self.coverage > 0)
+        distance = ", ".join(f"{value:.3g}" for value in self.proof.distance or ())
+        return [
+            "proof: valid, rechecked from the plant and the stored arrays",
+            f"  proven       {self.coverage:.2%} of the feasible set",
+            f"  changed      {self.changed_cells:,} cells",
+            f"  core         reached within {self.proof.max_steps:,} steps",
+            *[f"  ends within  ({distance}) of the cycle"] * any(self.proof.distance or ()),
+        ]
+
+    def _agreement_lines(self) -> list[str]:
+        found = self.agreement
+        lines = [
+            f"against exact MPC at {found['samples']:,} states, {found['feasible']:,} feasible"
+        ]
+        if found["mean_regret"] is not None:
+            lines += [
+                f"  same mode    {found['same_mode']:.2%}",
+                f"  regret       {found['mean_regret']:.3%} on average, {found['max_regret']:.1%} "
+                f"at most; {found['infeasible_modes']} modes start no feasible sequence",
+            ]
+        return [
+            *lines,
+            f"  feasibility  {found['feasible_without_mode']} feasible states get no mode; "
+            f"{found['infeasible_with_mode']} infeasible ones get an unproven mode, "
+            f"{found['infeasible_but_certified']} a proven one",
+        ]
+
+    def _loop_lines(self) -> list[str]:
+        loop = self.closed_loop
+        lines = [
+            f"closed loop: {loop['runs']} runs of {loop['steps']:,} steps",
+            f"  faults       {loop['violations']} violate a constraint, {loop['left_table']} leave "
+            f"the table, {loop['not_locked']} never lock on",
+        ]
+        if loop["settling_steps"] is not None:
+            lines.append(
+                f"  settling     {loop['settling_steps']:.0f} steps (median); exact MPC "
+                f"{loop['exact_settling_steps']:.0f}"
+            )
+        if self.cost_ratio is not None:
+            lines.append(f"  cost         {self.cost_ratio:.4f} times exact MPC's")
+        return lines
