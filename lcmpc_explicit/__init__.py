@@ -25,6 +25,7 @@ _MODULES = {
     "verify.verification": ("verify_table",),
     "verify.comparison": ("Comparison", "compare_controllers"),
     "export": ("export_table",),
+    "export.host": ("verify_export",),
     "report": (
         "plot_design",
         "plot_differences",

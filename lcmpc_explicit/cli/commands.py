@@ -1,0 +1,195 @@
+"""One function a command. Each returns its JSON object, its text, and whether all was fine."""
+
+from __future__ import annotations
+
+import re
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import lcmpc_explicit as lc
+from lcmpc_explicit.cli import values
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.problem import example_names, example_text
+
+Result = tuple[dict[str, Any], str, bool]
+
+
+def examples(options: Namespace) -> Result:
+    if options.name is not None:
+        text = example_text(options.name)
+        return {"name": options.name, "text": text}, text, True
+    found = []
+    for name in example_names():
+        comment = re.match(r"(#.*\n)*", example_text(name))
+        about = " ".join((comment[0] if comment else "").replace("#", " ").split())
+        found.append({"name": name, "description": about.split(". ")[0].rstrip(".")})
+    lines = [f"{one['name']:<17} {one['description']}" for one in found]
+    return {"examples": found}, "\n".join(lines), True
+
+
+def design(options: Namespace) -> Result:
+    problem, method = lc.load_problem(options.problem), options.cycle_method
+    if options.periods is not None:
+        if options.plot:
+            raise InputError("--plot draws one design; drop it, or drop --periods")
+        cycles = lc.list_cycles(problem, values.periods(options.periods), cycle_method=method)
+        return cycles.summary(), str(cycles), any(cycles.cycles.values())
+    found = lc.compute_design(problem, cycle_method=method, terminal_cost=options.terminal_cost)
+    if options.plot:
+        _save(lc.plot_design(found), options.plot)
+    return found.summary(), str(found), True
+
+
+def build(options: Namespace) -> Result:
+    problem, max_bytes = lc.load_problem(options.problem), values.size(options.max_bytes)
+    settings = {
+        "cells": values.cells(options.cells),
+        "adaptive": options.adaptive,
+        "certify": not options.no_certify,
+        "jobs": options.jobs,
+    }
+    found = lc.compute_design(problem)
+    if options.dry_run:
+        estimate = lc.estimate_build(found, **settings)
+        return estimate.summary(), str(estimate), True
+    stem = re.sub(r"[^\w.+-]+", "-", problem.name).strip(".-")[:50] or "table"
+    path = options.output or f"tables/{stem}.zarr"
+    table = lc.build_table(
+        found, path, max_bytes=max_bytes, scheduler=options.scheduler, progress=True, **settings
+    )
+    return table.summary(), str(table), True
+
+
+def info(options: Namespace) -> Result:
+    table = lc.open_table(options.table)
+    return table.summary(), str(table), True
+
+
+def solve(options: Namespace) -> Result:
+    _, found = _open_source(options.source)
+    plant = found.problem.plant
+    x = values.state(options.state, plant.states)
+    solution = lc.ExactMPC(found, method=options.method).solve(x, options.phase)
+    phase = solution.phase if solution.feasible else options.phase
+    data = {
+        "state": x,
+        "phase": phase,
+        "feasible": solution.feasible,
+        "cost": solution.cost,
+        "modes": solution.modes.tolist(),
+    }
+    if not solution.feasible:
+        where = "in every phase" if phase is None else f"in phase {phase}"
+        return data, f"infeasible {where}: no sequence keeps the constraints to the tube", False
+    inputs = zip(plant.inputs, plant.u[solution.modes[0]], strict=True)
+    lines = [
+        f"phase  {phase}",
+        f"cost   {solution.cost:.10g}",
+        f"modes  {' '.join(map(str, solution.modes))}",
+        f"apply  {', '.join(f'{name} = {value:g}' for name, value in inputs)}",
+    ]
+    return data, "\n".join(lines), True
+
+
+def simulate(options: Namespace) -> Result:
+    from lcmpc_explicit.verify.comparison import tabulate_runs
+
+    source, found = _open_source(options.source)
+    x, scenario = values.state(options.state, found.problem.plant.states), values.scenario(options)
+    run = lc.simulate(source, x, scenario=scenario, **_run_settings(options))
+    data, plant = run.summary(), found.problem.plant
+    reasons = "; ".join(data["outside_proof"])
+    lines = [
+        f"{run.controller} from {options.state}, phase {data['phase']}: {data['steps']:,} steps, "
+        + (f"NOT PROVEN ({reasons})" if reasons else "within the proof"),
+        f"outputs ({', '.join(plant.outputs)}); peaks of ({', '.join(plant.states)})",
+        *tabulate_runs([data]),
+    ]
+    fine = data["completed"] and not data["violated"]
+    if options.compare or options.vary or (scenario and isinstance(source, lc.Table)):
+        comparison = _compare(source, x, options)
+        data["comparison"], fine = comparison.summary(), fine and comparison.passed
+        lines[1:] = [str(comparison)]
+    if options.output:
+        Path(options.output).parent.mkdir(parents=True, exist_ok=True)
+        run.to_csv(options.output)
+    if options.plot:
+        _save(lc.plot_run(run), options.plot)
+    return data, "\n".join(lines), fine
+
+
+def verify(options: Namespace) -> Result:
+    settings = {key: getattr(options, key) for key in ("samples", "runs", "steps", "seed")}
+    compare = options.compare or options.vary or options.state or values.scenario(options)
+    if options.export is None:
+        result = lc.verify_table(options.table, controller=options.controller, **settings)
+    elif compare or options.controller:
+        raise InputError(
+            "--export verifies the C as it is; drop --controller and the bench's flags"
+        )
+    else:
+        result = lc.verify_export(lc.open_table(options.table), options.export, **settings)
+    if not (compare and result.closed_loop):
+        return result.summary(), str(result), result.passed
+    table = lc.open_table(options.table)
+    x = values.state(options.state, table.problem.plant.states) if options.state else None
+    comparison = _compare(table, x, options)
+    passed = result.passed and comparison.passed
+    data = result.summary() | {"passed": passed, "comparison": comparison.summary()}
+    verdict = "PASSED on every bench below"
+    if not comparison.passed:
+        verdict = (
+            "FAILED on a bench below: build a table for that plant, state the errors in "
+            "[hardware], or leave the constraints more room"
+        )
+    return data, f"{verdict}\n{comparison}\n\non the model itself, {result}", passed
+
+
+def export(options: Namespace) -> Result:
+    result = lc.export_table(
+        lc.open_table(options.table),
+        options.output,
+        target=options.target,
+        controller=options.controller,
+        prefix=options.prefix,
+        max_bytes=values.size(options.max_bytes),
+    )
+    return result.summary(), str(result), True
+
+
+def report(options: Namespace) -> Result:
+    table = lc.open_table(options.table)
+    result = lc.write_report(
+        table, options.output, controller=options.controller, seed=options.seed
+    )
+    text = f"{'PASSED' if result.passed else 'FAILED'}: wrote {options.output}"
+    return {"report": options.output} | result.summary(), text, result.passed
+
+
+def _open_source(name: str) -> tuple[Any, lc.Design]:
+    """The table of this name, or else the design of this problem; and the design."""
+    is_folder = Path(name).is_dir() and name not in example_names()
+    if is_folder or "://" in name or name.rstrip("/").endswith(".zarr"):
+        table = lc.open_table(name)
+        return table, table.design
+    found = lc.compute_design(lc.load_problem(name))
+    return found, found
+
+
+def _run_settings(options: Namespace) -> dict[str, Any]:
+    return {key: getattr(options, key) for key in ("phase", "controller", "steps", "seed")}
+
+
+def _compare(source: Any, x: list[float] | None, options: Namespace) -> lc.Comparison:
+    if not isinstance(source, lc.Table):
+        raise InputError("--compare and --vary need a table; make one with `lcmpc build`")
+    vary, scenario = values.tolerances(options.vary), values.scenario(options)
+    return lc.compare_controllers(source, x, scenario=scenario, vary=vary, **_run_settings(options))
+
+
+def _save(figure: Any, path: str) -> None:
+    if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"--plot: {path} has no known type; end it in .png, .svg or .pdf")
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path)

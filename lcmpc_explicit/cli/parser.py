@@ -1,0 +1,124 @@
+"""The commands' arguments. Nothing heavy is imported here, so that ``--help`` is instant."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from typing import Any, NoReturn
+
+from lcmpc_explicit import __version__
+from lcmpc_explicit.errors import InputError
+
+_KINDS = ("certified", "tree", "guarded", "nearest")
+_PLACES = {
+    "problem": "a problem file, or the name of an example",
+    "table": "a table that `lcmpc build` made",
+    "source": "a table, a problem file, or the name of an example",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see `{self.prog} --help`")
+
+
+def parse(words: list[str]) -> argparse.Namespace:
+    """The options of one command line."""
+    joined: list[str] = []
+    for word in words:
+        # argparse would take the value in "--state -10,7" for a flag.
+        if joined and re.fullmatch(r"--[a-z-]+", joined[-1]) and re.match(r"-([\d.]|inf)", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return _build_parser().parse_args(joined)
+
+
+def _build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="lcmpc",
+        description="Proven switching tables for limit-cycle finite-control-set MPC.",
+        epilog="Exit status: 0 fine, 1 a check failed or there is no solution, 2 bad input.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"lcmpc {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, place: str | None) -> Any:
+        sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        if place:
+            shown = "PROBLEM|TABLE" if place == "source" else place.upper()
+            sub.add_argument(place, metavar=shown, help=_PLACES[place])
+        sub.add_argument("--json", action="store_true", help="print one JSON object")
+        return sub.add_argument
+
+    add = command("examples", "list the examples, or print one to start from", None)
+    add("name", nargs="?", metavar="NAME")
+
+    add = command("design", "find the limit cycle and the terminal ingredients", "problem")
+    add("--periods", metavar="2..13", help="list the best cycle of each of these periods")
+    add("--cycle-method", choices=("auto", "enumerate", "milp", "search"), default="auto")
+    add("--terminal-cost", choices=("lyapunov", "lmi"), default="lyapunov")
+    add("--plot", metavar="FILE", help="draw the cycle, tubes and feasible sets")
+
+    add = command("build", "compute, prove and store a table", "problem")
+    add("-o", "--output", metavar="TABLE", help="a folder or fsspec URL (default tables/NAME.zarr)")
+    add("--cells", metavar="512,512", help="cells for each state")
+    add("--adaptive", action=argparse.BooleanOptionalAction, help="solve only where it matters")
+    add("--jobs", type=int, metavar="N", help="threads (default: every core)")
+    add("--no-certify", action="store_true", help="skip the proofs and the tree")
+    add("--max-bytes", metavar="BYTES", help="the tree's flash budget, such as 8192 or 8KiB")
+    add("--scheduler", metavar="ADDRESS", help="search on this Dask cluster")
+    add("--dry-run", action="store_true", help="only estimate time, memory and disk")
+
+    command("info", "describe a table and what is proven of it", "table")
+
+    add = command("solve", "solve the MPC problem exactly at one state", "source")
+    _add_start(add, required=True)
+    add("--method", choices=("pruned", "exhaustive"), default="pruned")
+
+    add = command("simulate", "run a controller in closed loop", "source")
+    _add_start(add, required=True)
+    add("--controller", choices=(*_KINDS, "exact", "standard"), help="default: certified")
+    add("-o", "--output", metavar="CSV", help="write every step")
+    add("--plot", metavar="FILE", help="draw the run")
+    _add_bench(add)
+
+    add = command("verify", "recheck the proof, and compare with exact MPC", "table")
+    add("--controller", choices=_KINDS, help="default: certified")
+    add("--export", metavar="DIR", help="compile this exported C, and verify that instead")
+    add("--samples", type=int, default=10_000, metavar="N", help="states to compare answers at")
+    add("--runs", type=int, default=300, metavar="N", help="closed-loop runs")
+    _add_start(add, required=False)
+    _add_bench(add)
+
+    add = command("export", "write a controller as C, Verilog or plain data", "table")
+    add("--target", choices=("c", "verilog", "csv", "mat"), default="c")
+    add("--controller", choices=_KINDS, default="tree", help="default: tree")
+    add("--prefix", default="lcmpc", help="of the files and identifiers")
+    add("--max-bytes", metavar="BYTES", help="fit the best tree within this much flash")
+    add("-o", "--output", metavar="DIR", required=True)
+
+    add = command("report", "write one HTML page to sign off", "table")
+    add("--controller", choices=_KINDS, help="default: certified")
+    add("--seed", type=int, default=0)
+    add("-o", "--output", metavar="HTML", default="report.html")
+    return parser
+
+
+def _add_start(add: Any, required: bool) -> None:
+    purpose = "a value for each state" if required else "the start of the side-by-side runs"
+    add("--state", metavar="5,0", required=required, help=purpose)
+    add("--phase", type=int, metavar="J", help="default: the feasible phase of least cost")
+
+
+def _add_bench(add: Any) -> None:
+    add("--steps", type=int, metavar="K", help="of a run (default: enough to settle)")
+    add("--seed", type=int, default=0)
+    add("--compare", action="store_true", help="set exact and standard MPC beside the table")
+    many = {"action": "append", "default": []}
+    add("--set", metavar="Is=3", help="the true value of a parameter", **many)
+    add("--vary", metavar="L=10%", help="a tolerance: its corners and samples are run", **many)
+    add("--step", metavar="Is=3@2ms", help="a parameter changes during the run", **many)
+    add("--noise", metavar="20m,10m", help="bounds of a uniform measurement error")
+    add("--adc-bits", type=int, metavar="BITS", help="quantise the measurement")
