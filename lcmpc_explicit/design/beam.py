@@ -29,7 +29,8 @@ def track_reference(problem: Problem, x: Floats, phase: int, length: int, price:
     penalty = 1e3 * (np.sum((plant.C * half) ** 2) + price) + 1e-300
     width = max(_SUCCESSORS // m, 16)
 
-    states, total, toll = x[None], np.zeros(1), np.zeros((1, m))
+    states, total = x[None], np.zeros(1)
+    toll: Floats = np.zeros((1, m))
     history = []
     for j in np.arange(phase, phase + length) % p:
         errors = states @ plant.C.transpose(0, 2, 1) + (plant.d - reference[j])[:, None]

@@ -187,7 +187,7 @@ def _refusal(problem: Problem, found: Candidates, method: str, proven: bool) -> 
     verdict = "exists" if proven else f"was found {_ORIGINS[method]}, though one may exist"
     return (
         f"[cycle] period: no admissible cycle of period {problem.period} {verdict}. "
-        f"The nearest miss, {modes}, {fault}. {remedy}."
+        f"For example, {modes} {fault}. {remedy}."
     )
 
 

@@ -74,7 +74,8 @@ def _tabulate(problem: Problem, phases: range) -> tuple[Floats, Floats]:
         error = (output @ maps[:, None]).reshape(-1, ny, size)
         sums = np.repeat(sums, m, axis=0)
         if rms:
-            sums = np.linalg.qr(np.concatenate([sums, error[:, :, None]], axis=2), mode="r")
+            stacked = np.concatenate([sums, error[:, :, None]], axis=2)
+            sums = np.asarray(np.linalg.qr(stacked, mode="r"))
         else:
             sums += error
         maps = (steps[j] @ maps[:, None]).reshape(-1, size, size)

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..errors import InputError
 from ..geometry import Ellipsoid, Polytope
-from ..geometry.hull import cdd_vertices, distinct, hull_normals
+from ..geometry.hull import cdd_vertices, first_of_each, hull_normals
 from ..geometry.support import essential_rows, support
 from ..problem import Problem
 from .model import constraints, equal_modes, half_width, scaled_dynamics, sources
@@ -23,8 +23,8 @@ MAX_ROWS, MAX_PIECES = 200, 2_000
 INFLATION = 1e-7
 #: Beyond this many states, vertices are too many to be worth finding.
 _HULL_STATES = 3
-#: Steps x modes x rows^2 x states that one recursion may spend; it sets the rows per set.
-_WORK = 5e6
+#: Steps x modes x (rows x states)^2 that one recursion may spend; it sets the rows per set.
+_WORK = 2e7
 
 Rows = tuple[Floats, Floats]
 
@@ -52,16 +52,18 @@ class _UnitModel:
         return Polytope(H, rows[1] + H @ self.middle)
 
     def enclose(self, terminal: Polytope | Ellipsoid, limit: int) -> Rows:
-        """Return rows that hold a terminal set: its own, or tangents spread over an ellipsoid."""
+        """Return rows that hold a terminal set: some of its own, or an ellipsoid's tangents."""
         if isinstance(terminal, Polytope):
             H, h = self.to_unit(terminal)
-            return H, h + INFLATION
+            keep = _spread(H, limit)
+            return H[keep], h[keep] + INFLATION
         if self.n == 2:
             angles = np.linspace(0, 2 * np.pi, min(limit, 48), endpoint=False)
             sphere = np.column_stack([np.cos(angles), np.sin(angles)])
         else:
             drawn = np.random.default_rng(0).normal(size=(8 * limit, self.n))
-            sphere = _spread(np.vstack([np.eye(self.n), -np.eye(self.n), drawn]), limit)
+            sphere = np.vstack([np.eye(self.n), -np.eye(self.n), drawn])
+            sphere = sphere[_spread(sphere, limit)]
         H = sphere @ np.linalg.cholesky(terminal.shape).T
         return self.enclose(Polytope(H, terminal.support(H)), limit)
 
@@ -77,13 +79,14 @@ class _UnitModel:
 
     def hull(self, stacks: Sequence[Rows], limit: int) -> Rows:
         """Enclose stacks of polytopes by at most `limit` rows beside the constraints."""
-        directions = np.empty((0, self.n))
+        directions: Floats = np.empty((0, self.n))
         pieces = [piece for H, h in stacks for piece in zip(H, h, strict=True)]
         if self.n <= _HULL_STATES:
             directions = hull_normals(np.vstack([cdd_vertices(*piece) for piece in pieces]))
         if not len(directions):
             directions = np.vstack([H[np.abs(H).sum(axis=1) > h] for H, h in pieces])
-        directions = _spread(directions, limit)
+        directions = directions[_spread(directions, limit)]
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         reach = np.vstack([support(H, h, directions, self.box) for H, h in stacks]).max(axis=0)
         cuts = reach < np.abs(directions).sum(axis=1) - INFLATION
         return directions[cuts], reach[cuts] + INFLATION
@@ -95,21 +98,23 @@ class _UnitModel:
 
     def row_limit(self, steps: int) -> int:
         """Return how many rows a set may have in a recursion of so many steps."""
-        affordable = int(np.sqrt(_WORK * 4 / (steps * len(self.A) * self.n**2)))
+        affordable = int(np.sqrt(_WORK / (steps * len(self.A) * self.n**2)))
         return max(16, 2 * self.n, min(affordable, MAX_ROWS - len(self.walls[1])))
 
 
-def _spread(directions: Floats, limit: int) -> Floats:
-    """Return distinct unit directions: at most `limit`, as far apart as a greedy choice gets."""
+def _spread(directions: Floats, limit: int) -> Ints:
+    """Pick at most `limit` distinct directions, as far apart as a greedy choice gets."""
     length = np.linalg.norm(directions, axis=1)
-    unit = distinct(directions[length > 0] / length[length > 0, None])
-    if len(unit) <= limit:
-        return unit
+    index = np.flatnonzero(length > 0)
+    index = index[first_of_each(directions[index] / length[index, None])]
+    if len(index) <= limit:
+        return index
+    unit = directions[index] / length[index, None]
     chosen, nearest = [0], unit @ unit[0]
     while len(chosen) < limit:
         chosen.append(int(nearest.argmin()))
         nearest = np.maximum(nearest, unit @ unit[chosen[-1]])
-    return unit[chosen]
+    return index[chosen]
 
 
 def outer_sets(problem: Problem, tube: Tube) -> tuple[Polytope, ...]:

@@ -53,20 +53,31 @@ class _Program:
         errors = (outputs - references(problem)) / self.unit
         self.mean, self.bound = cp.sum(errors, axis=0) / p, cp.Variable()
         # The largest component is also a first lower bound on the 2-norm.
-        self.rules.append(cp.norm(self.mean, 1 if problem.norm == 1 else "inf") <= self.bound)
+        size = self._magnitude(self.mean)
+        self.rules.append((cp.sum(size) if problem.norm == 1 else size) <= self.bound)
         if problem.max_ripple is not None:
             for k in np.flatnonzero(np.isfinite(problem.max_ripple)):
-                swing = cp.max(errors[:, k]) - cp.min(errors[:, k])
-                self.rules.append(swing <= problem.max_ripple[k] / self.unit)
+                swing = self._magnitude(errors[:, k] - cp.Variable())
+                self.rules.append(2 * swing <= problem.max_ripple[k] / self.unit)
         if problem.max_switching_frequency is not None:
             # An input that changes leaves one of its levels and enters another.
             levels = np.hstack([u[:, None] == np.unique(u) for u in plant.u.T]).astype(float)
             moves = (np.eye(p) - np.roll(np.eye(p), 1, axis=0)) @ self.choice @ levels
             changes = 2 * problem.max_switching_frequency * p * plant.sample_time * len(plant.u.T)
-            self.rules.append(cp.sum(cp.abs(moves)) / 2 <= np.floor(changes + 1e-9))
+            self.rules.append(cp.sum(self._magnitude(moves)) / 2 <= np.floor(changes + 1e-9))
         self.modes = self.choice @ np.arange(len(plant.A))
         if rotations_equivalent(problem):
             self.rules.append(self.modes[0] <= self.modes)
+
+    def _magnitude(self, value: Any) -> Any:
+        """Return a variable that is at least ``abs(value)``.
+
+        cvxpy 1.9 can derive wrong bounds for its own ``max`` of a product with an unbounded
+        variable, and then calls a feasible program infeasible. Plain inequalities avoid that.
+        """
+        size = cp.Variable(value.shape)
+        self.rules += [value <= size, -value <= size]
+        return size
 
     def _state_outputs(self, x: Any) -> Any:
         """Return C x (p, ny). If C depends on the mode, x is split into one share a mode."""

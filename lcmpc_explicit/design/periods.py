@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError, NoSolutionError
 from ..problem import Problem
 from .cycle import Cycle, choose_method, find_cycle, format_modes, format_numbers
@@ -51,7 +53,7 @@ class CycleList:
                 rows.append([str(period)] + ["-"] * (len(header) - 1))
                 notes.append("no admissible cycle found")
                 continue
-            figures = [cycle.cost], cycle.mean_error, cycle.ripple
+            figures = np.array([cycle.cost]), cycle.mean_error, cycle.ripple
             rates = f"{cycle.switching_frequency:.6g}", f"{cycle.decay_rate:.5g}"
             proof = "proven" if cycle.optimal else "not proven"
             rows.append([str(period), *map(format_numbers, figures), *rates, proof])

@@ -1,6 +1,7 @@
 """Periodic terminal costs: ``A[j]' P[j+1] A[j] - P[j] + Q <= 0`` along the cycle."""
 
 import warnings
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,11 @@ def symmetric(matrices: Floats) -> Floats:
     return (matrices + transposed(matrices)) / 2
 
 
+def monodromy_matrix(A: Floats) -> Floats:
+    """Return ``A[p-1] ... A[0]``."""
+    return reduce(np.matmul, A[::-1])
+
+
 def growth(A: Floats, P: Floats) -> Floats:
     """Return ``A[j]' P[j+1] A[j] - P[j]`` for every phase: (p, n, n)."""
     return symmetric(transposed(A) @ np.roll(P, -1, axis=0) @ A - P)
@@ -34,10 +40,7 @@ def lyapunov_cost(A: Floats, Q: Floats) -> Floats:
     from scipy.linalg import matrix_balance
 
     p, n, _ = A.shape
-    monodromy = np.eye(n)
-    for step in A:
-        monodromy = step @ monodromy
-    balanced, (scale, _) = matrix_balance(monodromy, permute=False, separate=True)
+    balanced, (scale, _) = matrix_balance(monodromy_matrix(A), permute=False, separate=True)
     operator, units = np.eye(n * n) - np.kron(balanced.T, balanced.T), np.outer(scale, scale)
 
     def sweep(last: Floats, weights: Floats) -> Floats:
@@ -46,7 +49,7 @@ def lyapunov_cost(A: Floats, Q: Floats) -> Floats:
             last = costs[j] = A[j].T @ last @ A[j] + weights[j]
         return costs
 
-    P = np.zeros((p, n, n))
+    P: Floats = np.zeros((p, n, n))
     for _ in range(2):  # The second pass solves for the rounding error of the first.
         residual = growth(A, P) + Q
         one_period = sweep(np.zeros((n, n)), residual)[0]
@@ -77,7 +80,8 @@ def check_terminal_cost(A: Floats, Q: Floats, P: Floats) -> None:
             remedy += f", or multiply it by {np.ceil(1e4 / decrease[phase]) / 1e4:.4f}"
         raise InputError(
             f"[mpc] P does not satisfy the LMI A' P[j+1] A - P[j] + Q <= 0 at phase {phase}: the "
-            f"terminal cost falls by {decrease[phase]:.6g} times the stage cost, not by 1. {remedy}."
+            f"terminal cost falls by {decrease[phase]:.6g} times the stage cost, not by 1. "
+            f"{remedy}."
         )
 
 

@@ -14,11 +14,19 @@ from ..geometry.support import essential_rows, support
 from ..problem import Problem
 from .cycle import Cycle
 from .model import constraints, half_width, scaled_dynamics
-from .terminal import growth, lyapunov_cost, solve_conic, symmetric, transposed, whitening
+from .terminal import (
+    growth,
+    lyapunov_cost,
+    monodromy_matrix,
+    solve_conic,
+    symmetric,
+    transposed,
+    whitening,
+)
 
 Tube = tuple[Polytope, ...] | tuple[Ellipsoid, ...]
 
-MAX_ROUNDS, MAX_FACETS = 10_000, 2_000
+MAX_ROUNDS, MAX_FACETS = 10_000, 5_000
 _CONTRACTION = 1e-9
 _USE_ELLIPSOIDS = 'Set terminal_set = "ellipsoidal" in [mpc], or choose a cycle that decays faster.'
 _USE_POLYTOPES = 'Set terminal_set = "polytopic" in [mpc], or choose a cycle that decays faster.'
@@ -32,42 +40,53 @@ def polytopic_tube(problem: Problem, cycle: Cycle) -> tuple[Polytope, ...]:
     Raises
     ------
     NoSolutionError
-        If the recursion does not converge within `MAX_ROUNDS` rounds and `MAX_FACETS` facets.
+        If the recursion does not converge within `MAX_ROUNDS` rounds and `MAX_FACETS` facets
+        (fewer for long periods).
     """
     A, walls = _deviation_model(problem, cycle)
     p, n, _ = A.shape
     box = np.full(n, -_REACH), np.full(n, _REACH)
     # Rounding grows with the steepest row: a cycle near a wall, or a very loose bound.
-    steepest = np.abs(_one_period(A, walls)[0]).sum(axis=1).max()
-    margin = max(_CONTRACTION, 1e-12 * steepest)
+    margin = max(_CONTRACTION, 1e-12 * _steepest_row(A, walls))
     A, walls, tolerance = A * (1 + margin), walls * (1 + margin), margin / 8
+
+    # Pruning takes the square of the facets at every phase, so a long period affords fewer.
+    max_facets = int(MAX_FACETS * min(1, np.sqrt(8 / p)))
+    unconverged = NoSolutionError(
+        f"the polytopic tube does not converge within {MAX_ROUNDS} rounds and {max_facets} "
+        f"facets (the cycle's spectral radius is {cycle.radius:.9g}). {_USE_ELLIPSOIDS}"
+    )
 
     def pruned(rows: Floats) -> Floats:
         rows = rows[np.abs(rows).sum(axis=1) * _REACH > 1]
-        return rows[essential_rows(rows, np.ones(len(rows)), box, tolerance)]
+        rows = rows[essential_rows(rows, np.ones(len(rows)), box, tolerance)]
+        if len(rows) > max_facets:
+            raise unconverged
+        return rows
 
-    # A round of Algorithm 1 pulls phase 0's rows back through one more period. A row that cuts
-    # nothing off has no successor that does, so only the newest rows are followed.
-    rows, monodromy = _one_period(A, walls)
-    rows = newest = pruned(rows)
-    prune_at = max(64, 2 * len(rows))
+    def sweep(first: Floats) -> list[Floats]:
+        """Pull phase 0's rows back through one period: a round of Algorithm 1."""
+        sets = [first]
+        for j in reversed(range(p)):
+            sets.append(pruned(np.vstack([walls[j], sets[-1] @ A[j]])))
+        return sets[:0:-1]
+
+    # After the first round, only phase 0's newest rows need following: a row that cuts nothing
+    # off has no successor that does.
+    rows = newest = sweep(np.empty((0, n)))[0]
+    monodromy, prune_at = monodromy_matrix(A), 64
     for _ in range(MAX_ROUNDS):
         newest = newest @ monodromy
         newest = newest[support(rows, np.ones(len(rows)), newest, box) > 1 + tolerance]
+        if not len(newest):
+            break
         rows = np.vstack([rows, newest])
         if len(rows) > prune_at:
             rows = pruned(rows)
-            prune_at = max(64, 3 * len(rows) // 2)
-        if not len(newest) or len(rows) > MAX_FACETS:
-            break
-    if len(newest):
-        raise NoSolutionError(
-            f"the polytopic tube does not converge within {MAX_ROUNDS} rounds and {MAX_FACETS} "
-            f"facets (the cycle's spectral radius is {cycle.radius:.9g}). {_USE_ELLIPSOIDS}"
-        )
-    sets = [pruned(rows)] * p
-    for j in range(p - 1, 0, -1):
-        sets[j] = pruned(np.vstack([walls[j], sets[(j + 1) % p] @ A[j]]))
+            prune_at = min(max(64, 2 * len(rows)), max(max_facets, len(rows) * 9 // 8))
+    else:
+        raise unconverged
+    sets = sweep(rows)
 
     tube = []
     for rows, point in zip(sets, cycle.states, strict=True):
@@ -156,13 +175,18 @@ def _deviation_model(problem: Problem, cycle: Cycle) -> tuple[Floats, Floats]:
     return scaled_dynamics(problem)[cycle.modes], H * half_width(problem) / room[..., None]
 
 
-def _one_period(A: Floats, walls: Floats) -> tuple[Floats, Floats]:
-    """Return every phase's walls as rows at phase 0, and the monodromy matrix."""
-    transition, rows = np.eye(A.shape[1]), []
+def _steepest_row(A: Floats, walls: Floats) -> float:
+    """Estimate the largest 1-norm that a wall reaches as it is pulled back through the cycle."""
+    transition, pulled = np.eye(A.shape[1]), []
     for step, wall in zip(A, walls, strict=True):
-        rows.append(wall @ transition)
+        pulled.append(wall @ transition)
         transition = step @ transition
-    return np.vstack(rows), transition
+    rows = np.vstack(pulled)
+    steepest = max(np.abs(rows).sum(axis=1).max(), np.abs(walls).sum(axis=2).max())
+    for _ in range(MAX_ROUNDS.bit_length()):
+        steepest = max(steepest, np.abs(rows @ transition).sum(axis=1).max())
+        transition = transition @ transition
+    return float(steepest)
 
 
 def _overshoot(walls: Floats, shapes: Floats) -> float:

@@ -28,6 +28,9 @@ class Ellipsoid:
     def __post_init__(self) -> None:
         center = frozen(self.center, (None,), "the ellipsoid's center")
         shape = frozen(self.shape, (len(center), len(center)), "the ellipsoid's shape")
+        scale = np.sqrt(np.abs(np.outer(shape.diagonal(), shape.diagonal())))
+        if np.any(np.abs(shape - shape.T) > 1e-9 * scale):
+            raise InputError("the ellipsoid's shape must be symmetric")
         try:
             np.linalg.cholesky(shape)
         except np.linalg.LinAlgError:

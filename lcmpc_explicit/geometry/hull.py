@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 
 
 def cdd_vertices(H: Floats, h: Floats) -> Floats:
@@ -60,7 +60,6 @@ def hull_volume(points: Floats) -> float:
         return float(ConvexHull(points, qhull_options="QJ").volume)
 
 
-def distinct(points: Floats, decimals: int = 9) -> Floats:
-    """Drop the rows of (v, n) that repeat an earlier one to so many decimals."""
-    _, first = np.unique(np.round(points, decimals) + 0.0, axis=0, return_index=True)
-    return points[np.sort(first)]
+def first_of_each(points: Floats) -> Ints:
+    """Return the indices of the rows of (v, n) that repeat no earlier one to nine decimals."""
+    return np.sort(np.unique(np.round(points, 9) + 0.0, axis=0, return_index=True)[1])

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Bools, Floats
 from ..errors import InputError
-from .hull import cdd_vertices, distinct, hull_normals, hull_volume, qhull_vertices
+from .hull import cdd_vertices, first_of_each, hull_normals, hull_volume, qhull_vertices
 from .support import support
 from .validation import frozen, points
 
@@ -40,6 +40,7 @@ class Polytope:
         Their number grows quickly with the dimension; beyond five states this can take long.
         """
         unit, middle, half = self._unit_vertices()
+        unit = unit[first_of_each(unit)]
         if unit.shape[1] == 2 and len(unit):
             spokes = unit - unit.mean(axis=0)
             unit = unit[np.argsort(np.arctan2(spokes[:, 1], spokes[:, 0]))]
@@ -60,15 +61,15 @@ class Polytope:
         half = np.ptp(extremes, axis=0) / 2
         half[half == 0] = 1
         if n == 1:
-            return distinct((extremes - middle) / half), middle, half
+            return (extremes - middle) / half, middle, half
         H, h = _unit_rows(self.H * half, self.h - self.H @ middle)
-        # cdd is quick in two and three states, and the only one of the two that takes flat sets.
-        if n <= 3 and _spans(found := cdd_vertices(H, h), H, h):
-            return distinct(found), middle, half
+        # cdd is quick on small sets, and the only one of the two that takes flat ones.
+        if n <= 3 and len(h) <= 100 and _spans(found := cdd_vertices(H, h), H, h):
+            return found, middle, half
         ball = _minimise(-np.eye(n + 1)[n], np.column_stack([H, np.ones(len(H))]), h)
         flat = ball is None or ball[n] < 1e-10
         found = cdd_vertices(H, h) if ball is None or flat else qhull_vertices(H, h, ball[:n])
-        return distinct(found), middle, half
+        return found, middle, half
 
     def _extremes(self) -> Floats | None:
         """Return points (2n, n) that touch each wall of the bounding box; None if empty."""

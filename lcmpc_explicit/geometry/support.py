@@ -11,11 +11,13 @@ and that right-hand side, with an allowance for rounding, is what is returned.
 
 import numpy as np
 
-from ..arrays import Bools, Floats
+from ..arrays import Bools, Floats, Ints
 
 _ROUNDING = 4 * np.finfo(np.float64).eps
 _VIOLATION = 1e-14
 _PIVOT = 1e-12
+#: Rows times directions in one batch, which bounds the memory.
+_BLOCK = 1 << 19
 
 
 def support(
@@ -24,7 +26,7 @@ def support(
     directions: Floats,
     box: tuple[Floats, Floats],
     *,
-    ignore_own_row: bool = False,
+    without: Ints | None = None,
 ) -> Floats:
     """Bound ``d @ x`` from above over ``{x in box: H x <= h}``; tight up to rounding.
 
@@ -34,8 +36,8 @@ def support(
     directions : (K, n) array
     box : two (n,) arrays
         The lower and the upper corner.
-    ignore_own_row : bool
-        Leave row k out for direction k.
+    without : (K,) array, optional
+        For each direction, a row to leave out.
 
     Returns
     -------
@@ -43,7 +45,17 @@ def support(
         Minus infinity where the polytope is proven empty.
     """
     if H.ndim == 2:
-        return support(H[None], h[None], directions, box, ignore_own_row=ignore_own_row)[0]
+        return support(H[None], h[None], directions, box, without=without)[0]
+    block = max(_BLOCK // (h.size + 1), 64)
+    if len(directions) > block:
+        parts = [slice(start, start + block) for start in range(0, len(directions), block)]
+        skips = [None if without is None else without[part] for part in parts]
+        return np.hstack(
+            [
+                support(H, h, directions[k], box, without=s)
+                for k, s in zip(parts, skips, strict=True)
+            ]
+        )
     middle, half = (box[1] + box[0]) / 2, (box[1] - box[0]) / 2
     count, _, n = H.shape
     rows = H * half
@@ -56,11 +68,11 @@ def support(
     offsets = np.concatenate([np.ones((count, 2 * n)), offsets], axis=1)
     size = np.linalg.norm(directions * half, axis=1)
     size[size == 0] = 1
-    bound = _dual_simplex(rows, offsets, directions * half / size[:, None], ignore_own_row)
+    bound = _dual_simplex(rows, offsets, directions * half / size[:, None], without)
     return bound * size + directions @ middle
 
 
-def _dual_simplex(rows: Floats, offsets: Floats, goals: Floats, ignore_own_row: bool) -> Floats:
+def _dual_simplex(rows: Floats, offsets: Floats, goals: Floats, without: Ints | None) -> Floats:
     """Do the work of `support` in the unit box, whose walls are the first 2n rows."""
     count, (K, n) = len(rows), goals.shape
     owner, column = np.divmod(np.arange(count * K), max(K, 1))
@@ -78,8 +90,8 @@ def _dual_simplex(rows: Floats, offsets: Floats, goals: Floats, ignore_own_row: 
             excess = x.reshape(count, K, n) @ rows.transpose(0, 2, 1) - offsets[:, None]
             excess = excess.reshape(count * K, rows.shape[1])[active]
         each = np.arange(len(active))
-        if ignore_own_row:
-            excess[each, 2 * n + column[active]] = 0
+        if without is not None:
+            excess[each, 2 * n + without[column[active]]] = 0
         entering = excess.argmax(axis=1)
         violated = excess[each, entering] > _VIOLATION
         active, entering = active[violated], entering[violated]
@@ -96,7 +108,7 @@ def _dual_simplex(rows: Floats, offsets: Floats, goals: Floats, ignore_own_row: 
                 ray = np.column_stack([np.maximum(-mix[stuck], 0), np.ones(stuck.sum())])
                 used = who[stuck, None], np.column_stack([basis[active[stuck]], entering[stuck]])
                 proven = _dual_bound(rows[used], offsets[used], ray, np.zeros(n)) < 0
-                if not ignore_own_row:
+                if without is None:
                     empty[who[stuck][proven]] = True
                 go = ~stuck & ~empty[who]
                 active, entering, who = active[go], entering[go], who[go]
@@ -126,7 +138,7 @@ def _dual_bound(rows: Floats, offsets: Floats, weights: Floats, goal: Floats) ->
 
 def essential_rows(H: Floats, h: Floats, box: tuple[Floats, Floats], tolerance: float) -> Bools:
     """Mark rows (r,) of ``H x <= h`` that, within the box, imply the rest up to the tolerance."""
-    keep = support(H, h, H, box, ignore_own_row=True) > h + tolerance
+    keep = support(H, h, H, box, without=np.arange(len(h))) > h + tolerance
     # Rows that nearly coincide excuse each other, so some of them have to come back.
     missing = np.flatnonzero(~keep)
     while len(missing):
