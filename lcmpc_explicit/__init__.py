@@ -24,8 +24,7 @@ _MODULES = {
     "verify.verdict": ("Verification",),
     "verify.verification": ("verify_table",),
     "verify.comparison": ("Comparison", "compare_controllers"),
-    "export": ("export_table",),
-    "export.host": ("verify_export",),
+    "export": ("Export", "export_table", "verify_export"),
     "report": (
         "plot_design",
         "plot_differences",

@@ -25,6 +25,12 @@ def lookup_constants(grid: Grid) -> tuple[tuple[int, ...], Floats, Floats]:
     return grid.cells, np.array([grid.lower, grid.upper]), np.array([origin, scale])
 
 
+def ellipsoid_constants(design: Design) -> Floats:
+    """The basin test's float32 constants (p, n + 1, n): the rows of ``T``, then the centre."""
+    rows = [level_factors(design), design.cycle.states[:, None]]
+    return np.ascontiguousarray(np.concatenate(rows, axis=1), np.float32)
+
+
 @njit(cache=True, nogil=True)
 def locate(
     cells: tuple[int, ...], box: Floats, ruler: Floats, p: int, x: Floats, phase: Ints, out: Ints
@@ -88,10 +94,7 @@ def _answer_one(
 
 
 class CellPolicy:
-    """Looks up one byte a cell (see `encode`); the basin can raise UNCERTIFIED to CERTIFIED.
-
-    ``ellipsoid[j]`` holds the basin test's float32 constants: the n rows of ``T``, then the centre.
-    """
+    """Looks up one byte a cell (see `encode`); the basin can raise UNCERTIFIED to CERTIFIED."""
 
     memory_size = 0
 
@@ -107,11 +110,10 @@ class CellPolicy:
     ) -> None:
         self.kind, self.design, self.grid, self.basin, self.tree = kind, design, grid, basin, tree
         self.start_costs = start_costs
-        rows = [level_factors(design), design.cycle.states[:, None]]
-        self.ellipsoid = np.ascontiguousarray(np.concatenate(rows, axis=1), np.float32)
+        ellipsoid = ellipsoid_constants(design)
         self._paged = answers if isinstance(answers, Paged) else None
         self._answers = answers.values if isinstance(answers, Paged) else answers
-        self._constants = (*lookup_constants(grid), self._answers, self.ellipsoid, float(basin))
+        self._constants = (*lookup_constants(grid), self._answers, ellipsoid, float(basin))
 
     def answers(self) -> Ints:
         """Every cell's answer, shape (p, cells)."""

@@ -24,7 +24,8 @@ from lcmpc_explicit.table.cart import TreeFitter, sketch_modes
 from lcmpc_explicit.table.flash import flash_bytes
 from lcmpc_explicit.table.tree import Tree, decode, encode
 
-_MOST_CELLS = 2**21  # over all phases; finer trees would not fit a microcontroller
+_NEAR = 0.015  # in the units of Merit.loss
+_MOST_CELLS = 2**20  # over all phases; finer trees would not fit a microcontroller
 # The share of the closed-loop cost that a node must save, and whether to start from a rough tree.
 _RECIPES = ((1e-3, True), (1e-4, True), (1e-5, False))
 
@@ -53,20 +54,29 @@ def compress(
 
     Without a budget, finer grids are tried only until a tree comes near ``goal``.
     """
+
+    def prepare(coarse: Grid) -> tuple[Prover, Floats, Floats]:
+        mean, share = _coarsen(score, grid, coarse), _coarsen(feasible, grid, coarse)
+        mean -= mean.min(axis=2, keepdims=True)
+        return Prover(design, coarse, mean, share > 0, jobs), mean, share
+
+    ladder = list(_ladder(grid, len(score)))
+    if max_bytes is None:
+        # Proving a grid is much quicker than fitting trees to it, so choose the grid first.
+        losses: list[float] = []
+        for prover, mean, _ in map(prepare, ladder):
+            losses.append(yardstick.measure(prover.prove(mean)).loss)
+            if losses[-1] <= goal.loss + _NEAR:
+                break
+        ladder = [ladder[int(np.argmin(losses))]]
     found: list[ProvenTree] = []
-    for coarse in _ladder(grid, len(score)):
-        fits = _fit(
-            design, coarse, _coarsen(score, grid, coarse), _coarsen(feasible, grid, coarse), jobs
-        )
+    for coarse in ladder:
         rung = [
-            ProvenTree(tree, proof, yardstick.measure(proof), flash_bytes(design, tree, proof))
-            for tree, proof in fits
+            ProvenTree(tree, proof, yardstick.measure(proof), flash_bytes(design, tree.table_bytes))
+            for tree, proof in _fit(*prepare(coarse))
         ]
         found += rung
-        if max_bytes is None:
-            if min(one.merit.loss for one in rung) <= goal.loss + 0.01:
-                break
-        elif all(one.flash_bytes > 1.5 * max_bytes and one.merit.coverage for one in rung):
+        if max_bytes and all(o.flash_bytes > 1.5 * max_bytes and o.merit.coverage for o in rung):
             break
     found = [one for one in found if one.merit.coverage] or found
     if max_bytes is None:
@@ -106,13 +116,9 @@ def _coarsen(values: Floats | Bools, fine: Grid, coarse: Grid) -> Floats:
     return np.ascontiguousarray(mean).reshape(len(mean), -1, *tail)
 
 
-def _fit(
-    design: Design, grid: Grid, score: Floats, share: Floats, jobs: int
-) -> Iterator[tuple[Tree, Proof]]:
+def _fit(prover: Prover, score: Floats, share: Floats) -> Iterator[tuple[Tree, Proof]]:
     """One tree for each recipe; ``share`` (p, cells) is how much of each cell is feasible."""
-    feasible, m = share > 0, score.shape[2]
-    score -= score.min(axis=2, keepdims=True)
-    prover = Prover(design, grid, score, feasible, jobs)
+    grid, feasible, m = prover.grid, prover.feasible, score.shape[2]
     plain = prover.prove(score)
     visits = np.zeros(share.shape)
     total = prover.cost(plain.mode, visits)

@@ -1,13 +1,13 @@
-"""How much flash a tree takes once it is exported as C."""
+"""How much flash a controller takes once it is exported as C."""
 
 from __future__ import annotations
 
-from lcmpc_explicit.certify.proof import Proof
 from lcmpc_explicit.design import Design
-from lcmpc_explicit.table.tree import Tree
 
 
-def flash_bytes(design: Design, tree: Tree, proof: Proof) -> int:
-    """An upper bound on code and constants, compiled for a Cortex-M4F."""
-    p, n = design.cycle.states.shape
-    return tree.table_bytes + 4 * p * n * (n + 1) + 1024
+def flash_bytes(design: Design, table_bytes: int) -> int:
+    """An upper bound on code and constants, for gcc at -Os or -O2 on a Cortex-M4F."""
+    plant, (p, n) = design.problem.plant, design.cycle.states.shape
+    constants = 4 * p * n * (n + 1) + 4 * plant.u.size
+    prediction = 12 * (plant.A.size + plant.b.size) + 300 + 150 * n
+    return table_bytes + constants + 600 + 300 * n + design.problem.hardware.delay * prediction

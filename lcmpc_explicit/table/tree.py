@@ -65,12 +65,23 @@ class Tree:
         return max(depths[root] for root in self.roots)
 
     @property
+    def axis_bits(self) -> int:
+        """In C, a split is its threshold shifted left by this, with the axis in the low bits."""
+        return (len(self.grid.cells) - 1).bit_length()
+
+    @property
+    def split_bytes(self) -> int:
+        return index_bytes((max(self.grid.cells) << self.axis_bits) - 1)
+
+    @property
+    def link_bytes(self) -> int:
+        return index_bytes(self.codes + len(self.axis) - 1)
+
+    @property
     def table_bytes(self) -> int:
-        """The size of the roots and nodes in C, where a split packs its threshold and axis."""
-        axis_bits = (len(self.grid.cells) - 1).bit_length()
-        split = index_bytes((max(self.grid.cells) << axis_bits) - 1)
-        link = index_bytes(self.codes + len(self.axis) - 1)
-        return len(self.roots) * link + len(self.axis) * (split + 2 * link)
+        """The size of the roots and nodes in C."""
+        links = len(self.roots) + self.children.size
+        return links * self.link_bytes + len(self.axis) * self.split_bytes
 
     def answers(self) -> Ints:
         """The tree's answer in every (phase, cell), shape (p, cells)."""

@@ -1,0 +1,129 @@
+"""Write a controller into a folder, once the checker has passed the very answers written."""
+
+from __future__ import annotations
+
+import json
+import os
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lcmpc_explicit.certify.checker import check_proof
+from lcmpc_explicit.control.cells import CellPolicy
+from lcmpc_explicit.control.guarded import GuardedPolicy
+from lcmpc_explicit.control.table import Table, laws_of
+from lcmpc_explicit.errors import InputError, NoSolutionError
+from lcmpc_explicit.export.data import csv_file, mat_file
+from lcmpc_explicit.export.render import MARK, require_prefix
+from lcmpc_explicit.export.sources import c_sources, verilog_sources
+from lcmpc_explicit.table.tree import encode
+
+TARGETS = ("c", "verilog", "csv", "mat")
+
+
+@dataclass(frozen=True)
+class Export:
+    """What `export_table` wrote. ``bytes`` bounds the C's flash; ``latency`` is in clocks."""
+
+    target: str
+    controller: str
+    prefix: str
+    fingerprint: str
+    max_bytes: int | None
+    files: list[str]
+    coverage: float | None
+    cost_ratio: float | None
+    notes: list[str]
+    bytes: int | None = None
+    steps: int | None = None
+    latency: int | None = None
+
+    def summary(self) -> dict[str, Any]:
+        """The JSON object of ``lcmpc export --json``."""
+        return asdict(self)
+
+    def __str__(self) -> str:
+        facts = {
+            "proven       {:.2%} of the feasible set": self.coverage,
+            "cost         {:.4f} times exact MPC's": self.cost_ratio,
+            "flash        at most {:,} bytes": self.bytes,
+            "worst case   {} steps": self.steps,
+            "latency      {} clocks": self.latency,
+        }
+        lines = [text.format(value) for text, value in facts.items() if value is not None]
+        lines += [*self.notes, *(f"wrote {name}" for name in self.files)]
+        return "\n  ".join([f"{self.controller} as {self.target}", *lines])
+
+
+def checked_policy(table: Table, kind: str, max_bytes: int | None) -> CellPolicy | GuardedPolicy:
+    """A table's law, with its proof rechecked if it has one."""
+    laws = laws_of(table)
+    policy = laws.policy(kind, max_bytes)
+    if isinstance(policy, CellPolicy) and kind != "nearest":
+        proof = laws.proof(kind, max_bytes)
+        check = check_proof(table.design, proof)
+        if not check.valid or not np.array_equal(
+            policy.answers(), encode(proof.mode, proof.rank >= 0)
+        ):
+            raise NoSolutionError(f"the proof is invalid at {check.message}; build the table again")
+    return policy
+
+
+def export_table(
+    table: Table,
+    directory: str | os.PathLike[str],
+    *,
+    target: str = "c",
+    controller: str = "tree",
+    prefix: str = "lcmpc",
+    max_bytes: int | None = None,
+) -> Export:
+    """Write a controller as "c", "verilog", "csv" or "mat".
+
+    ``prefix`` names the files and identifiers. With ``max_bytes``, the best tree within that much
+    flash is fitted and proven first. Only files of an earlier export are ever overwritten.
+    """
+    if target not in TARGETS:
+        raise InputError(f"target: {target!r} is unknown; use one of {', '.join(TARGETS)}")
+    require_prefix(prefix)
+    policy, folder = checked_policy(table, controller, max_bytes), Path(directory)
+    figures: dict[str, Any] = {}
+    if target in ("c", "verilog"):
+        texts, figures = (c_sources if target == "c" else verilog_sources)(policy, prefix)
+        files = {name: text.encode() for name, text in texts.items()}
+    elif isinstance(policy, CellPolicy):
+        files = {f"{prefix}.{target}": (csv_file if target == "csv" else mat_file)(policy)}
+    else:
+        raise InputError(
+            "controller: guarded is no plain lookup; export tree, certified or nearest"
+        )
+
+    record = folder / f"{prefix}.{target}.json"
+    ours = record.is_file() and MARK.encode() in record.read_bytes()
+    for path in (record, *(folder / name for name in files)):
+        if path.exists() and not (
+            ours if target in ("csv", "mat") else MARK.encode() in path.read_bytes()
+        ):
+            raise InputError(f"{path} exists and is not an export; move it, or change the prefix")
+    proven = controller in ("certified", "tree")
+    merit = laws_of(table).figures(controller, max_bytes) if proven else {}
+    note = "the proof leans on a floating-point test, so only the C's float entry is ever CERTIFIED"
+    result = Export(
+        target=target,
+        controller=controller,
+        prefix=prefix,
+        fingerprint=table.problem.fingerprint,
+        max_bytes=max_bytes,
+        files=[str(folder / name) for name in files],
+        coverage=merit.get("coverage"),
+        cost_ratio=merit.get("cost_ratio"),
+        notes=[note] * bool(merit.get("basin")),
+        **figures,
+    )
+    about = result.summary() | {"files": list(files), "origin": MARK}
+    for name, content in ({record.name: json.dumps(about, indent=2).encode()} | files).items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(content)
+    return result

@@ -1,0 +1,85 @@
+/* {{ mark }}; do not edit.
+ *
+ * problem      {{ problem.name | comment }}
+ * fingerprint  {{ problem.fingerprint }}
+ * controller   {{ policy.kind }}, on {{ grid }} cells and {{ p }} phases of {{ "%g" % plant.sample_time }} s
+ * flash        at most {{ bytes }} bytes on a Cortex-M4F, code included; no static RAM
+ * worst case   {{ steps }} {{ "steps of the model" if guarded else "tree nodes" if tree else "table read" }}
+ *
+{% for i in range(n) %}
+ * x[{{ i }}] is {{ plant.states[i] | comment }}, from {{ problem.lower[i] }} to {{ problem.upper[i] }}
+{% if not guarded %}
+ *      and equals {{ counts.gain[i] }} * counts[{{ i }}] + {{ counts.offset[i] }}, for counts up to {{ counts.top[i] }}
+{% endif %}
+{% endfor %}
+ *
+ * Functions return the status, and leave *mode alone when there is none.
+{% if basin %}
+ * The proof leans on a floating-point test, so the integer entries never answer CERTIFIED.
+{% endif %}
+ */
+#ifndef {{ x }}_H_INCLUDED
+#define {{ x }}_H_INCLUDED
+
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+#define {{ X }}_STATES {{ n }}
+#define {{ X }}_INPUTS {{ plant.u.shape[1] }}
+#define {{ X }}_MODES {{ m }}
+#define {{ X }}_PERIOD {{ p }}
+#define {{ X }}_DELAY {{ delay }}
+
+#define {{ X }}_CERTIFIED 0   /* proven: the constraints hold for ever, and the loop converges */
+#define {{ X }}_UNCERTIFIED 1 /* a mode, without proof */
+#define {{ X }}_OUTSIDE 2     /* outside the table: no mode */
+#define {{ X }}_INVALID 3     /* NaN, infinity, or a phase, mode or count out of range: no mode */
+
+/* The values of ({{ plant.inputs | join(", ") | comment }}) in each mode. */
+extern const {{ "int16_t" if whole_inputs else "float" }} {{ x }}_inputs[{{ X }}_MODES][{{ X }}_INPUTS];
+
+/* The mode for state x at this phase. The phase goes up by one each sample, modulo the period.{{ "
+ * This is the first decision of a run; use the step function to keep the guarantee." if guarded }} */
+int {{ x }}_lookup(const float *x, unsigned phase, uint8_t *mode);
+
+/* The phase to start from: of best status, then nearest the cycle.{{ "
+ * This plant has a periodic source: do not use this; take the phase from the source." if plant.b | length > 1 }} */
+int {{ x }}_start(const float *x, unsigned *phase);
+
+{% if guarded %}
+#define {{ X }}_HORIZON {{ problem.horizon }}
+
+/* The sequence kept from one sample to the next. */
+typedef struct {
+    int8_t modes[{{ X }}_HORIZON];
+} {{ x }}_plan;
+
+/* Forget the sequence; call this before the first step. */
+void {{ x }}_reset({{ x }}_plan *plan);
+
+/* The mode for this sample; updates the plan. */
+int {{ x }}_step({{ x }}_plan *plan, const float *x, unsigned phase, uint8_t *mode);
+
+{% else %}
+/* The same two from ADC counts, without floating point; the start is the first of best status. */
+int {{ x }}_lookup_counts(const int32_t *counts, unsigned phase, uint8_t *mode);
+int {{ x }}_start_counts(const int32_t *counts, unsigned *phase);
+
+{% endif %}
+{% if delay %}
+/* The delay: from this sample's measurement, phase and the mode now applied, predict the next
+ * state. Look that up at the next phase. Returns 0, or the status of a refusal. */
+int {{ x }}_predict(const float *x, unsigned phase, uint8_t applied, float *next);
+{% if not guarded %}
+int {{ x }}_predict_counts(const int32_t *counts, unsigned phase, uint8_t applied, int32_t *next);
+{% endif %}
+
+{% endif %}
+#ifdef __cplusplus
+}
+#endif
+
+#endif

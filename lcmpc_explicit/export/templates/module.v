@@ -1,0 +1,140 @@
+// {{ mark }}; do not edit.
+//
+// problem      {{ problem.name | comment }}
+// fingerprint  {{ problem.fingerprint }}
+// controller   {{ policy.kind }}, on {{ grid }} cells and {{ p }} phases
+{% for i in range(n) %}
+// state {{ plant.states[i] | comment }} = {{ counts.gain[i] }} * count{{ i }} + {{ counts.offset[i] }}, for counts up to {{ counts.top[i] }}
+{% endfor %}
+//
+// The inputs are taken at a rising edge with start high. Exactly {{ latency }} clocks later, counting that
+// edge, valid is high for one clock; a new start before then abandons the lookup.
+// status: 0 CERTIFIED, 1 UNCERTIFIED, 2 OUTSIDE, 3 INVALID. With 2 and 3, mode keeps its value.
+{% if delay %}
+// The delay is compensated: give the mode now applied, and the answer is for the next sample.
+{% endif %}
+{% if basin %}
+// The proof leans on a floating-point test, so this module never answers CERTIFIED.
+{% endif %}
+module {{ x }}_controller (
+    input wire clk,
+    input wire rst,
+    input wire start,
+{% for i in range(n) %}
+    input wire [{{ bits.count - 1 }}:0] count{{ i }},
+{% endfor %}
+    input wire [{{ bits.phase - 1 }}:0] phase,
+{% if delay %}
+    input wire [{{ bits.mode - 1 }}:0] applied,
+{% endif %}
+    output reg valid,
+    output reg [1:0] status,
+    output reg [{{ bits.mode - 1 }}:0] mode
+);
+    reg [{{ latency.bit_length() - 1 }}:0] tick;  // clocks since start; 0 when idle
+    reg invalid, outside;
+    reg [{{ bits.phase - 1 }}:0] j;
+{% for i in range(n) %}
+    reg [{{ bits.count - 1 }}:0] q{{ i }};
+    reg [{{ bits.index - 1 }}:0] cell{{ i }};
+    wire [63:0] position{{ i }} = q{{ i }} * 64'd{{ counts.times[i] }} {{ "+" if counts.plus[i] >= 0 else "-" }} 64'd{{ counts.plus[i] | abs }};
+{% endfor %}
+{% if delay %}
+
+    reg [{{ bits.mode - 1 }}:0] u;
+{% for i in range(n) %}
+    reg [63:0] {% for k in range(n) %}a{{ i }}_{{ k }}, {% endfor %}b{{ i }};
+    wire [63:0] next{{ i }} = {% for k in range(n) %}a{{ i }}_{{ k }} * q{{ k }} + {% endfor %}b{{ i }};
+{% endfor %}
+    always @* case ({{ "{j, u}" if counts.b | length > 1 else "u" }})
+{% for row in counts.b.view("uint64") %}{% set source = loop.index0 %}
+{% for u in range(m) %}
+        {{ "default" if source + u == 0 else source * 2 ** bits.mode + u }}: begin{% for i in range(n) %} b{{ i }} = 64'd{{ row[u][i] }};{% for k in range(n) %} a{{ i }}_{{ k }} = 64'd{{ counts.A.view("uint64")[u][i][k] }};{% endfor %}{% endfor %} end
+{% endfor %}
+{% endfor %}
+    endcase
+{% endif %}
+
+    // An answer is 2 * (mode + 1) + proven; 0 means no mode.
+{% if tree %}
+{% set width = bits.axis + bits.index + 2 * bits.link %}
+    // A link below {{ tree.codes }} is an answer; any other is the address of {axis, threshold, left, right}.
+    reg [{{ width - 1 }}:0] nodes [0:{{ tree.codes + tree.axis | length - 1 }}];
+    reg [{{ width - 1 }}:0] node;
+    reg [{{ bits.link - 1 }}:0] root;
+    reg [{{ bits.index - 1 }}:0] index;
+    always @* case (j)
+{% for link in tree.roots %}
+        {{ "default" if loop.first else loop.index0 }}: root = {{ link }};
+{% endfor %}
+    endcase
+    always @* case (node[{{ width - 1 }}:{{ width - bits.axis }}])
+{% for i in range(n) %}
+        {{ i or "default" }}: index = cell{{ i }};
+{% endfor %}
+    endcase
+    wire [{{ bits.link - 1 }}:0] code = index > node[{{ width - bits.axis - 1 }}:{{ 2 * bits.link }}] ? node[{{ bits.link - 1 }}:0] : node[{{ 2 * bits.link - 1 }}:{{ bits.link }}];
+    always @(posedge clk) node <= nodes[tick == {{ 1 + delay }} ? root : code];
+    initial begin  // an answer's own entry leads back to it, so every walk takes the same time
+{% for k in range(tree.codes) %}
+        nodes[{{ k }}] = {{ width }}'d{{ k * 2 ** bits.link + k }};
+{% endfor %}
+{% for left, right in tree.children.tolist() %}
+        nodes[{{ tree.codes + loop.index0 }}] = {{ "{" }}{{ bits.axis }}'d{{ tree.axis[loop.index0] }}, {{ bits.index }}'d{{ tree.threshold[loop.index0] }}, {{ bits.link }}'d{{ left }}, {{ bits.link }}'d{{ right }}};
+{% endfor %}
+    end
+{% else %}
+    reg [{{ bits.link - 1 }}:0] answers [0:{{ answers | length - 1 }}];
+    reg [{{ bits.link - 1 }}:0] code;
+    always @(posedge clk) code <= answers[{{ "(" * n }}j{% for i in range(n) %} * {{ grid.cells[i] }} + cell{{ i }}){% endfor %}];
+{% for row in answers | batch(256) %}{% set base = loop.index0 * 256 %}
+    initial begin{% for code in row %} answers[{{ base + loop.index0 }}] = {{ code }};{% endfor %} end
+{% endfor %}
+{% endif %}
+
+    always @(posedge clk) begin
+        valid <= 0;
+        if (rst) begin
+            tick <= 0;
+            status <= 3;
+            mode <= 0;
+        end else if (start) begin
+            tick <= 1;
+            j <= phase;
+            outside <= 0;
+            invalid <= phase >= {{ p }}{% for i in range(n) %} || count{{ i }} > {{ counts.top[i] }}{% endfor %}{{ " || applied >= %d" % m if delay }};
+{% for i in range(n) %}
+            q{{ i }} <= count{{ i }};
+{% endfor %}
+{% if delay %}
+            u <= applied;
+{% endif %}
+        end else if (tick == {{ latency - 1 }}) begin
+            tick <= 0;
+            valid <= 1;
+            if (invalid) status <= 3;
+            else if (outside || code < 2) status <= 2;
+            else begin
+                status <= {{ "1" if basin else "code[0] ? 0 : 1" }};
+                mode <= (code >> 1) - 1;
+            end
+        end else if (tick != 0) begin
+            tick <= tick + 1;
+{% if delay %}
+            if (tick == 1) begin
+                j <= j == {{ p - 1 }} ? 0 : j + 1;
+                outside <= 0{% for i in range(n) %} || next{{ i }}[63:{{ shift }}] > {{ counts.top[i] }}{% endfor %};
+{% for i in range(n) %}
+                q{{ i }} <= next{{ i }}[{{ shift + bits.count - 1 }}:{{ shift }}];
+{% endfor %}
+            end
+{% endif %}
+            if (tick == {{ 1 + delay }}) begin
+                outside <= outside{% for i in range(n) %} || q{{ i }} < {{ counts.first[i] }} || q{{ i }} > {{ counts.last[i] }}{% endfor %};
+{% for i in range(n) %}
+                cell{{ i }} <= position{{ i }}[{{ shift + bits.index - 1 }}:{{ shift }}];
+{% endfor %}
+            end
+        end
+    end
+endmodule

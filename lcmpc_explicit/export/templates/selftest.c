@@ -1,0 +1,44 @@
+/* {{ mark }}; do not edit.
+ * Run this on the target. Define LCMPC_NO_MAIN to call {{ x }}_selftest() from your own main. */
+#include "../{{ x }}.h"
+
+int {{ x }}_selftest(void);
+
+/* Each row: the state's bits (or the counts), the phase, the mode (-1 for none), the status. */
+static const int64_t states[][{{ n + 3 }}] = {{ state_vectors | initializer }};
+{% if not guarded %}
+static const int32_t readings[][{{ n + 3 }}] = {{ count_vectors | initializer }};
+{% endif %}
+
+/* The number of vectors that fail. */
+int {{ x }}_selftest(void)
+{
+    int failed = 0;
+    unsigned k, i;
+    for (k = 0; k < sizeof states / sizeof states[0]; k++) {
+        const int64_t *expected = &states[k][{{ n }}];
+        float x[{{ n }}];
+        uint8_t mode = 255;
+        for (i = 0; i < {{ n }}; i++) {
+            union { uint32_t bits; float value; } word;
+            word.bits = (uint32_t)states[k][i];
+            x[i] = word.value;
+        }
+        failed += {{ x }}_lookup(x, (unsigned)expected[0], &mode) != expected[2] || mode != (uint8_t)expected[1];
+    }
+{% if not guarded %}
+    for (k = 0; k < sizeof readings / sizeof readings[0]; k++) {
+        const int32_t *expected = &readings[k][{{ n }}];
+        uint8_t mode = 255;
+        failed += {{ x }}_lookup_counts(readings[k], (unsigned)expected[0], &mode) != expected[2] || mode != (uint8_t)expected[1];
+    }
+{% endif %}
+    return failed;
+}
+
+#ifndef LCMPC_NO_MAIN
+int main(void)
+{
+    return {{ x }}_selftest() != 0;
+}
+#endif
