@@ -221,7 +221,7 @@ def _cores(design: Design, grid: Grid, terms: Terms) -> Iterator[float]:
     core, room = max(terms.core, 16 * terms.kick**2), _room(design, terms.H)
     for _ in range(12 if disturbed else 3):
         image = math.sqrt(terms.contraction * core) + terms.kick
-        if core > room or 0 < terms.basin_outer and image > terms.basin_inner:
+        if core > room or (terms.basin_outer > 0 and image > terms.basin_inner):
             return
         if disturbed or image <= math.sqrt(core):
             yield core

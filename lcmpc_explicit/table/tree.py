@@ -53,7 +53,7 @@ class Tree:
             and ((self.axis >= 0) & (self.axis < len(self.grid.cells))).all()
             and ((self.threshold >= 0) & (self.threshold < max(self.grid.cells))).all()
             and ((self.roots >= 0) & (self.roots < self.codes + nodes)).all()
-            and ((self.children >= 0) & (self.children.T < self.codes + np.arange(nodes)).T).all()
+            and ((self.children >= 0) & (self.codes + np.arange(nodes) > self.children.T).T).all()
         )
 
     @cached_property

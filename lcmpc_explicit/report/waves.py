@@ -1,0 +1,52 @@
+"""Runs against time and against frequency."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, MaxNLocator
+
+from lcmpc_explicit.verify.run import Run
+
+
+def plain(text: str) -> str:
+    """``text`` as matplotlib must get it to draw it literally."""
+    return text.replace("$", r"\$")
+
+
+def plot_run(run: Run, *others: Run) -> Figure:
+    """The states and modes of one run or several, over the first one's cycle."""
+    design, names = run.design, run.design.problem.plant.states
+    figure = Figure(figsize=(9, 1.7 * len(names) + 1.6), layout="constrained")
+    axes = figure.subplots(len(names) + 1, sharex=True)
+    for i, name in enumerate(names):
+        axes[i].plot(run.time[:-1], design.cycle.states[run.phases, i], c="0.8", label="cycle")
+        axes[i].set_ylabel(plain(name))
+        for each in (run, *others):
+            axes[i].plot(each.time, each.states[:, i], lw=1, label=each.controller)
+    for each in (run, *others):
+        axes[-1].step(each.time[:-1], each.modes, where="post", lw=0.7)
+    axes[-1].set(ylabel="mode", xlabel="time")
+    axes[-1].yaxis.set_major_locator(MaxNLocator(integer=True, nbins=4))
+    axes[-1].xaxis.set_major_formatter(EngFormatter("s"))
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    return figure
+
+
+def plot_spectrum(run: Run, *others: Run) -> Figure:
+    """The amplitude spectrum of each output, over the whole periods of each run's second half."""
+    problem = run.design.problem
+    figure = Figure(figsize=(9, 2 * len(problem.plant.outputs) + 0.8), layout="constrained")
+    axes = figure.subplots(len(problem.plant.outputs), sharex=True, squeeze=False)[:, 0]
+    for each in (run, *others):
+        count = len(each.modes) // 2 // problem.period * problem.period
+        for i, axis in enumerate(axes if count > 1 else ()):
+            amplitude = 2 * np.abs(np.fft.rfft(each.outputs[-count:, i]))[1:] / count
+            frequency = np.fft.rfftfreq(count, problem.plant.sample_time)[1:]
+            floor = max(amplitude.max() * 1e-6, 1e-30)
+            axis.semilogy(frequency, np.maximum(amplitude, floor), lw=1, label=each.controller)
+            axis.set_ylabel(plain(problem.plant.outputs[i]))
+    axes[-1].set_xlabel("frequency")
+    axes[-1].xaxis.set_major_formatter(EngFormatter("Hz"))
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    return figure
