@@ -70,7 +70,7 @@ def miqp():
             cost += cp.quad_form(z[k], PROBLEM.Q) + pick[k] @ np.diag(du @ PROBLEM.R @ du.T)
             rules += [x[k] >= PROBLEM.lower, x[k] <= PROBLEM.upper]
             gaps = [x[k + 1] - plant.A[u] @ x[k] - plant.b[0, u] for u in range(4)]
-            rules += [cp.abs(gap) <= 3 * (1 - pick[k, u]) for u, gap in enumerate(gaps)]
+            rules += [s * gaps[u] <= 3 * (1 - pick[k, u]) for u in range(4) for s in (-1, 1)]
         program, began = cp.Problem(cp.Minimize(cost), rules), time.perf_counter()
         with contextlib.suppress(cp.SolverError):
             program.solve(solver=cp.SCIP, scip_params={"limits/time": 15})
@@ -124,17 +124,13 @@ def deploy():
     cases = np.unique(route, return_index=True)[1]
     found = np.array([cortex.call("lcmpc_lookup", x[k], phase[k]) for k in cases])
     assert (policy.decide(x[cases].astype(float), phase[cases]) == found[:, :2].T).all()
-    print(
-        f"Cortex-M4F: at most {found[:, 2].max()} instructions on {len(cases)} paths, RAM {cortex.ram}"
-    )
+    print(f"M4F: {found[:, 2].max()} instructions at most, {len(cases)} paths, RAM {cortex.ram}")
     compiled, order = (
         CompiledPolicy(policy, folder, "lcmpc"),
         np.random.default_rng(0).permutation(len(x)),
     )
     x, phase, memory = x[order], phase[order].astype(np.uint32), np.empty(0, np.int8)
-    print(
-        f"host: {best_of(lambda: compiled.decide(x, phase, memory)) / len(x) * 1e9:.1f} ns at random states"
-    )
+    print(f"host: {best_of(lambda: compiled.decide(x, phase, memory)) / len(x) * 1e9:.1f} ns")
     print(lc.export_table(table, folder, target="verilog"))
     log = subprocess.check_output(["yosys", "-p", "synth_ice40", "lcmpc.v"], cwd=folder, text=True)
     print(dict(re.findall(r"^ +(SB_\w+) +(\d+)$", log, re.MULTILINE)))

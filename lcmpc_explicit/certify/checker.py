@@ -65,7 +65,7 @@ def _form(M: Floats, z: Floats) -> Floats:
     return ((z @ M) * z).sum(axis=-1)
 
 
-def _require(ok: Bools | bool, phase: int, index: Ints, reason: str) -> None:
+def _require(ok: Bools | np.bool_ | bool, phase: int, index: Ints, reason: str) -> None:
     if not np.all(ok):
         raise _FlawError(phase, np.atleast_2d(index)[np.argmin(ok)], reason)
 

@@ -46,7 +46,7 @@ def blank_memory(policy: Policy, runs: int) -> Ints:
 
 
 def choose_phase(policy: Policy, x: Floats) -> int:
-    """The phase of best status, then least cost, then least terminal cost; -1 if none has a mode."""
+    """The phase of best status, then least cost, then least V; -1 if none has a mode."""
     design = policy.design
     phases = np.arange(design.problem.period)
     states = np.tile(x, (len(phases), 1))

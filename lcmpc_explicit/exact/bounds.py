@@ -6,6 +6,7 @@ mode's cost plus the least bound among the cells that the cell's image touches.
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +47,7 @@ def compute_bounds(model: Model, horizon: int, size: int, jobs: int) -> Bounds:
     with Parallel(jobs, backend="threading") as parallel:
 
         def sweep(kernel: object, *args: object) -> None:
-            parts = zip(spans[:-1], spans[1:], strict=True)
+            parts = pairwise(spans)
             parallel(delayed(kernel)(model, cells, grid.width, *part, *args) for part in parts)
 
         sweep(_least_costs, stage, total)

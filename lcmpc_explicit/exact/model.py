@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.design import Design
-from lcmpc_explicit.geometry import Polytope
+from lcmpc_explicit.geometry import Ellipsoid, Polytope
 
 
 class Model(NamedTuple):
@@ -51,7 +51,7 @@ def flatten_design(design: Design) -> Model:
         if isinstance(section, Polytope):
             tube_H[j, : len(section.h)], tube_h[j, : len(section.h)] = section.H, section.h
         else:
-            tube_shape[j] = section.shape
+            tube_shape[j] = cast(Ellipsoid, section).shape
 
     def own(array: Floats) -> Floats:
         """Writable and in C order, so that every design meets the same compiled signature."""
@@ -98,7 +98,7 @@ def in_constraints(model: Model, x: Floats) -> Bools:
     """Which of the states ``x``, shape (..., n), meet the constraints."""
     in_box = ((x >= model.lower) & (x <= model.upper)).all(axis=-1)
     with np.errstate(invalid="ignore", over="ignore"):
-        return in_box & (x @ model.H.T <= model.h).all(axis=-1)
+        return np.asarray(in_box & (x @ model.H.T <= model.h).all(axis=-1))
 
 
 def advance(model: Model, x: Floats, phase: Ints, mode: Ints) -> Floats:

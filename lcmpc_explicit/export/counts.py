@@ -45,6 +45,7 @@ def make_counts(policy: CellPolicy) -> Counts:
     """The problem's converter or, without one, an ideal one whose steps nest in the cells."""
     grid, problem = policy.grid, policy.design.problem
     cells, adc = np.array(grid.cells), problem.hardware.adc
+    gain: Floats
     if adc is None:
         steps = cells * 2 ** np.floor(np.log2(65536 / cells)).astype(np.int64)
         gain = (grid.upper - grid.lower) / steps

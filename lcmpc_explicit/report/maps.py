@@ -87,9 +87,9 @@ def plot_design(design: Design) -> Figure:
 def plot_switching(table: Table, *, controller: str | None = None) -> Figure:
     """The mode that a controller applies; by default the table's certified one."""
     answers, count = _answers(table, controller), len(table.problem.plant.A)
-    colours = (
-        colormaps["tab10"].colors if count <= 10 else colormaps["turbo"](np.linspace(0, 1, count))
-    )  # type: ignore[attr-defined]
+    colours = colormaps["tab10"](np.arange(count))
+    if count > 10:
+        colours = colormaps["turbo"](np.linspace(0, 1, count))
     legend = {"no mode": _GREY} | {f"mode {u}": colours[u] for u in range(count)}
     return draw_map(table.design, lambda x, phase: answers(x, phase)[0] + 1, legend)
 

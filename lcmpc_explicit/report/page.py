@@ -24,7 +24,7 @@ from lcmpc_explicit.verify.verification import verify_table
 def write_report(
     table: Table, path: str | os.PathLike[str], *, controller: str | None = None, seed: int = 0
 ) -> Verification:
-    """Verify a controller and write the page. A rejected proof gives a page with the verdict only."""
+    """Verify a controller and write the page. For a rejected proof it has no figures."""
     result = verify_table(table, controller=controller, seed=seed)
     kind, figures, runs, exports = result.controller, [], [], []
     if result.closed_loop:

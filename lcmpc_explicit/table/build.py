@@ -7,7 +7,8 @@ import errno
 import numbers
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,42 +69,61 @@ def write_table(
     with _explained(location):
         require_room(plan.design, plan.grid, plan.certify, free_bytes(location))
     cluster = contextlib.nullcontext() if scheduler is None else connect(scheduler)
-    with cluster as client, _explained(location), building_at(location) as site:
-        writer = Writer(site, plan.design, plan.grid, plan.adaptive)
+    with (
+        cluster as client,
+        _explained(location),
+        building_at(location) as site,
+        _scribe(plan.jobs) as write,
+    ):
+        writer = write(Writer, site, plan.design, plan.grid, plan.adaptive)
         began = time.perf_counter()
-        solver, build = _search(plan, writer, client, progress)
+        solver, build = _search(plan, writer, write, client, progress)
         seconds = {"search": time.perf_counter() - began}
         if plan.certify:
             _announce("proving", progress)
             results = writer.search_results()
             certifier = Certifier(plan.design, plan.grid, *results, solver, plan.jobs)
             del results
-            writer.write_proof("certified", *certifier.prove_grid())
+            write(writer.write_proof, "certified", *certifier.prove_grid())
             seconds["proof"] = time.perf_counter() - began - sum(seconds.values())
             _announce("fitting the tree", progress)
             tree, proof, figures = certifier.prove_tree(max_bytes)
-            writer.write_tree(tree)
-            writer.write_proof("tree", proof, figures)
+            write(writer.write_tree, tree)
+            write(writer.write_proof, "tree", proof, figures)
             seconds["tree"] = time.perf_counter() - began - sum(seconds.values())
-        writer.finish(build | {"seconds": seconds})
+        write(writer.finish, build | {"seconds": seconds})
+
+
+@contextlib.contextmanager
+def _scribe(jobs: int) -> Iterator[Callable[..., Any]]:
+    """Yields a way to make a call that writes. After the block, none is running and none starts.
+
+    Ctrl-C stops neither joblib's threads nor a write that zarr has begun, and either could
+    otherwise go on once the lock is released.
+    """
+    with ThreadPoolExecutor(jobs) as pool:
+        yield lambda call, *arguments: pool.submit(call, *arguments).result()
 
 
 def _search(
-    plan: Plan, writer: Writer, client: Any, progress: bool
+    plan: Plan, writer: Writer, write: Callable[..., Any], client: Any, progress: bool
 ) -> tuple[Solver, dict[str, Any]]:
     design, cells, todo = plan.design, plan.grid.cells, writer.unfinished_chunks()
     count = plan.grid.size * design.problem.period * len(todo) // writer.chunk_count
     resumed = writer.chunk_count - len(todo)
 
     def store(chunk: Chunk) -> int:
-        writer.write_chunk(chunk)
+        write(writer.write_chunk, chunk)
         return chunk.solves
 
     if resumed:
         _announce(f"resuming: {resumed} of {writer.chunk_count} chunks are done", progress)
+    results: Iterator[int]
     options = {"unit": "chunk", "file": sys.stderr, "disable": not progress, "mininterval": 0.5}
     with tqdm(desc="searching", total=writer.chunk_count, initial=resumed, **options) as bar:
-        if client is None:
+        if not todo:
+            results, solver = iter(()), Solver(design)
+        elif client is None:
             # The kernels release the interpreter's lock, so threads share one copy of the bounds.
             solve = ChunkSolver(design, cells, plan.adaptive, count, plan.jobs)
             parallel = joblib.Parallel(plan.jobs, "threading", return_as="generator_unordered")

@@ -13,7 +13,7 @@ import logging
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from lcmpc_explicit.design import Design
@@ -34,16 +34,20 @@ def connect(address: str) -> Iterator[Any]:
         raise InputError(
             "--scheduler needs Dask; install this package with its [dask] extra"
         ) from None
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # its tracebacks become our errors
-    try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError):
-        raise InputError(
-            f"scheduler: cannot reach {address}; start `dask scheduler` and give the address that "
-            "it prints, such as tcp://127.0.0.1:8786"
-        ) from None
-    with client:
-        yield client
+    logger = logging.getLogger("distributed")
+    with ExitStack() as stack:
+        stack.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.CRITICAL)  # its tracebacks become our errors
+        try:
+            if not isinstance(address, str) or not address:  # Dask would start its own cluster
+                raise ValueError(address)
+            client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, TypeError):
+            raise InputError(
+                f"scheduler: cannot reach {address!r}; start `dask scheduler` and give the address "
+                "that it prints, such as tcp://127.0.0.1:8786"
+            ) from None
+        yield stack.enter_context(client)
 
 
 def solve_on_cluster(

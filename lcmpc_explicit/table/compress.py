@@ -108,7 +108,7 @@ def _ladder(grid: Grid, phases: int) -> Iterator[Grid]:
 def _coarsen(values: Floats | Bools, fine: Grid, coarse: Grid) -> Floats:
     """Average ``values`` (p, cells, ...) over the fine cells that make up each coarse cell."""
     tail = values.shape[2:]
-    mean = values.reshape(len(values), *fine.cells, *tail).astype(np.float32, copy=False)
+    mean: Floats = values.reshape(len(values), *fine.cells, *tail).astype(np.float32, copy=False)
     for axis, (many, few) in enumerate(zip(fine.cells, coarse.cells, strict=True), start=1):
         edges = (np.arange(few + 1) * many + few // 2) // few
         counts = np.diff(edges).reshape(-1, *[1] * (mean.ndim - axis - 1)).astype(np.float32)

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import hashlib
 import json
+import os
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from zarr.storage import FsspecStore, LocalStore
+
+from lcmpc_explicit.errors import TableError
 
 FORMAT = "lcmpc-explicit table"
 VERSION = 1
@@ -18,7 +22,7 @@ ENTRIES = ("zarr.json", "phase", "step", "modes", "cost", "solved", "certified",
 
 def axis_names(states: tuple[str, ...]) -> list[str]:
     """The states' names, lengthened where they would clash as file names."""
-    taken, names = set(ENTRIES), []
+    taken, names = {*ENTRIES, "node", "field"}, []
     for state in states:
         name = "".join(c if c.isalnum() else "_" for c in state).lstrip("_")[:64] or "x"
         while name.casefold() in taken:
@@ -41,11 +45,20 @@ def digest(attributes: Mapping[str, Any]) -> str:
 
 def local_path(location: str) -> Path | None:
     """The folder that ``location`` names, or None for an fsspec URL."""
+    if not location or "\0" in location:
+        raise TableError(f"{location!r} is not a path; give one such as tables/NAME.zarr")
     location = location.removeprefix("file://")
-    return None if "://" in location else Path(location).expanduser()
+    return None if "://" in location else Path(os.path.expanduser(location))  # noqa: PTH111
+
+
+def zarr_store(location: str, *, read_only: bool) -> Any:
+    """The store at ``location``. Given a string, zarr would guess, differently in each release."""
+    if (path := local_path(location)) is None:
+        return FsspecStore.from_url(location, read_only=read_only)
+    return LocalStore(path.absolute(), read_only=read_only)
 
 
 def workshop(path: Path) -> Path:
     """The folder beside a table where its next version is put together."""
-    path = path.resolve()
+    path = Path(os.path.realpath(path))  # Path.resolve raises on a loop of links
     return path.parent / f"{path.name}.build"

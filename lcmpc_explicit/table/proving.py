@@ -51,7 +51,7 @@ class Certifier:
         check = check_proof(self._design, proof)
         if not check.valid:
             raise NoSolutionError(
-                f"the checker rejected the builder's own proof, so it was not kept ({check.message})"
+                f"the checker rejected the new proof, so it was not kept ({check.message})"
                 "; report this with the problem file, and build with --no-certify meanwhile"
             )
         # The proof's cell at the centre of each of the table's cells.

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import time
+import zlib
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -27,6 +29,8 @@ _PROOF_SECONDS = 0.25e-6  # for each (phase, cell), mode and state, tree include
 def choose_grid(design: Design, cells: tuple[int, ...] | None) -> Grid:
     """The grid with these ``cells``, or one chosen from how far the plant moves in a step."""
     lower, upper = design.problem.lower, design.problem.upper
+    rounding = Grid(lower, upper, (1,) * len(lower)).rounding
+    limits = np.minimum(_MOST_PER_AXIS, (upper - lower) / (4 * rounding)).astype(int)
     if cells is None:
         cycle, n = design.cycle.states, len(lower)
         image = np.einsum("uik,jk->jui", design.problem.plant.A, cycle) + design.b
@@ -36,17 +40,15 @@ def choose_grid(design: Design, cells: tuple[int, ...] | None) -> Grid:
         wanted = 8 * (upper - lower) / np.maximum(np.minimum(step, gap), 1e-300)
         wanted = np.clip(wanted, *((256, 1024) if n <= 2 else (48, 192)))
         cells = spread_cells(min(wanted.prod(), _DEFAULT_CELLS / len(cycle)), wanted)
-    grid = Grid(lower, upper, cells)
-    for name, count, width, rounding in zip(
-        design.problem.plant.states, cells, grid.width, grid.rounding, strict=True
-    ):
-        if count > (most := min(_MOST_PER_AXIS, int(count * width / (4 * rounding)))):
+        cells = tuple(np.minimum(cells, np.maximum(limits, 9)).tolist())
+    for name, count, most in zip(design.problem.plant.states, cells, limits, strict=True):
+        if count > most:
             remedy = f"use at most {most}" if most > 8 else "shift the state so its range is near 0"
             raise InputError(
                 f"cells: {count} cells along {name} are too many for a float32 lookup to tell "
                 f"apart; {remedy}"
             )
-    return grid
+    return Grid(lower, upper, cells)
 
 
 def memory_bytes(design: Design, grid: Grid, certify: bool) -> int:
@@ -63,18 +65,24 @@ def disk_bytes(design: Design, grid: Grid) -> int:
 
 def require_room(design: Design, grid: Grid, certify: bool, free_disk: int | None) -> None:
     """Refuse a grid that this machine cannot hold."""
+    _require_numbered(grid)
     what = f"cells: a grid of {grid} x {design.problem.period} phases is too large:"
     if free_disk is not None and (needed := disk_bytes(design, grid)) > free_disk:
         raise InputError(
             f"{what} it needs about {format_bytes(needed)} of disk and {format_bytes(free_disk)} "
             "is free; use fewer cells, or free some space"
         )
-    if grid.size >= 2**31:
-        raise InputError(f"{what} a phase holds at most 2^31 cells; use fewer cells")
     if (needed := memory_bytes(design, grid, certify)) > (memory := _machine_memory()) and certify:
         raise InputError(
             f"{what} its proof needs about {format_bytes(needed)} of memory and this machine has "
             f"{format_bytes(memory)}; use fewer cells, or --no-certify"
+        )
+
+
+def _require_numbered(grid: Grid) -> None:
+    if grid.size >= 2**31:
+        raise InputError(
+            f"cells: a grid of {grid} is too large: a phase holds fewer than 2^31 cells; use fewer"
         )
 
 
@@ -87,6 +95,7 @@ def _machine_memory() -> int:
 
 def format_bytes(count: float) -> str:
     """A size such as '1.5 MB'."""
+    count = float(f"{count:.3g}")  # so that 999,999 B is 1 MB
     power = int(np.clip(np.log10(max(count, 1)) // 3, 0, 4))
     return f"{count / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
 
@@ -121,12 +130,13 @@ class Estimate:
 
 def estimate(design: Design, grid: Grid, adaptive: bool, certify: bool, jobs: int) -> Estimate:
     """Solve a spread of chunks, and scale up."""
-    import zlib
-
+    _require_numbered(grid)
     p = design.problem.period
-    total = int(np.prod(chunk_counts((p, *grid.cells), (1, *tile_shape(grid.cells)))))
+    total = math.prod(chunk_counts((p, *grid.cells), (1, *tile_shape(grid.cells))))
     began = time.perf_counter()
     solve = ChunkSolver(design, grid.cells, adaptive, grid.size * p, jobs)
+    if adaptive:  # loading its kernels is paid once, not for each chunk
+        solve(0)
     setup, seconds, size, count = time.perf_counter() - began, 0.0, 0, 0
     for number in np.random.default_rng(0).choice(total, min(total, 24), replace=False):
         began = time.perf_counter()

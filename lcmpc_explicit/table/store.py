@@ -16,14 +16,27 @@ from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import TableError
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.table.chunks import chunk_counts, chunk_region, tile_shape
-from lcmpc_explicit.table.format import FORMAT, VERSION, checksum, digest, local_path, workshop
+from lcmpc_explicit.table.format import (
+    FORMAT,
+    VERSION,
+    checksum,
+    digest,
+    local_path,
+    workshop,
+    zarr_store,
+)
 from lcmpc_explicit.table.tree import Tree, decode
+
+
+def _open_group(location: str) -> zarr.Group:
+    store = zarr_store(location, read_only=True)
+    return zarr.open_group(store, mode="r", zarr_format=3, use_consolidated=False)
 
 
 def read_attributes(location: str) -> dict[str, Any] | None:
     """The attributes of the table at ``location``, finished or not; None if it is no table."""
     try:
-        attributes = zarr.open_group(location, mode="r", zarr_format=3).attrs.asdict()
+        attributes = _open_group(location).attrs.asdict()
     except Exception:  # zarr and the file systems behind it raise a great variety
         return None
     return attributes if attributes.get("format") == FORMAT else None
@@ -39,7 +52,7 @@ class Store:
         if attributes is None:
             raise TableError(
                 f"{self.location} is not a table, or its zarr.json is damaged; give the folder "
-                "that `lcmpc build` wrote, or build it again"
+                "that `lcmpc build` wrote, or remove this one and build it again"
             )
         version = attributes.get("format_version")
         if isinstance(version, int) and version > VERSION:
@@ -53,8 +66,8 @@ class Store:
             raise self.damaged("its description was changed after the build")
         self.attributes = attributes
         with self._reading("its description"):
-            self._group = zarr.open_group(source, mode="r", zarr_format=3)
-            self._arrays = {name: self._group[name] for name in attributes["checksums"]}
+            group = _open_group(source)
+            self._arrays: dict[str, Any] = {name: group[name] for name in attributes["checksums"]}
             self.design = Design.from_dict(
                 attributes["design"] | {"problem": attributes["problem"]}
             )
@@ -64,7 +77,8 @@ class Store:
             self.chunk_count = math.prod(chunk_counts(self.shape, self.chunks))
             for name, array in self._arrays.items():
                 expected = attributes["checksums"][name]
-                if [list(array.shape), str(array.dtype)] != [expected["shape"], expected["dtype"]]:
+                found = [list(array.shape), str(array.dtype), array.nchunks]
+                if found != [expected["shape"], expected["dtype"], len(expected["crc32"])]:
                     raise self.damaged(f"{name} has the wrong shape or type")
         if strict and (path := local_path(source)):
             for name, array in self._arrays.items():
@@ -86,7 +100,7 @@ class Store:
             values = np.asarray(array[chunk_region(array.shape, array.chunks, number)])
             expected = self.attributes["checksums"][name]["crc32"][number]
         if self._strict and checksum(values) != expected:
-            raise self.damaged(f"chunk {number} of {name} is missing or was changed")
+            raise self._changed(f"chunk {number} of {name} is missing or was changed")
         return values
 
     def read(self, name: str) -> np.ndarray:
@@ -145,6 +159,13 @@ class Store:
             raise TableError(f"{self.location}: no such table; make it with `lcmpc build`")
         return str(path)
 
+    def _changed(self, reason: str) -> TableError:
+        """Chunks are read late, so a mismatch may only mean that a new build took their place."""
+        now = read_attributes(self.location) or self.attributes
+        if now.get("digest") != self.attributes.get("digest"):
+            return TableError(f"{self.location} was built again since it was opened; open it anew")
+        return self.damaged(reason)
+
     def _unfinished(self) -> TableError:
         return TableError(
             f"{self.location} is incomplete: its build is running or was interrupted; run the "
@@ -158,4 +179,4 @@ class Store:
         except (TableError, MemoryError):
             raise
         except Exception as error:  # as varied as the codecs and file systems
-            raise self.damaged(f"{what} cannot be read ({error})") from None
+            raise self._changed(f"{what} cannot be read ({error})") from None

@@ -33,7 +33,7 @@ class Tree:
     """One root a phase over a shared pool of nodes; equal subtrees are stored once.
 
     A link below ``codes`` is a leaf and is itself the answer (see `encode`). Any other link is
-    node ``link - codes``, which leads on to ``children[node, index[axis[node]] > threshold[node]]``.
+    node ``link - codes``, which leads to ``children[node, index[axis[node]] > threshold[node]]``.
     Children come before their parents, so every walk ends.
     """
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from lcmpc_explicit.certify.proof import Proof
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.table.chunks import Chunk, chunk_region, tile_shape
-from lcmpc_explicit.table.format import FORMAT, VERSION, axis_names, checksum, digest
+from lcmpc_explicit.table.format import FORMAT, VERSION, axis_names, checksum, digest, zarr_store
 from lcmpc_explicit.table.store import read_attributes
 from lcmpc_explicit.table.tree import Tree
 
@@ -25,7 +26,7 @@ class Writer:
     """An unfinished table. Different chunks may be written from different threads."""
 
     def __init__(self, location: str, design: Design, grid: Grid, adaptive: bool) -> None:
-        self._grid, self._p = grid, design.problem.period
+        self._p = design.problem.period
         self._axes = axis_names(design.problem.plant.states)
         stored = design.to_dict()
         self._attributes: dict[str, Any] = {
@@ -42,8 +43,12 @@ class Writer:
         job = {"problem": design.problem.fingerprint}
         self._attributes["job"] = digest(self._attributes | job)
         self._resumed = (read_attributes(location) or {}).get("job") == self._attributes["job"]
-        self._group = zarr.open_group(location, mode="r+" if self._resumed else "w", zarr_format=3)
-        self._group.attrs.put(self._attributes)
+        store = zarr_store(location, read_only=False)
+        if self._resumed:
+            self._group = zarr.open_group(store, mode="r+", zarr_format=3)
+            self._group.attrs.put(self._attributes)
+        else:  # in one write, so that whatever is there can always be told to be ours
+            self._group = zarr.create_group(store, overwrite=True, attributes=self._attributes)
         self._arrays: dict[str, Any] = {}
         self._checksums: dict[str, Any] = {}
 
@@ -83,9 +88,12 @@ class Writer:
 
     def write_proof(self, kind: str, proof: Proof, about: dict[str, Any]) -> None:
         """Store a proof's ranks and constants, and ``about`` beside them."""
-        self._write_cells(f"{kind}/rank", proof.rank, proof.grid)
+        # The tree has a coarser grid, and xarray wants one length for each name.
+        axes = ["phase", *(f"tree-{axis}" if kind == "tree" else axis for axis in self._axes)]
+        shape, chunks = (self._p, *proof.grid.cells), (1, *tile_shape(proof.grid.cells))
+        self._write(f"{kind}/rank", proof.rank.reshape(shape), axes, chunks)
         if kind == "certified":
-            self._write_cells("certified/mode", proof.mode, proof.grid)
+            self._write("certified/mode", proof.mode.reshape(shape), axes, chunks)
         levels = {"gain": proof.gain, "core": proof.core, "basin": proof.basin}
         self._attributes[kind] = {"cells": list(proof.grid.cells)} | levels | about
 
@@ -109,9 +117,11 @@ class Writer:
     ) -> None:
         """Make an array. The chunks of an earlier run of the same search stay where they are."""
         config: Any = {"write_empty_chunks": True}
-        if self._resumed and name in ("modes", "solved", "cost") and name in self._group:
-            array: Any = self._group[name]
-        else:
+        array: Any = None
+        if self._resumed and name in ("modes", "solved", "cost"):
+            with contextlib.suppress(KeyError, TypeError, ValueError):  # absent, or torn
+                array = self._group[name]
+        if array is None:
             array = self._group.create_array(
                 name,
                 shape=shape,
@@ -140,10 +150,6 @@ class Writer:
         self._open(name, values.shape, chunks, values.dtype.type(-1), axes)
         for number in range(self._arrays[name].nchunks):
             self._put(name, number, values[chunk_region(values.shape, chunks, number)])
-
-    def _write_cells(self, name: str, values: Ints, grid: Grid) -> None:
-        values = values.reshape(self._p, *grid.cells)
-        self._write(name, values, ["phase", *self._axes], (1, *tile_shape(grid.cells)))
 
     def _adopt(self, number: int) -> bool:
         for name in self._searched:

@@ -1,4 +1,4 @@
-"""The table, exact MPC and the standard FCS-MPC side by side, on plants that differ from the model."""
+"""The table, exact MPC and the standard FCS-MPC side by side, on plants off the model."""
 
 from __future__ import annotations
 

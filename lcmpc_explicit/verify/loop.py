@@ -49,7 +49,7 @@ class Runs:
         """Which runs broke a constraint after their first state."""
         problem, x = self.design.problem, self.states[:, 1:]
         outside = ((x < problem.lower) | (x > problem.upper)).any(axis=(1, 2))
-        return outside | (x @ problem.H.T > problem.h).any(axis=(1, 2))
+        return np.asarray(outside | (x @ problem.H.T > problem.h).any(axis=(1, 2)))
 
     @property
     def locked(self) -> Bools:
@@ -63,7 +63,7 @@ class Runs:
         """The step from which each run stays near the cycle; inf if it ends away from it."""
         problem = self.design.problem
         near = (np.abs(self.error) <= _BAND * (problem.upper - problem.lower)).all(axis=2)
-        return settled_from(near)
+        return settled_from(np.asarray(near))
 
     @property
     def cost(self) -> Floats:
@@ -93,9 +93,8 @@ def run_loops(policy: Policy, bench: Bench, x: Floats, phase: Ints, steps: int) 
         mode, status[live, k] = policy.decide(seen if ahead is None else ahead, phase, memory)
         if (mode < 0).any():
             going = mode >= 0
-            live, x, seen, phase, mode, memory = (
-                a[going] for a in (live, x, seen, phase, mode, memory)
-            )
+            live, x, seen = live[going], x[going], seen[going]
+            phase, mode, memory = phase[going], mode[going], memory[going]
         if not len(live):
             break
         if design.problem.hardware.delay:

@@ -64,7 +64,8 @@ class Verification:
             lines.append(f"  {case['reason']}:")
             lines.append(
                 f"    lcmpc simulate {shlex.quote(self.path)} --controller {self.controller} "
-                f"--state {state} --phase {case['phase']} --steps {case['steps']} --seed {self.seed}"
+                f"--state {state} --phase {case['phase']} --steps {case['steps']} "
+                f"--seed {self.seed}"
             )
         if self.advice:
             lines += ["what to change", *(f"  {line}" for line in self.advice)]

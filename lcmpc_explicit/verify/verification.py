@@ -59,11 +59,12 @@ def verify_table(
     seed : int
     """
     if isinstance(table, str | os.PathLike):
+        path = table
         try:
-            table = open_table(table)
+            table = open_table(path)
         except TableError:
             # If the damage makes a proof false, say where; that is more use than "damaged".
-            if rejected := _rejection(Table(Store(table, strict=False)), controller, seed):
+            if rejected := _rejection(Table(Store(path, strict=False)), controller, seed):
                 return rejected
             raise
     if rejected := _rejection(table, controller, seed):
@@ -179,9 +180,8 @@ def _closed_loop(
         if not disturbed:
             return runs.locked
         # Under a disturbance no run locks on for good; a proof claims a distance instead.
-        return (np.abs(runs.error[:, -1]) <= np.array(proof.distance if proof else np.inf)).all(
-            axis=1
-        )
+        distance = np.array(proof.distance if proof else np.inf)
+        return np.asarray((np.abs(runs.error[:, -1]) <= distance).all(axis=1))
 
     parts = []
     for batch in np.array_split(np.arange(len(x)), len(x) * steps // _BATCH + 1):

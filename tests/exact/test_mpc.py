@@ -54,7 +54,8 @@ def test_known_costs(design_of):
 def test_ties_go_to_the_smallest_sequence():
     problem = lc.Problem(
         A=[[[0.5]]] * 3, b=[[0.0], [-1.0], [-1.0]], u=[[0], [1], [-1]], sample_time=1,
-        time="discrete", lower=[-8], upper=[8], reference=[0], modes=[0], horizon=3, Q=[1], R=[0.01],
+        time="discrete", lower=[-8], upper=[8], reference=[0], modes=[0], horizon=3,
+        Q=[1], R=[0.01],
     )  # fmt: skip
     for method in ("pruned", "exhaustive"):
         solution = lc.ExactMPC(lc.compute_design(problem), method=method).solve([6], 0)

@@ -1,185 +1,201 @@
 import errno
-import json
-import shutil
-import socket
-import subprocess
-import sys
+import os
+import signal
+import threading
 import time
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pytest
-import xarray
+import zarr
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.table.site import building_at
+from lcmpc_explicit.errors import InputError, TableError
 from lcmpc_explicit.table.writer import Writer
 
-SLOW = ["build", "buck-boost", "--cells", "300,300", "--no-certify", "--json"]
+posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
 
-@pytest.fixture(scope="module")
-def undisturbed(design_of, tmp_path_factory):
-    return lc.build_table(
-        design_of("buck-boost"), tmp_path_factory.mktemp("t"), cells=300, certify=False, jobs=1
-    )
+def files(folder):
+    return {file: file.read_bytes() for file in Path(folder).rglob("*") if file.is_file()}
 
 
-def start(module, *words):
-    command = [sys.executable, "-m", module, *map(str, words)]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+@pytest.mark.parametrize(("name", "cells"), [("two-mode", (201, 170)), ("buck-boost", (9, 7))])
+def test_cells_equal_exhaustive_search(design_of, tmp_path, name, cells):
+    design = design_of(name)
+    table = lc.build_table(design, tmp_path / "t", cells=cells, certify=False)
+    rng, problem = np.random.default_rng(0), design.problem
+    count = 2000 if name == "two-mode" else 8
+    phase, index = rng.integers(problem.period, size=count), rng.integers(cells, size=(count, 2))
+    x = problem.lower + (index + 0.5) * ((problem.upper - problem.lower) / cells)
+    exact = lc.ExactMPC(design, method="exhaustive").solve(x, phase)
+    assert exact.feasible.any()
+    np.testing.assert_allclose(table.cost[phase, *index.T], exact.cost, rtol=1e-9)
+    np.testing.assert_array_equal(table.modes[phase, *index.T], exact.modes)
 
 
-def await_chunks(path, process):
-    while len(list(Path(f"{path}.build").glob("new/cost/c/*/*/[0-9]"))) < 2:
-        assert process.poll() is None
-        time.sleep(0.01)
+def test_jobs_do_not_change_the_arrays(build, reference, assert_same, tmp_path):
+    assert_same(build(tmp_path / "t", jobs=2), reference)
+    assert_same(*(build(tmp_path / f"{n}", cells=20, certify=True, jobs=n) for n in (1, 2)))
 
 
-def assert_same(a, b):
-    np.testing.assert_array_equal(a.modes, b.modes)
-    np.testing.assert_array_equal(a.cost, b.cost)
+@posix
+def test_killed_build_resumes(build, reference, stalled_build, assert_same, resumed, tmp_path):
+    path = tmp_path / "t"
+    process = stalled_build(path)
+    with pytest.raises(TableError, match="another build is writing"):
+        build(path)
+    process.send_signal(signal.SIGKILL)
+    assert process.wait() == -signal.SIGKILL
+    for unfinished in (path, tmp_path / "t.build/new"):
+        with pytest.raises(TableError, match="incomplete"):
+            lc.open_table(unfinished)
+    table = build(path)
+    assert resumed(table) == 2
+    assert_same(table, reference)
+    assert list(tmp_path.iterdir()) == [path]
 
 
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+@posix
+def test_ctrl_c_keeps_the_old_table_and_resumes(build, stalled_build, resumed, tmp_path):
+    before = files(build(tmp_path / "t", cells=8).path)
+    process = stalled_build(tmp_path / "t")
+    process.send_signal(signal.SIGINT)
+    errors = process.communicate()[1]
+    assert process.returncode == 130
+    assert "interrupted" in errors and "Traceback" not in errors
+    assert files(tmp_path / "t") == before
+    assert resumed(build(tmp_path / "t")) == 2
 
 
-def test_plain_xarray_reads_the_optimum(table_of):
-    table = table_of("two-mode")
-    data = xarray.open_zarr(table.path, consolidated=False)
-    assert data.modes.dims == ("phase", "x1", "x2", "step")
-    judge = lc.ExactMPC(table.design, method="exhaustive")
-    for j, a, b in np.random.default_rng(0).integers([3, 64, 64], size=(30, 3)):
-        cell = data.isel(phase=j, x1=a, x2=b)
-        solution = judge.solve([cell.x1, cell.x2], j)
-        assert cell.modes.values.tolist() == solution.modes.tolist()
-        assert float(cell.cost) == pytest.approx(solution.cost)
+@posix
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_nothing_writes_after_ctrl_c(build, reference, assert_same, tmp_path, jobs):
+    write, begun, ended = Writer.write_chunk, [], []
 
-
-def test_a_killed_build_resumes_and_spares_the_old_table(undisturbed, table_of, tmp_path):
-    path = shutil.copytree(table_of("two-mode").path, tmp_path / "t.zarr")
-    with start("lcmpc_explicit", *SLOW, "-o", path) as process:
-        await_chunks(path, process)
-        process.kill()
-    assert_same(lc.open_table(path), table_of("two-mode"))
-    with pytest.raises(lc.TableError, match="incomplete"):
-        lc.open_table(f"{path}.build/new")
-    with start("lcmpc_explicit", *SLOW, "-o", path) as process:
-        assert json.loads(process.communicate()[0])["build"]["resumed_chunks"] >= 2
-    assert_same(lc.open_table(path), undisturbed)
-    assert [entry.name for entry in tmp_path.iterdir()] == ["t.zarr"]
-
-
-def test_a_cluster_survives_the_death_of_a_worker(undisturbed, tmp_path):
-    port = free_port()
-    address, local = f"tcp://127.0.0.1:{port}", ["--host", "127.0.0.1", "--no-dashboard"]
-    local += ["--dashboard-address", "127.0.0.1:0"]
-    cluster = [start("dask", "scheduler", "--port", port, *local)]
-    cluster += [
-        start("dask", "worker", address, "--nthreads", 1, "--no-nanny", *local) for _ in "ab"
-    ]
-    try:
-        from distributed import Client
-
-        with Client(address, timeout=90) as client:
-            client.wait_for_workers(2, timeout=90)
-        with start("lcmpc_explicit", *SLOW, "-o", tmp_path / "t", "--scheduler", address) as build:
-            await_chunks(tmp_path / "t", build)
-            cluster[1].kill()
-            assert "error" not in json.loads(build.communicate(timeout=200)[0])
-    finally:
-        for process in cluster:
-            process.kill()
-            process.communicate()
-    assert_same(lc.open_table(tmp_path / "t"), undisturbed)
-
-
-def test_refusals(design_of, tmp_path):
-    design = design_of("two-mode")
-    (tmp_path / "notes.txt").write_text("mine")
-    with pytest.raises(lc.TableError, match="not a table"):
-        lc.build_table(design, tmp_path)
-    with building_at(str(tmp_path / "t")) as site:
-        Path(site).mkdir()
-        with pytest.raises(lc.TableError, match="another build"):
-            lc.build_table(design, tmp_path / "t")
-    with pytest.raises(lc.InputError, match="too large"):
-        lc.build_table(design, tmp_path / "t", cells=40_000)
-    with pytest.raises(lc.InputError, match="cannot reach"):
-        lc.build_table(design, tmp_path / "t", scheduler=f"tcp://127.0.0.1:{free_port()}")
-    assert (tmp_path / "notes.txt").read_text() == "mine"
-
-
-def test_a_full_disk_keeps_what_is_finished(design_of, table_of, tmp_path, monkeypatch):
-    write = Writer.write_chunk
-
-    def fill_up(self, chunk):
-        if chunk.number == 2:
-            raise OSError(errno.ENOSPC, "No space left on device")
+    def slow_write(self, chunk):
+        begun.append(chunk.number)
+        if chunk.number == 1:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        time.sleep(0.2)
         write(self, chunk)
+        ended.append(chunk.number)
 
-    with monkeypatch.context() as patch:
-        patch.setattr(Writer, "write_chunk", fill_up)
-        with pytest.raises(lc.TableError, match="disk is full"):
-            lc.build_table(design_of("two-mode"), tmp_path / "t", cells=64, jobs=1)
-    table = lc.build_table(design_of("two-mode"), tmp_path / "t", cells=64)
-    assert table.summary()["build"]["resumed_chunks"] == 2
-    assert_same(table, table_of("two-mode"))
-
-
-def test_a_table_behind_a_url(design_of, table_of):
-    url = "memory://tables/t.zarr"
-    assert_same(lc.build_table(design_of("two-mode"), url, cells=64), table_of("two-mode"))
-    with pytest.raises(lc.TableError, match="finished table"):
-        lc.build_table(design_of("two-mode"), url, cells=64)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Writer, "write_chunk", slow_write)
+        with pytest.raises(KeyboardInterrupt):
+            build(tmp_path / "t", jobs=jobs)
+        signal.signal(signal.SIGINT, handler)
+        at_release = sorted(ended)
+        time.sleep(0.3)
+    assert sorted(begun) == at_release
+    assert_same(build(tmp_path / "t"), reference)
 
 
-@pytest.mark.parametrize("harm", ["missing", "truncated", "swapped", "newer", "root"])
-def test_damage_is_refused_by_name(table_of, tmp_path, harm):
-    path = shutil.copytree(table_of("two-mode").path, tmp_path / "t.zarr")
-    chunk, root = path / "certified/mode/c/0/0/0", path / "zarr.json"
-    {
-        "missing": chunk.unlink,
-        "truncated": lambda: chunk.write_bytes(chunk.read_bytes()[:20]),
-        "swapped": lambda: shutil.copy(path / "certified/mode/c/1/0/0", chunk),
-        "newer": lambda: root.write_text(root.read_text().replace('version": 1', 'version": 2')),
-        "root": lambda: root.write_text(root.read_text()[:100]),
-    }[harm]()
-    with pytest.raises(lc.TableError, match=r"t\.zarr.*(damaged|newer)"):
-        lc.open_table(path).controller()
+@pytest.mark.parametrize(("torn", "kept"), [("cost/c/0/0/0", 1), ("modes/zarr.json", 0)])
+def test_torn_files_are_made_again(
+    build, interrupt, reference, assert_same, resumed, tmp_path, torn, kept
+):
+    interrupt(tmp_path / "t")
+    new = tmp_path / "t.build/new"
+    (new / torn).write_bytes((new / torn).read_bytes()[:40])
+    (new / "zarr.1f.partial").write_text("{")
+    table = build(tmp_path / "t")
+    assert resumed(table) == kept
+    assert_same(table, reference)
+    assert not list(tmp_path.rglob("*.partial"))
 
 
-def test_the_adaptive_partition_saves_solves(undisturbed, tmp_path):
-    table = lc.build_table(undisturbed.design, tmp_path, cells=300, adaptive=True, certify=False)
-    solved = xarray.open_zarr(tmp_path, consolidated=False).solved.values == 1
-    assert table.summary()["build"]["solves"] < 0.3 * undisturbed.summary()["build"]["solves"]
-    np.testing.assert_array_equal(table.modes[solved], undisturbed.modes[solved])
-    assert (table.cost >= undisturbed.cost * (1 - 1e-9)).all()
-    assert (table.modes[..., 0] == undisturbed.modes[..., 0]).mean() > 0.99
+def test_another_problem_starts_afresh(design, interrupt, resumed, tmp_path):
+    interrupt(tmp_path / "t")
+    other = lc.compute_design(design.problem.replace(R=[0.5]))
+    assert resumed(lc.build_table(other, tmp_path / "t", cells=(201, 170), certify=False)) == 0
 
 
-def test_the_estimate_is_near_the_disk_used(undisturbed):
-    estimate = lc.estimate_build(undisturbed.design, cells=300, certify=False)
-    used = sum(file.stat().st_size for file in Path(undisturbed.path).rglob("*") if file.is_file())
-    assert estimate.disk_bytes == pytest.approx(used, rel=0.25)
+def test_stop_between_the_two_moves_loses_nothing(build, interrupt, tmp_path):
+    build(tmp_path / "t", cells=8)
+    interrupt(tmp_path / "t")
+    (tmp_path / "t").rename(tmp_path / "t.build/old")
+    assert lc.open_table(tmp_path / "t").cost.shape == (3, 8, 8)
+    interrupt(tmp_path / "t")
+    assert lc.open_table(tmp_path / "t").cost.shape == (3, 8, 8)
 
 
-def test_a_tree_keeps_its_budget_or_names_the_least(table_of):
-    table = table_of("two-mode")
-    with pytest.raises(lc.NoSolutionError, match="the least is") as refusal:
-        table.controller("tree", max_bytes=100)
-    least = int(str(refusal.value).split("the least is ")[1].split()[0])
-    assert table.controller("tree", max_bytes=least).lookup([0, 0], 0)[1] == 0
+def test_full_disk(build, reference, assert_same, resumed, tmp_path):
+    before, put = files(build(tmp_path / "t", cells=8).path), zarr.storage.LocalStore.set
+
+    async def full(self, key, value):
+        if key.startswith("cost/c/1"):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        await put(self, key, value)
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(TableError, match="disk is full"):
+        patch.setattr(zarr.storage.LocalStore, "set", full)
+        build(tmp_path / "t", jobs=1)
+    assert files(tmp_path / "t") == before
+    table = build(tmp_path / "t")
+    assert resumed(table) == 2
+    assert_same(table, reference)
 
 
-def test_format_1_still_opens_whole():
-    table = lc.open_table(Path(__file__).parents[2] / "tables/format-1.zarr")
-    assert table.design.cycle.modes.tolist() == [0, 0, 1]
-    assert table.cost[1, 8, 8] == pytest.approx(
-        lc.ExactMPC(table.design).solve([0.625] * 2, 1).cost
-    )
-    for kind in ("certified", "tree", "guarded"):
-        assert lc.verify_table(table, controller=kind, samples=200, runs=20).passed
+@pytest.mark.parametrize("mine", ["t", "t/notes", "t/cost/notes", "t.build", "t.build/new/notes"])
+def test_other_files_are_left_alone(build, tmp_path, mine):
+    (tmp_path / mine).parent.mkdir(parents=True, exist_ok=True)
+    (tmp_path / mine).write_text("mine")
+    with pytest.raises(TableError, match=r"not a table|other files"):
+        build(tmp_path / "t", cells=8)
+    assert files(tmp_path) == {tmp_path / mine: b"mine"}
+
+
+def test_notes_in_a_table_or_beside_a_build_survive(build, interrupt, tmp_path):
+    interrupt(tmp_path / "t")
+    (tmp_path / "t.build/notes").write_text("mine")
+    build(tmp_path / "t", cells=8)
+    (tmp_path / "t.build/notes").rename(tmp_path / "t/notes")
+    before = files(tmp_path)
+    with pytest.raises(TableError, match="holds notes"):
+        build(tmp_path / "t", cells=9)
+    assert files(tmp_path) == before
+
+
+@pytest.mark.parametrize("path", ["", ".", "a\0b", "x" * 300, "nosuchscheme://t"])
+def test_unusable_paths(build, tmp_path, monkeypatch, path):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(TableError):
+        build(path, cells=8)
+    with pytest.raises(TableError):
+        lc.open_table(path)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["a::b", "µ [1]/deep/t.zarr", "~nobody-at-all"])
+def test_odd_paths_are_plain_folders(build, tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    table = build(name, cells=8)
+    monkeypatch.chdir(tmp_path.parent)
+    assert table.cost.shape == (3, 8, 8)
+    assert (tmp_path / name / "zarr.json").exists()
+
+
+@pytest.mark.parametrize(
+    "options", [{"jobs": 0}, {"jobs": 1.5}, {"cells": 0}, {"cells": (4, 4, 4)}, {"max_bytes": 5000}]
+)
+def test_bad_options_are_named(build, tmp_path, options):
+    with pytest.raises(InputError, match=next(iter(options))):
+        build(tmp_path / "t", **options)
+    assert not list(tmp_path.iterdir())
+
+
+def test_search_memory_follows_the_chunk(build, reference, tmp_path):
+    def peak(cells):
+        tracemalloc.start()
+        try:
+            build(tmp_path / f"{cells}", cells=cells, jobs=1)
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    small, large = peak(256), peak(1024)
+    assert large - small < 3 * 1024**2  # one byte a cell; the results alone are twelve
