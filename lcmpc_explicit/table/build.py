@@ -81,9 +81,9 @@ def write_table(
         seconds = {"search": time.perf_counter() - began}
         if plan.certify:
             _announce("proving", progress)
-            results = writer.search_results()
-            certifier = Certifier(plan.design, plan.grid, *results, solver, plan.jobs)
-            del results
+            first, cost = writer.search_results()
+            certifier = Certifier(plan.design, plan.grid, first, cost, solver, plan.jobs)
+            del first, cost
             write(writer.write_proof, "certified", *certifier.prove_grid())
             seconds["proof"] = time.perf_counter() - began - sum(seconds.values())
             _announce("fitting the tree", progress)

@@ -54,8 +54,6 @@ def solve_on_cluster(
     client: Any, design: Design, cells: tuple[int, ...], adaptive: bool, count: int, todo: list[int]
 ) -> Iterator[Chunk]:
     """The chunks ``todo``, of ``count`` cells in all, in the order that they finish."""
-    from distributed import wait
-
     numbers, running = iter(todo), set[Any]()
     try:
         threads = _await_workers(client)
@@ -66,11 +64,10 @@ def solve_on_cluster(
             running |= {client.submit(_solve, job, number, pure=False) for number in more}
             if not running:
                 return
-            try:
-                done, running = wait(running, timeout=2, return_when="FIRST_COMPLETED")
-            except TimeoutError:
+            done = _await_any(running)
+            running -= done
+            if not done:
                 threads = _await_workers(client)
-                continue
             for future in done:
                 try:
                     chunk = future.result(timeout=_WORKER_SECONDS)
@@ -86,6 +83,14 @@ def solve_on_cluster(
             "up and that its workers have this release of lcmpc-explicit, then run the same "
             "command again to resume"
         ) from None
+
+
+def _await_any(futures: set[Any]) -> set[Any]:
+    """Those that are done, within 2 s. Dask's own ``wait`` serves only the default client."""
+    deadline = time.monotonic() + 2
+    while not (done := {one for one in futures if one.done()}) and time.monotonic() < deadline:
+        time.sleep(0.01)
+    return done
 
 
 def _await_workers(client: Any) -> int:

@@ -93,10 +93,10 @@ def _require_replaceable(path: Path) -> None:
 def _require_only_table(
     location: object, attributes: dict[str, Any] | None, names: Iterable[str]
 ) -> None:
-    """Refuse to overwrite entries with these ``names`` unless all belong to a table that we know."""
+    """Refuse to overwrite these ``names`` unless all belong to a table of a known format."""
     if attributes is None:
         raise TableError(
-            f"{location} exists and is not a table, so it is left alone; choose another path with -o"
+            f"{location} exists and is not a table, so it is left alone; choose another path"
         )
     if attributes.get("format_version") not in range(VERSION + 1):
         raise TableError(

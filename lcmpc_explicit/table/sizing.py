@@ -23,7 +23,8 @@ from lcmpc_explicit.table.chunks import ChunkSolver, chunk_counts, tile_shape
 _DEFAULT_CELLS = 2**21  # over all phases
 _MOST_PER_AXIS = 2**16
 _PROGRAM_BYTES = 400e6  # Python with NumPy, numba, zarr and scikit-learn loaded
-_PROOF_SECONDS = 0.25e-6  # for each (phase, cell), mode and state, tree included; rough
+_PROOF_SECONDS = 1e-6  # for each (phase, cell), mode and state, tree included; rough
+_PROOF_DISK = 0.4  # bytes for each (phase, cell); ranks and modes compress well
 
 
 def choose_grid(design: Design, cells: tuple[int, ...] | None) -> Grid:
@@ -154,5 +155,5 @@ def estimate(design: Design, grid: Grid, adaptive: bool, certify: bool, jobs: in
         search_seconds=setup + seconds * total / count / jobs,
         proof_seconds=certify * (3 + _PROOF_SECONDS * work),
         memory_bytes=memory_bytes(design, grid, certify),
-        disk_bytes=size * total // count,
+        disk_bytes=size * total // count + int(certify * _PROOF_DISK * grid.size * p),
     )

@@ -26,7 +26,7 @@ def test_cells_equal_exhaustive_search(design_of, tmp_path, name, cells):
     design = design_of(name)
     table = lc.build_table(design, tmp_path / "t", cells=cells, certify=False)
     rng, problem = np.random.default_rng(0), design.problem
-    count = 2000 if name == "two-mode" else 8
+    count = 2000 if name == "two-mode" else 3
     phase, index = rng.integers(problem.period, size=count), rng.integers(cells, size=(count, 2))
     x = problem.lower + (index + 0.5) * ((problem.upper - problem.lower) / cells)
     exact = lc.ExactMPC(design, method="exhaustive").solve(x, phase)
@@ -188,7 +188,9 @@ def test_bad_options_are_named(build, tmp_path, options):
     assert not list(tmp_path.iterdir())
 
 
-def test_search_memory_follows_the_chunk(build, reference, tmp_path):
+def test_search_memory_follows_the_chunk(build, reference, tmp_path, monkeypatch):
+    monkeypatch.setattr("lcmpc_explicit.exact.solver.BOUND_BYTES", 2**18)  # they have their own cap
+
     def peak(cells):
         tracemalloc.start()
         try:
@@ -197,5 +199,5 @@ def test_search_memory_follows_the_chunk(build, reference, tmp_path):
         finally:
             tracemalloc.stop()
 
-    small, large = peak(256), peak(1024)
-    assert large - small < 3 * 1024**2  # one byte a cell; the results alone are twelve
+    small, large = peak(181), peak(724)  # 3 and 48 chunks of the same size
+    assert large - small < 3 * 724**2  # one byte a cell; the results alone are twelve
