@@ -32,7 +32,8 @@ class ProofCheck:
     phase, cell : int, tuple of int
         Where the proof fails; None if it does not.
     max_steps : int
-        The most steps from any CERTIFIED state to the core.
+        The most steps from any CERTIFIED state to the core; under a disturbance, to a cell
+        that touches it.
     distance : tuple of float
         How near the cycle each state ends; zeros unless there is a disturbance.
     """
@@ -83,6 +84,7 @@ class _Checker:
         self.h = np.concatenate([self.problem.upper, -self.problem.lower, self.problem.h])
         self.highest = -np.inf  # of gain * log(V) + rank over the proven cells
         self.core_rank = 0  # the highest rank that follows a cell of the core
+        self.core_reach = 0.0  # the highest sqrt(V) that does
 
     def run(self) -> ProofCheck:
         proof = self.proof
@@ -93,10 +95,10 @@ class _Checker:
         if proof.basin:
             self.highest = max(self.highest, 2 * proof.gain * math.log(self.basin_outer))
         steps = math.ceil(max(self.highest - proof.gain * math.log(proof.core), 0))
-        if self.core_image <= math.sqrt(proof.core):
-            radius = self.kick / (1 - math.sqrt(self.contraction)) if self.push.any() else 0.0
-        else:
-            radius = self.core_image * math.exp(min(self.core_rank / proof.gain / 2, 700))
+        radius = 0.0
+        if self.push.any():
+            radius = max(self.core_image, self.core_reach)
+            radius *= math.exp(min(self.core_rank / proof.gain / 2, 700))
         reach = radius * np.sqrt(np.einsum("jii->ji", np.linalg.inv(self.P))).max(axis=0)
         distance = tuple(np.minimum(reach, self.grid.upper - self.grid.lower).tolist())
         return ProofCheck(True, "every condition holds", max_steps=steps, distance=distance)
@@ -211,6 +213,7 @@ class _Checker:
             found = ranks[tuple(np.minimum(first + offset, last).T)]
             lowest, next_rank[free] = np.minimum(lowest, found), np.maximum(next_rank[free], found)
         _require(lowest >= 0, j, index[free], f"mode {u} can lead to an unproven cell")  # (d)
-        falls = (most <= core) | (rank >= climb + next_rank)
+        falls = ((least if self.push.any() else most) <= core) | (rank >= climb + next_rank)
         _require(falls, j, index, f"its rank is too low for where mode {u} leads")  # (e)
         self.core_rank = max(self.core_rank, int(next_rank[least <= core].max(initial=0)))
+        self.core_reach = max(self.core_reach, float(farthest[least <= core].max(initial=0)))

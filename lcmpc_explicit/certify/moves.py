@@ -34,6 +34,7 @@ class Terms(NamedTuple):
     gain: float
     contraction: float  # of V under the cycle's mode
     kick: float  # the radius that one step's disturbance can add
+    disturbed: bool  # then it is enough to reach a cell that touches the core
     core: float
     basin_inner: float  # states this near pass the basin test; negative without a basin
     basin_outer: float  # no state further than this passes it
@@ -128,6 +129,8 @@ def weigh_moves(
                 climb > 0 or growth * min(farthest, terms.basin_outer) > terms.basin_inner
             ):
                 continue
+            if terms.disturbed and least * 1.0001 <= core:
+                climb = -LIMIT
             absorbed = max(growth * farthest, core_image) <= terms.basin_inner
             weight[cell, u] = climb
             flags[cell, u] |= PERMITTED | SAFE * safe | ABSORBED * absorbed

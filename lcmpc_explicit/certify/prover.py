@@ -190,10 +190,12 @@ def _plain_terms(design: Design, grid: Grid) -> Terms:
         H=H,
         cell_limit=cell_limit,
         image_limit=h - np.abs(H @ A) @ half - np.abs(H) @ (push + grid.rounding / 64),
-        # The cycle's mode must weigh no more than 0; the floor keeps whole weights fine enough.
-        gain=float(np.clip(-1.05 / math.log(contraction), 32, 1e7)),
+        # The cycle's mode must weigh no more than 0, with room to spare for a disturbance. The
+        # floor keeps whole weights fine enough.
+        gain=float(np.clip(-(8 if push.any() else 1.05) / math.log(contraction), 32, 1e7)),
         contraction=contraction,
         kick=float(kick),
+        disturbed=bool(push.any()),
         core=min(cell, _room(design, H) / 4) / 4,
         basin_inner=-1.0,
         basin_outer=-1.0,

@@ -18,11 +18,12 @@ class Cortex:
         def tool(name, *words):
             return subprocess.check_output([f"arm-none-eabi-{name}", *words], cwd=folder, text=True)
 
-        link = ["-nostdlib", "-ffreestanding", "-Wl,-Ttext=0x1000,-e,lcmpc_lookup"]
+        link = ["-nostdlib", "-Wl,-Ttext=0x1000,-e,lcmpc_lookup"]
         tool("gcc", *FLAGS, optimise, *link, "lcmpc.c", "-o", "m4.elf")
         tool("objcopy", "-O", "binary", "-j", ".text", "-j", ".rodata", "m4.elf", "m4.bin")
-        self.flash, *ram = map(int, tool("size", "m4.elf").splitlines()[1].split()[:3])
-        self.ram = sum(ram)
+        tool("gcc", *FLAGS, optimise, "-c", "lcmpc.c", "-o", "m4.o")
+        self.ram = sum(map(int, tool("size", "m4.o").splitlines()[1].split()[1:3]))
+        self.flash = (folder / "m4.bin").stat().st_size
         self.symbols = {row.split()[-1]: row[:8] for row in tool("nm", "m4.elf").splitlines()}
         self.cpu = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB | unicorn.UC_MODE_MCLASS)
         self.cpu.ctl_set_cpu_model(arm.UC_CPU_ARM_CORTEX_M4)

@@ -1,0 +1,26 @@
+"""Build and verify every example: `python -m scripts.survey [FOLDER [NAME...]]`."""
+
+import resource
+import sys
+import time
+from pathlib import Path
+
+import lcmpc_explicit as lc
+from lcmpc_explicit.problem import example_names
+
+folder = Path(sys.argv[1] if len(sys.argv) > 1 else "tables")
+for name in sys.argv[2:] or example_names():
+    began = time.perf_counter()
+    design = lc.compute_design(lc.load_problem(name))
+    designed = time.perf_counter()
+    table = lc.build_table(design, folder / f"{name}.zarr")
+    print(table)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(f"design {designed - began:.1f} s, all {time.perf_counter() - began:.0f} s", end=", ")
+    print(f"peak memory so far {peak:.1f} GB")
+    for kind in ("certified", "tree", "guarded"):
+        found = lc.verify_table(table, controller=kind, runs=200)
+        print(f"verify {kind}: {found.passed}, {found.coverage:.4f}, {found.cost_ratio:.4f}")
+    if len(design.problem.reference) > 1:
+        print(lc.compare_controllers(table, design.cycle.states[0] * 0.9, phase=0))
+    sys.stdout.flush()
