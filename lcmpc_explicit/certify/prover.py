@@ -32,7 +32,7 @@ _STARTS = 1000  # closed-loop runs that compare candidates
 
 def proof_bytes_per_cell(modes: int, phases: int, varying: bool) -> float:
     """The prover's peak memory for each (phase, cell); ``varying`` is a periodic source."""
-    return 60 + 9 * modes + 14 * modes / (1 if varying else phases)
+    return 66 + 9 * modes + 14 * modes / (1 if varying else phases)
 
 
 class Prover:

@@ -139,7 +139,7 @@ def test_edited_attributes(copy, change, message):
         lc.open_table(copy)
 
 
-@pytest.mark.parametrize("chunks", [[0, 24, 24], [3, 24, 24], [1, 12, 48]])
+@pytest.mark.parametrize("chunks", [[2, 24, 24], [3, 24, 24], [1, 12, 48]])
 def test_edited_chunk_shape(copy, chunks):
     grid = {"name": "regular", "configuration": {"chunk_shape": chunks}}
     edit(copy / "cost/zarr.json", lambda data: data.update(chunk_grid=grid))
