@@ -103,7 +103,7 @@ def deploy():
 
     path, folder = Path(SCRATCH, "full"), Path(SCRATCH, "c")
     table = lc.open_table(path) if path.exists() else build()
-    for budget in (2600, 3072, 8192, None):
+    for budget in (2048, 3072, 8192, None):
         export, cortex = lc.export_table(table, folder, max_bytes=budget), Cortex(folder)
         print(budget, f"{cortex.flash} bytes, coverage {export.coverage}, cost {export.cost_ratio}")
     # Every path through the tree: a cell of each distinct leaf is among the centres.
@@ -132,6 +132,8 @@ def deploy():
     x, phase, memory = x[order], phase[order].astype(np.uint32), np.empty(0, np.int8)
     print(f"host: {best_of(lambda: compiled.decide(x, phase, memory)) / len(x) * 1e9:.1f} ns")
     print(lc.export_table(table, folder, target="verilog"))
+    subprocess.run("iverilog -g2005 -o tb lcmpc.v testbench/*.v && vvp tb", shell=True, cwd=folder)
+    print(lc.verify_export(table, folder))
     log = subprocess.check_output(["yosys", "-p", "synth_ice40", "lcmpc.v"], cwd=folder, text=True)
     print(dict(re.findall(r"^ +(SB_\w+) +(\d+)$", log, re.MULTILINE)))
 

@@ -14,7 +14,7 @@ from lcmpc_explicit.control.controller import Controller
 from lcmpc_explicit.control.describe import describe, summarize
 from lcmpc_explicit.control.laws import Laws
 from lcmpc_explicit.design import Design
-from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.errors import InputError, TableError
 from lcmpc_explicit.table.build import make_plan, write_table
 from lcmpc_explicit.table.sizing import Estimate, estimate
 from lcmpc_explicit.table.store import Store
@@ -60,6 +60,8 @@ class Table:
         """
         stored = kind in self._store.attributes
         laws = Laws(Store(self.path, strict=False)) if stored else self._laws
+        if laws.store.attributes.get("digest") != self._store.attributes.get("digest"):
+            raise TableError(f"{self.path} was rebuilt since it was opened; open it again")
         return check_proof(laws.store.design, laws.proof(kind))
 
     def summary(self) -> dict[str, Any]:

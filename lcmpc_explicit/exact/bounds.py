@@ -6,11 +6,12 @@ mode's cost plus the least bound among the cells that the cell's image touches.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from joblib import Parallel, delayed
 from numba import njit
 
 from lcmpc_explicit.arrays import Floats, Ints
@@ -42,13 +43,15 @@ def compute_bounds(model: Model, horizon: int, size: int, jobs: int) -> Bounds:
     cells, p = np.array(grid.cells), len(model.cycle)
     to_go = np.empty((horizon - 1, grid.size, p), np.float32)
     stage, total = np.empty((2, grid.size, p), np.float32)
-    spans = np.linspace(0, grid.size, 4 * jobs + 1).astype(int)
+    spans = np.linspace(0, grid.size, 8 * jobs + 1).astype(int)
     varying = bool((model.b != model.b[0]).any())
-    with Parallel(jobs, backend="threading") as parallel:
+    with ThreadPoolExecutor(jobs) as pool:  # joblib's polling would outlast these short sweeps
 
-        def sweep(kernel: object, *args: object) -> None:
-            parts = pairwise(spans)
-            parallel(delayed(kernel)(model, cells, grid.width, *part, *args) for part in parts)
+        def sweep(kernel: Callable[..., None], *args: object) -> None:
+            def run(span: tuple[int, int]) -> None:
+                kernel(model, cells, grid.width, *span, *args)
+
+            list(pool.map(run, pairwise(spans)))
 
         sweep(_least_costs, stage, total)
         for level in to_go:

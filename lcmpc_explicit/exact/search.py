@@ -68,7 +68,11 @@ def search(
     """
     n, horizon = len(model.axes), modes.shape[1]
     p, m = model.mode_cost.shape
+    # Unpacked once: reading a field in the loop would update a count that all threads share.
     A, b, cycle, H, h = model.A, model.b, model.cycle, model.H, model.h
+    Q, P, mode_cost, distinct = model.Q, model.P, model.mode_cost, model.distinct
+    tube_H, tube_h, tube_shape = model.tube_H, model.tube_h, model.tube_shape
+    lower, upper, (to_go, cells, scale) = model.lower, model.upper, bounds
     # Level d of the stack holds the children of the node at depth d - 1, least bound last.
     state = np.empty((horizon + 1, m, n))
     spent = np.empty((horizon + 1, m))
@@ -95,7 +99,7 @@ def search(
             state[0, 0, i] = x[s, i]
             for k in range(n):
                 j = phase[s]
-                total += model.Q[i, k] * (x[s, i] - cycle[j, i]) * (x[s, k] - cycle[j, k])
+                total += Q[i, k] * (x[s, i] - cycle[j, i]) * (x[s, k] - cycle[j, k])
         spent[0, 0], bound[0, 0], order[0, 0], waiting[0] = total, total, 0, 1
 
         d = 0
@@ -112,7 +116,7 @@ def search(
             d += 1
             count = 0
             for u in range(m):
-                if not model.distinct[j, u]:
+                if not distinct[j, u]:
                     continue
                 inside = True
                 for i in range(n):
@@ -121,23 +125,23 @@ def search(
                         total += A[u, i, k] * state[d - 1, parent, k]
                     total += b[j, u, i]
                     state[d, u, i] = total
-                    inside &= (total >= model.lower[i]) & (total <= model.upper[i])
+                    inside &= (total >= lower[i]) & (total <= upper[i])
                 if not inside:
                     continue
-                value = spent[d - 1, parent] + model.mode_cost[j, u]
+                value = spent[d - 1, parent] + mode_cost[j, u]
                 for i in range(n):
                     total = 0.0
                     for k in range(n):
-                        weight = model.Q[i, k] if left else model.P[after, i, k]
+                        weight = Q[i, k] if left else P[after, i, k]
                         total += weight * (state[d, u, k] - cycle[after, k])
                     value += total * (state[d, u, i] - cycle[after, i])
 
                 if left:
                     cell = 0
                     for i in range(n):
-                        index = int((state[d, u, i] - model.lower[i]) * bounds.scale[i])
-                        cell = cell * bounds.cells[i] + min(index, bounds.cells[i] - 1)
-                    least = value + bounds.to_go[left - 1, cell, after]
+                        index = int((state[d, u, i] - lower[i]) * scale[i])
+                        cell = cell * cells[i] + min(index, cells[i] - 1)
+                    least = value + to_go[left - 1, cell, after]
                     for r in range(len(h)):
                         total = 0.0
                         for i in range(n):
@@ -160,13 +164,13 @@ def search(
                 for i in range(n):
                     for k in range(n):
                         zi, zk = state[d, u, i] - cycle[after, i], state[d, u, k] - cycle[after, k]
-                        total += model.tube_shape[after, i, k] * (zi * zk)
+                        total += tube_shape[after, i, k] * (zi * zk)
                 inside = total <= 1
-                for r in range(model.tube_h.shape[1]):
+                for r in range(tube_h.shape[1]):
                     total = 0.0
                     for i in range(n):
-                        total += model.tube_H[after, r, i] * state[d, u, i]
-                    if total > model.tube_h[after, r]:
+                        total += tube_H[after, r, i] * state[d, u, i]
+                    if total > tube_h[after, r]:
                         inside = False
                         break
                 path[d] = u

@@ -14,6 +14,7 @@ from typing import Any
 
 import joblib
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from lcmpc_explicit.design import Design
@@ -74,6 +75,7 @@ def write_table(
         _explained(location),
         building_at(location) as site,
         _scribe(plan.jobs) as write,
+        threadpool_limits(1, "blas"),  # its idle threads spin, and take the workers' cores
     ):
         writer = write(Writer, site, plan.design, plan.grid, plan.adaptive)
         began = time.perf_counter()

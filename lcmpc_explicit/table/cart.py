@@ -10,7 +10,7 @@ from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.table.tree import Tree
 
-_DEPTH = 17  # keeps a lookup within about 250 Cortex-M4 instructions and 32 clocks
+_DEPTH = 15  # keeps a lookup within about 250 Cortex-M4 instructions and 32 clocks
 
 
 class _Node(NamedTuple):
