@@ -106,6 +106,7 @@ def deploy():
     for budget in (2048, 3072, 8192, None):
         export, cortex = lc.export_table(table, folder, max_bytes=budget), Cortex(folder)
         print(budget, f"{cortex.flash} bytes, coverage {export.coverage}, cost {export.cost_ratio}")
+    lc.plot_switching(table, controller="tree").savefig("docs/images/buck-boost.png")
     # Every path through the tree: a cell of each distinct leaf is among the centres.
     policy = laws_of(table).policy("tree")
     grid, tree = policy.grid, policy.tree

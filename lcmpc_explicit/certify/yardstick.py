@@ -15,6 +15,7 @@ from lcmpc_explicit.exact.solver import Solver
 
 _DRAWS = 10_000
 _RUNS = 400
+_MANY_SEQUENCES = 1e9  # beyond this, exact solves are slow enough to take fewer
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,9 @@ class Yardstick:
 
     def __init__(self, solver: Solver) -> None:
         self._solver = solver
-        self._x, self._phase = draw_feasible(solver, _DRAWS, np.random.default_rng(1))
+        thrift = 4 if len(solver.model.A) ** solver.horizon > _MANY_SEQUENCES else 1
+        self._runs = _RUNS // thrift
+        self._x, self._phase = draw_feasible(solver, _DRAWS // thrift, np.random.default_rng(1))
         self._exact = np.full(len(self._x), np.nan)
 
     def measure(self, proof: Proof) -> Merit:
@@ -43,7 +46,7 @@ class Yardstick:
         model, x, phase = self._solver.model, self._x, self._phase
         covered = proof.rank[phase, proof.grid.flatten(proof.grid.index(x))] >= 0
         covered |= quadratic(model.P[phase], x - model.cycle[phase]) < proof.basin
-        runs = np.flatnonzero(covered)[:_RUNS]
+        runs = np.flatnonzero(covered)[: self._runs]
         new = runs[np.isnan(self._exact[runs])]
         self._exact[new] = self._run_exact(x[new], phase[new])
         if not (exact := self._exact[runs].sum()):

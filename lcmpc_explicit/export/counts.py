@@ -46,6 +46,7 @@ def make_counts(policy: CellPolicy) -> Counts:
     grid, problem = policy.grid, policy.design.problem
     cells, adc = np.array(grid.cells), problem.hardware.adc
     gain: Floats
+    offset: Floats
     if adc is None:
         steps = cells * 2 ** np.floor(np.log2(65536 / cells)).astype(np.int64)
         gain = (grid.upper - grid.lower) / steps

@@ -11,9 +11,7 @@ static uint32_t answer(const uint32_t *cell, unsigned phase)
     int32_t node = (int32_t)roots[phase] - {{ tree.codes }};
     while (node >= 0) {
         uint32_t split = splits[node];
-        const uint{{ 8 * tree.link_bytes }}_t *pair = children[node];
-        if (cell[split & {{ 2 ** tree.axis_bits - 1 }}u] > split >> {{ tree.axis_bits }}) pair++;
-        node = (int32_t)*pair - {{ tree.codes }};
+        node = (int32_t)children[node][cell[split & {{ 2 ** tree.axis_bits - 1 }}u] > split >> {{ tree.axis_bits }}] - {{ tree.codes }};
     }
     return (uint32_t)(node + {{ tree.codes }});
 }
