@@ -8,10 +8,12 @@ static const uint{{ 8 * tree.link_bytes }}_t children[][2] = {{ children | initi
 /* Children come before their parents, so this ends within {{ steps }} rounds. */
 static uint32_t answer(const uint32_t *cell, unsigned phase)
 {
-    int32_t node = (int32_t)roots[phase] - {{ tree.codes }};
+    intptr_t node = (intptr_t)roots[phase] - {{ tree.codes }};
     while (node >= 0) {
         uint32_t split = splits[node];
-        node = (int32_t)children[node][cell[split & {{ 2 ** tree.axis_bits - 1 }}u] > split >> {{ tree.axis_bits }}] - {{ tree.codes }};
+        const uint{{ 8 * tree.link_bytes }}_t *pair = children[node];
+        if (cell[split & {{ 2 ** tree.axis_bits - 1 }}u] > split >> {{ tree.axis_bits }}) pair++;
+        node = (intptr_t)*pair - {{ tree.codes }};
     }
     return (uint32_t)(node + {{ tree.codes }});
 }
