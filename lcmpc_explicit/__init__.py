@@ -12,7 +12,8 @@ __version__ = "0.1.0"
 _MODULES = {
     "errors": ("InputError", "LcmpcError", "NoSolutionError", "TableError"),
     "problem": ("Adc", "Hardware", "Plant", "Problem", "load_problem"),
-    "design": ("Cycle", "Design", "compute_design", "list_cycles"),
+    "design": ("Cycle", "Design", "compute_design", "exact_feasible_set", "list_cycles"),
+    "geometry": ("Ellipsoid", "Polytope"),
     "exact": ("ExactMPC", "Solution"),
     "certify.checker": ("ProofCheck",),
     "control.policy": ("Status",),

@@ -58,7 +58,9 @@ def test_c_is_clean_and_equals_python_on_host_and_cortex(tables, tmp_path, name,
     policy = laws_of(table).policy(kind)
     x, phase = state_vectors(policy.grid, table.problem.period, 60)
     memory = np.full((60, policy.memory_size), -1, np.int8)
-    expected = np.column_stack(policy.decide(x.astype(float), phase, memory)).tolist()
+    mode, status = policy.decide(x.astype(float), phase, memory)
+    # Without its plan, the guard proves nothing.
+    expected = np.column_stack([mode, np.maximum(status, kind == "guarded")]).tolist()
     for optimise in ("-Os", "-O2"):
         cortex = Cortex(tmp_path, optimise)
         assert cortex.flash <= export.bytes
@@ -106,7 +108,7 @@ def test_two_controllers_link_into_one_cpp_program(tables, tmp_path):
         lc.export_table(tables["plain"], tmp_path, prefix=prefix, controller=kind)
     (tmp_path / "main.cpp").write_text(
         '#include "one.h"\n#include "two.h"\nint main() { float x[] = {18, 4}; unsigned j; '
-        "uint8_t u; return one_start(x, &j) + two_lookup(x, j, &u) + one_inputs[2][1]; }"
+        "uint8_t u; return one_start(x, &j) + two_start(x, &j) + one_lookup(x, j, &u) + one_inputs[2][1]; }"
     )
     shell(tmp_path, "cc", "-c", "one.c", "two.c")
     shell(tmp_path, "c++", "main.cpp", "one.o", "two.o")

@@ -17,9 +17,11 @@ def test_the_coarse_plain_table_fails_and_its_worst_run_replays(table_of):
     assert not run.summary()["locked"]
 
 
+@pytest.mark.parametrize("cells", [64, 256])
 @pytest.mark.parametrize("kind", ["certified", "guarded", "tree"])
-def test_the_proven_controllers_lock_on_at_the_same_resolution(table_of, kind):
-    result = lc.verify_table(table_of("buck-boost"), controller=kind, samples=2000, runs=100)
+def test_the_proven_controllers_lock_on_where_the_plain_table_fails(table_of, kind, cells):
+    table = table_of("buck-boost", cells)
+    result = lc.verify_table(table, controller=kind, samples=2000, runs=100)
     assert result.passed
     assert result.closed_loop["runs"] == 100
     assert result.coverage > 0.97

@@ -105,9 +105,15 @@ int {{ x }}_step({{ x }}_plan *plan, const float *x, unsigned phase, uint8_t *mo
     return status;
 }
 
-int {{ x }}_lookup(const float *x, unsigned phase, uint8_t *mode)
+static int first_step(const float *x, unsigned phase, uint8_t *mode)
 {
     {{ x }}_plan plan;
     {{ x }}_reset(&plan);
     return {{ x }}_step(&plan, x, phase, mode);
+}
+
+int {{ x }}_lookup(const float *x, unsigned phase, uint8_t *mode)
+{
+    int status = first_step(x, phase, mode);
+    return status == {{ X }}_CERTIFIED ? {{ X }}_UNCERTIFIED : status;
 }

@@ -42,7 +42,7 @@ extern "C" {
 extern const {{ "int16_t" if whole_inputs else "float" }} {{ x }}_inputs[{{ X }}_MODES][{{ X }}_INPUTS];
 
 /* The mode for state x at this phase. The phase goes up by one each sample, modulo the period.{{ "
- * This is the first decision of a run; use the step function to keep the guarantee." if guarded }} */
+ * The proof needs the kept sequence, so this never answers CERTIFIED; the step function does." if guarded }} */
 int {{ x }}_lookup(const float *x, unsigned phase, uint8_t *mode);
 
 /* The phase to start from: of best status, then nearest the cycle.{{ "

@@ -15,6 +15,9 @@ int {{ x }}_selftest(void)
 {
     int failed = 0;
     unsigned k, i;
+{% if guarded %}
+    {{ x }}_plan plan;
+{% endif %}
     for (k = 0; k < sizeof states / sizeof states[0]; k++) {
         const int64_t *expected = &states[k][{{ n }}];
         float x[{{ n }}];
@@ -24,7 +27,10 @@ int {{ x }}_selftest(void)
             word.bits = (uint32_t)states[k][i];
             x[i] = word.value;
         }
-        failed += {{ x }}_lookup(x, (unsigned)expected[0], &mode) != expected[2] || mode != (uint8_t)expected[1];
+{% if guarded %}
+        {{ x }}_reset(&plan);
+{% endif %}
+        failed += {{ x }}_{{ "step(&plan, " if guarded else "lookup(" }}x, (unsigned)expected[0], &mode) != expected[2] || mode != (uint8_t)expected[1];
     }
 {% if not guarded %}
     for (k = 0; k < sizeof readings / sizeof readings[0]; k++) {

@@ -51,7 +51,7 @@ int {{ x }}_start(const float *x, unsigned *phase)
     unsigned j;
     for (j = 0; j < PERIOD; j++) {
         uint8_t mode;
-        int status = {{ x }}_lookup(x, j, &mode);
+        int status = {{ "first_step" if guarded else x + "_lookup" }}(x, j, &mode);
         float value = terminal_cost(x, j);
         if (status < best || (status == best && value < least)) {
             best = status;
