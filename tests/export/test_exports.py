@@ -108,7 +108,8 @@ def test_two_controllers_link_into_one_cpp_program(tables, tmp_path):
         lc.export_table(tables["plain"], tmp_path, prefix=prefix, controller=kind)
     (tmp_path / "main.cpp").write_text(
         '#include "one.h"\n#include "two.h"\nint main() { float x[] = {18, 4}; unsigned j; '
-        "uint8_t u; return one_start(x, &j) + two_start(x, &j) + one_lookup(x, j, &u) + one_inputs[2][1]; }"
+        "uint8_t u; return one_start(x, &j) + two_start(x, &j)"
+        " + one_lookup(x, j, &u) + one_inputs[2][1]; }"
     )
     shell(tmp_path, "cc", "-c", "one.c", "two.c")
     shell(tmp_path, "c++", "main.cpp", "one.o", "two.o")
