@@ -21,6 +21,7 @@ from lcmpc_explicit.certify.moves import IN_BASIN, LIMIT, PERMITTED, Terms, weig
 from lcmpc_explicit.certify.proof import UNPROVEN, Proof, level_error, state_error
 from lcmpc_explicit.certify.ranks import LOST, allowed_modes, lift_ranks
 from lcmpc_explicit.design import Design
+from lcmpc_explicit.design.model import constraints
 from lcmpc_explicit.exact.model import flatten_design, quadratic
 from lcmpc_explicit.geometry.grid import Grid
 
@@ -122,7 +123,7 @@ class Prover:
             terms = terms._replace(basin_inner=radius - blur, basin_outer=radius + blur)
         cap = np.full(self.feasible.shape, int(terms.gain * math.log(_MOST_GROWTH)), np.int32)
         rank = np.full(self.feasible.shape, LOST, np.int32)
-        for core in _cores(self.design, self.grid, terms):
+        for core in _cores(self.design, terms):
             self._weigh(terms._replace(core=core))
             stuck = (self._flags & (PERMITTED | IN_BASIN)) == IN_BASIN
             if basin and stuck.all(axis=2).any():
@@ -155,9 +156,9 @@ class Prover:
         # The core grows for free until it meets a cell with another mode. A larger core only
         # tightens the bounds, but under a disturbance it would widen the distance claimed.
         core = terms.core
-        if not self.design.problem.hardware.disturbance.any() and not lost.all():
+        if not terms.disturbed and not lost.all():
             other = lost | (mode != self.model.cycle_modes[:, None])
-            room = _room(self.design, terms.H)
+            room = _room(self.design)
             if self._basin:
                 room = min(room, terms.basin_inner**2)
             core = max(core, 0.999 * float(self._least_value[other].min(initial=room)))
@@ -169,8 +170,8 @@ def _plain_terms(design: Design, grid: Grid) -> Terms:
     problem, P, cycle = design.problem, design.P, design.cycle
     A, push, n = problem.plant.A, problem.hardware.disturbance, len(grid.cells)
     half = grid.width / 2 + state_error(design, grid) + grid.rounding / 64
-    H = np.vstack([np.eye(n), -np.eye(n), problem.H])
-    h = np.concatenate([problem.upper, -problem.lower, problem.h])
+    walls = constraints(problem)
+    H, h = walls.H, walls.h
     cell_limit = h - np.abs(H) @ half
     if not problem.hardware.delay:
         cell_limit = h - np.abs(H) @ (grid.width / 2 + 1.01 * grid.rounding)
@@ -196,35 +197,33 @@ def _plain_terms(design: Design, grid: Grid) -> Terms:
         contraction=contraction,
         kick=float(kick),
         disturbed=bool(push.any()),
-        core=min(cell, _room(design, H) / 4) / 4,
+        core=min(cell, _room(design) / 4) / 4,
         basin_inner=-1.0,
         basin_outer=-1.0,
     )
 
 
-def _room(design: Design, H: Floats, margin: Floats | float = 0.0) -> float:
+def _room(design: Design, margin: Floats | float = 0.0) -> float:
     """The largest level of V that keeps ``margin`` from the constraints at every phase."""
-    problem = design.problem
-    h = np.concatenate([problem.upper, -problem.lower, problem.h])
-    gap = np.maximum(h - design.cycle.states @ H.T - margin, 0)
-    extent = np.einsum("ri,jik,rk->jr", H, np.linalg.inv(design.P), H)
+    walls = constraints(design.problem)
+    gap = np.maximum(walls.h - design.cycle.states @ walls.H.T - margin, 0)
+    extent = np.einsum("ri,jik,rk->jr", walls.H, np.linalg.inv(design.P), walls.H)
     return float((gap**2 / np.maximum(extent, 1e-300)).min())
 
 
 def _largest_basin(design: Design, grid: Grid, H: Floats) -> float:
-    radius = math.sqrt(_room(design, H, np.abs(H) @ state_error(design, grid)))
+    radius = math.sqrt(_room(design, np.abs(H) @ state_error(design, grid)))
     radius = (radius - level_error(design, grid)) * (1 - 1e-5)
     return float(np.float32(max(radius, 0) ** 2))
 
 
-def _cores(design: Design, grid: Grid, terms: Terms) -> Iterator[float]:
+def _cores(design: Design, terms: Terms) -> Iterator[float]:
     """Levels to try for the core, smallest first."""
-    disturbed = design.problem.hardware.disturbance.any()
-    core, room = max(terms.core, 16 * terms.kick**2), _room(design, terms.H)
-    for _ in range(12 if disturbed else 3):
+    core, room = max(terms.core, 16 * terms.kick**2), _room(design)
+    for _ in range(12 if terms.disturbed else 3):
         image = math.sqrt(terms.contraction * core) + terms.kick
         if core > room or (terms.basin_outer > 0 and image > terms.basin_inner):
             return
-        if disturbed or image <= math.sqrt(core):
+        if terms.disturbed or image <= math.sqrt(core):
             yield core
-        core *= 3 if disturbed else 30
+        core *= 3 if terms.disturbed else 30

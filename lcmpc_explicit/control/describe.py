@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lcmpc_explicit.design import Design
+from lcmpc_explicit.design.model import step_sizes
 from lcmpc_explicit.table.store import Store
 
 _POOR_COVERAGE = 0.9
@@ -44,8 +45,7 @@ def coverage_advice(design: Design, figures: Mapping[str, Any]) -> str | None:
         return None
     problem, cycle, cells = design.problem, design.cycle.states, np.array(figures["cells"])
     hardware, width = problem.hardware, (problem.upper - problem.lower) / cells
-    image = np.einsum("uik,jk->jui", problem.plant.A, cycle) + design.b
-    step = np.abs(image - cycle[:, None]).max(axis=(0, 1))
+    step = step_sizes(problem, cycle).max(axis=0)
     errors = hardware.measurement_error + hardware.disturbance
     errors = errors + (hardware.adc.gain if hardware.adc else 0)
     if (errors > width).any() or (hardware.disturbance > 0.1 * step).any():

@@ -17,6 +17,7 @@ from lcmpc_explicit.control.cells import locate, lookup_constants
 from lcmpc_explicit.control.paged import Paged
 from lcmpc_explicit.control.policy import Status, blank_memory
 from lcmpc_explicit.design import Design
+from lcmpc_explicit.design.model import constraints
 from lcmpc_explicit.exact.model import flatten_design, quadratic
 from lcmpc_explicit.geometry.grid import Grid
 
@@ -54,8 +55,8 @@ def make_guard(design: Design, grid: Grid) -> Guard:
         np.einsum("uik,jk->jui", model.A, cycle) + model.b - np.roll(cycle, -1, axis=0)[:, None]
     )
     offset[range(len(cycle)), model.cycle_modes] = 0
-    H = np.vstack([np.eye(n), -np.eye(n), model.H])
-    h = np.concatenate([model.upper, -model.lower, model.h]) - cycle @ H.T
+    walls = constraints(design.problem)
+    H, h = walls.H, walls.h - cycle @ walls.H.T
     tube_H = model.tube_H / (model.tube_h - np.einsum("jri,ji->jr", model.tube_H, cycle))[..., None]
 
     ulps = (n + 4) * 2.0**-24

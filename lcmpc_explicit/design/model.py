@@ -33,6 +33,12 @@ def sources(problem: Problem) -> Floats:
     return np.broadcast_to(b, (problem.period, *b.shape[1:]))
 
 
+def step_sizes(problem: Problem, states: Floats) -> Floats:
+    """Return the most (p, n) that any mode moves each state from a cycle's points (p, n)."""
+    image = np.einsum("uik,jk->jui", problem.plant.A, states) + sources(problem)
+    return np.abs(image - states[:, None]).max(axis=1)
+
+
 def references(problem: Problem) -> Floats:
     """Return the reference (p, ny) for every phase."""
     return np.broadcast_to(problem.reference, (problem.period, problem.reference.shape[1]))

@@ -11,6 +11,7 @@ from numba import njit
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.design import Design
+from lcmpc_explicit.design.model import references
 from lcmpc_explicit.exact.model import Model, flatten_design
 
 _SWITCH_WEIGHT = 0.01
@@ -19,8 +20,7 @@ _END_WEIGHT = 100.0
 
 def standard_solver(design: Design) -> tuple[Model, Floats, Floats, Floats]:
     """The first arguments of `solve_standard`."""
-    problem, plant = design.problem, design.problem.plant
-    reference = np.broadcast_to(problem.reference, (problem.period, plant.d.shape[1]))
+    plant, reference = design.problem.plant, references(design.problem)
     change = _SWITCH_WEIGHT * ((plant.u[:, None] - plant.u[None]) ** 2).sum(axis=2)
     return flatten_design(design), np.array(plant.C), plant.d[None] - reference[:, None], change
 

@@ -15,6 +15,7 @@ import psutil
 
 from lcmpc_explicit.certify.prover import proof_bytes_per_cell
 from lcmpc_explicit.design import Design
+from lcmpc_explicit.design.model import step_sizes
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.exact.solver import BOUND_BYTES
 from lcmpc_explicit.geometry.grid import Grid, spread_cells
@@ -34,8 +35,7 @@ def choose_grid(design: Design, cells: tuple[int, ...] | None) -> Grid:
     limits = np.minimum(_MOST_PER_AXIS, (upper - lower) / (4 * rounding)).astype(int)
     if cells is None:
         cycle, n = design.cycle.states, len(lower)
-        image = np.einsum("uik,jk->jui", design.problem.plant.A, cycle) + design.b
-        step = np.abs(image - cycle[:, None]).max(axis=1).mean(axis=0)
+        step = step_sizes(design.problem, cycle).mean(axis=0)
         gap = np.minimum(cycle - lower, upper - cycle).min(axis=0)
         # A step, and the cycle's distance from the constraints, should each span several cells.
         wanted = 8 * (upper - lower) / np.maximum(np.minimum(step, gap), 1e-300)
