@@ -98,7 +98,7 @@ def scaling():
 
 def deploy():
     from lcmpc_explicit.control.table import laws_of
-    from lcmpc_explicit.export.host import CompiledPolicy
+    from lcmpc_explicit.export.compiled import CompiledPolicy
     from tests.export.cortex import Cortex
 
     path, folder = Path(SCRATCH, "full"), Path(SCRATCH, "c")

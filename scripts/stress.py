@@ -17,6 +17,7 @@ folder, total = Path(sys.argv[1] if len(sys.argv) > 1 else "tables"), 0
 def attack(table, count):
     global total
     for kind in ("certified", "tree"):
+        assert table.check_proof(kind).valid
         runs, slowest = stress(table, kind, count)
         about, total = table.summary()[kind], total + runs
         print(

@@ -16,6 +16,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def no_advice():
+    """Most tables here are too coarse on purpose; looking for better cells would take minutes."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("lcmpc_explicit.table.build._ADVICE_SECONDS", -1)
+        yield
+
+
 @pytest.fixture(scope="session")
 def design_of():
     """The design of a packaged example, computed once."""

@@ -1,8 +1,10 @@
 """Attack a proof by simulation, with arithmetic that owes nothing to the prover."""
 
 import numpy as np
+from scipy.linalg import expm
 
 from lcmpc_explicit.control.table import laws_of
+from lcmpc_explicit.problem import flow_of
 
 
 def awkward_starts(table, kind, count, rng):
@@ -30,11 +32,11 @@ def awkward_starts(table, kind, count, rng):
     return np.concatenate(found)[chosen], np.concatenate(phases)[chosen]
 
 
-def stress(table, kind, count, seed=0):
+def stress(table, kind, count, seed=0, most_steps=None):
     """Runs made, and the slowest one's steps to the core. Errors always lie at their bounds."""
     rng, problem, design = np.random.default_rng(seed), table.problem, table.design
-    check, core = table.check_proof(kind), laws_of(table).figures(kind)["core"]
-    assert check.valid, check.message
+    claims = laws_of(table).figures(kind)
+    core, max_steps, distance = claims["core"], claims["max_steps"], claims["distance"]
     lookup, hardware, p = table.controller(kind).lookup, problem.hardware, problem.period
     error = hardware.measurement_error + (hardware.adc.gain if hardware.adc else 0)
 
@@ -46,22 +48,48 @@ def stress(table, kind, count, seed=0):
 
     seen, phase = awkward_starts(table, kind, count, rng)
     x, measured, runs, step = seen + worst(error, seen), seen, len(seen), 0
-    for step in range(check.max_steps + 2):
+    for step in range(max_steps + 2)[:most_steps]:
         z = x - design.cycle.states[phase]
         going = np.einsum("ki,kij,kj->k", z, design.P[phase], z) > core
         if hardware.disturbance.any():
-            going = np.full(len(x), step <= check.max_steps)
-            assert going.any() or (np.abs(z) <= check.distance).all(), "beyond the distance claimed"
+            going = np.full(len(x), step <= max_steps)
+            assert going.any() or (np.abs(z) <= distance).all(), "beyond the distance claimed"
         mode, status = lookup(seen, phase)
         assert (status == 0).all(), "lost the status"
         x, measured, phase, mode = x[going], measured[going], phase[going], mode[going]
         if not len(x):
             break
-        assert step < check.max_steps or hardware.disturbance.any(), "did not reach the core"
+        assert step < max_steps or hardware.disturbance.any(), "did not reach the core"
         x, predicted = advance(x, phase, mode) + worst(hardware.disturbance, x), measured
         measured = x + worst(error, x)
+        if hardware.adc:
+            counts = (measured - hardware.adc.offset) / hardware.adc.gain
+            assert ((counts > 0) & (counts < 2**hardware.adc.bits - 1)).all(), "read a rail"
         seen = advance(predicted, phase, mode) if hardware.delay else measured
         phase = (phase + 1) % p
         inside = (x >= problem.lower).all() and (x <= problem.upper).all()
         assert inside and (x @ problem.H.T <= problem.h).all(), "broke a constraint"
     return runs, step
+
+
+def seen_excess(table, kind, count, steps=40, points=64, seed=0):
+    """The most by which undisturbed CERTIFIED runs pass each constraint between their samples."""
+    problem, lookup, flow = table.problem, table.controller(kind).lookup, flow_of(table.problem)
+    (s, m, n), eye = flow.b.shape, np.eye(len(problem.lower))
+    H, h = np.vstack([eye, -eye, problem.H]), np.r_[problem.upper, -problem.lower, problem.h]
+    generator = np.zeros((s, m, n + 2, n + 2))  # of (x, 1, t)
+    generator[..., :n, :n], generator[..., n + 1, n] = flow.A, 1
+    generator[..., :n, n], generator[..., :n, n + 1] = flow.b, flow.slope
+    substep = expm(generator * problem.plant.sample_time / points)
+    x, phase = awkward_starts(table, kind, count, np.random.default_rng(seed))
+    worst = np.zeros(len(h))
+    for _ in range(steps if len(x) else 0):
+        mode, status = lookup(x, phase)
+        assert (status == 0).all(), "lost the status"
+        y, move = np.column_stack([x, np.ones(len(x)), np.zeros(len(x))]), substep[phase % s, mode]
+        for _ in range(points):
+            y = np.einsum("kij,kj->ki", move, y)
+            worst = np.maximum(worst, (y[:, :n] @ H.T - h).max(axis=0))
+        x = np.einsum("kij,kj->ki", problem.plant.A[mode], x) + table.design.b[phase, mode]
+        phase = (phase + 1) % problem.period
+    return worst

@@ -1,6 +1,6 @@
 """Recheck a proof from the plant and the stored arrays, in plain NumPy.
 
-The letters (a) to (f) are the conditions of Theorem 2 in docs/guarantees.md. Every test is
+The letters (a) to (h) are the conditions of Theorem 2 in docs/guarantees.md. Every test is
 written so that NaN fails it.
 """
 
@@ -8,13 +8,18 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass
+import threading
+from dataclasses import dataclass, field
 
 import numpy as np
+from joblib import Parallel, delayed
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
-from lcmpc_explicit.certify.proof import Proof, level_error, state_error
+from lcmpc_explicit.certify.excess import excess_in_cells
+from lcmpc_explicit.certify.proof import Proof, between_rails, level_error, state_error
 from lcmpc_explicit.design import Design
+from lcmpc_explicit.design.model import constraint_names
+from lcmpc_explicit.problem import flow_of
 
 _SLAB = 2**14  # cells checked at once
 _UP = 1 + 1e-11  # outweighs float64 rounding in the bounds on V
@@ -36,6 +41,9 @@ class ProofCheck:
         that touches it.
     distance : tuple of float
         How near the cycle each state ends; zeros unless there is a disturbance.
+    excess : dict
+        For each constraint, the most by which a CERTIFIED run can pass it between two samples.
+        None for a discrete-time plant, and for a table of format 1.
     """
 
     valid: bool
@@ -44,17 +52,18 @@ class ProofCheck:
     cell: tuple[int, ...] | None = None
     max_steps: int | None = None
     distance: tuple[float, ...] | None = None
+    excess: dict[str, float] | None = field(default=None, hash=False)
 
 
 class _FlawError(Exception):
     """Carries the phase, the cell's index and the reason."""
 
 
-def check_proof(design: Design, proof: Proof) -> ProofCheck:
+def check_proof(design: Design, proof: Proof, jobs: int = -1) -> ProofCheck:
     """Decide whether every CERTIFIED answer of ``proof`` is true of ``design``'s plant."""
     try:
         with np.errstate(all="ignore"):
-            return _Checker(design, proof).run()
+            return _Checker(design, proof).run(jobs)
     except _FlawError as flaw:
         phase, index, reason = flaw.args
         cell = tuple(map(int, index))
@@ -82,16 +91,22 @@ class _Checker:
         eye = np.eye(len(self.half))
         self.H = np.vstack([eye, -eye, self.problem.H])
         self.h = np.concatenate([self.problem.upper, -self.problem.lower, self.problem.h])
+        self.readable = between_rails(design, self.grid)
         self.highest = -np.inf  # of gain * log(V) + rank over the proven cells
         self.core_rank = 0  # the highest rank that follows a cell of the core
         self.core_reach = 0.0  # the highest sqrt(V) that does
+        self.excess = np.zeros(len(self.h))
+        self.lock = threading.Lock()  # of these four maxima
 
-    def run(self) -> ProofCheck:
+    def run(self, jobs: int) -> ProofCheck:
         proof = self.proof
+        if proof.basin == 0 and (proof.rank < 0).all():  # it claims nothing
+            return self.verdict(0, np.zeros(len(self.half)))
         self.check_cycle()
-        for j, start in itertools.product(range(len(self.P)), range(0, self.grid.size, _SLAB)):
-            cells = np.arange(start, min(start + _SLAB, self.grid.size))
-            self.check_cells(j, cells if proof.basin else cells[proof.rank[j, cells] >= 0])
+        slabs = itertools.product(range(len(self.P)), range(0, self.grid.size, _SLAB))
+        for flaw in Parallel(jobs, "threading")(delayed(self.check_slab)(*slab) for slab in slabs):
+            if flaw:
+                raise flaw
         if proof.basin:
             self.highest = max(self.highest, 2 * proof.gain * math.log(self.basin_outer))
         steps = math.ceil(max(self.highest - proof.gain * math.log(proof.core), 0))
@@ -100,8 +115,29 @@ class _Checker:
             radius = max(self.core_image, self.core_reach)
             radius *= math.exp(min(self.core_rank / proof.gain / 2, 700))
         reach = radius * np.sqrt(np.einsum("jii->ji", np.linalg.inv(self.P))).max(axis=0)
-        distance = tuple(np.minimum(reach, self.grid.upper - self.grid.lower).tolist())
-        return ProofCheck(True, "every condition holds", max_steps=steps, distance=distance)
+        return self.verdict(steps, np.minimum(reach, self.grid.upper - self.grid.lower))
+
+    def check_slab(self, j: int, start: int) -> _FlawError | None:
+        """The flaw is returned, so that the first is reported whichever thread finds one."""
+        cells = np.arange(start, min(start + _SLAB, self.grid.size))
+        try:
+            with np.errstate(all="ignore"):
+                self.check_cells(
+                    j, cells if self.proof.basin else cells[self.proof.rank[j, cells] >= 0]
+                )
+        except _FlawError as flaw:
+            return flaw
+        return None
+
+    def verdict(self, steps: int, distance: Floats) -> ProofCheck:
+        excess = dict(zip(constraint_names(self.problem), self.excess.tolist(), strict=True))
+        return ProofCheck(
+            valid=True,
+            message="every condition holds",
+            max_steps=steps,
+            distance=tuple(distance.tolist()),
+            excess=excess if flow_of(self.problem) else None,
+        )
 
     def check_cycle(self) -> None:
         """(a): the cycle is one of this plant, its modes contract V, and the basin fits."""
@@ -129,14 +165,30 @@ class _Checker:
         holds = self.push.any() or self.core_image <= math.sqrt(proof.core)
         _require(holds, 0, where[0], "the core is too small to outweigh rounding")
 
-        blur = level_error(self.design, self.grid)
+        blur = level_error(self.design, self.grid, proof.integer_basin)
         self.basin_inner = math.sqrt(proof.basin) - blur  # true states this near pass the test
         self.basin_outer = math.sqrt(proof.basin) + blur  # none further than this passes it
         for j, P in enumerate(self.P if proof.basin else []):
             extent = self.basin_outer * np.sqrt(_form(np.linalg.inv(P), self.H))
             fits = self.H @ states[j] + extent + np.abs(self.H) @ self.error <= self.h
             _require(bool(fits.all()), j, where[j], "the basin reaches past the constraints")
+            self.check_rails(j, where[j], states[j], extent[: len(P)])
             _require(self.core_image <= self.basin_inner, j, where[j], "the core leaves the basin")
+
+    def check_rails(self, j: int, index: Ints, x: Floats, extent: Floats) -> None:
+        """(g): no reading on a rail of the ADC is CERTIFIED, or follows a state that is."""
+        clear = ((x - extent > self.readable[0]) & (x + extent < self.readable[1])).all(axis=-1)
+        _require(clear, j, index, "it is CERTIFIED where the ADC can be on a rail")
+
+    def check_between(self, j: int, u: int, index: Ints, proven: Bools) -> None:
+        """(h): bound the excess between samples; in an unproven cell only the basin counts."""
+        x, radius = self.grid.centers(index), np.where(proven, np.inf, self.basin_outer)
+        excess = excess_in_cells(self.design, j, u, x, self.half, radius)
+        allowed = 0 if self.problem.between_samples else np.finfo(float).max
+        reason = f"mode {u} can break the constraints between samples"
+        _require((excess <= allowed).all(axis=1), j, index, reason)
+        with self.lock:
+            self.excess = np.maximum(self.excess, excess.max(axis=0))
 
     def check_cells(self, j: int, cells: Ints) -> None:
         proof, half, P = self.proof, self.half, self.P[j]
@@ -157,25 +209,40 @@ class _Checker:
         for u in np.unique(mode[used]):
             k = used & (mode == u)
             self.check_mode(j, int(u), cells[k], index[k], least[k], most[k], in_basin[k])
+            if flow_of(self.problem):
+                self.check_between(j, int(u), index[k], proven[k])
+
+    def bound_ratio(self, j: int, u: int, x: Floats, floor: Floats, least_divisor: float) -> Floats:
+        """A bound on V(next) / V over the states of each cell whose V is at least ``floor``.
+
+        For any t, V(next) - t V is a quadratic that can be bounded over the cell. We take for t the
+        ratio at the centre, with V there raised to ``least_divisor``.
+        """
+        after, A, half = (j + 1) % len(self.P), self.problem.plant.A[u], self.half
+        z = x - self.cycle.states[j]
+        z_next = x @ A.T + self.design.b[j, u] - self.cycle.states[after]
+        P, S = self.P[j], A.T @ self.P[after] @ A
+        value, value_next = _form(P, z), _form(self.P[after], z_next)
+        t = value_next / np.maximum(value, least_divisor)
+        slope = z_next @ self.P[after] @ A - t[:, None] * (z @ P)
+        M = S - t[:, None, None] * P
+        M = np.where(np.eye(len(P), dtype=bool), np.maximum(M, 0), np.abs(M))
+        excess = value_next - t * value + 2 * np.abs(slope) @ half + M @ half @ half
+        return (t + np.maximum(excess, 0) / floor) * _UP
 
     def check_mode(
         self, j: int, u: int, cells: Ints, index: Ints, least: Floats, most: Floats, basin: Bools
     ) -> None:
         proof, grid, half, core = self.proof, self.grid, self.half, self.proof.core
         after, A = (j + 1) % len(self.P), self.problem.plant.A[u]
-        x = grid.centers(index)
+        x, floor = grid.centers(index), np.maximum(least, core)
         image = x @ A.T + self.design.b[j, u]
-        z, z_next = x - self.cycle.states[j], image - self.cycle.states[after]
 
-        # V(next) - t V is a quadratic; bound it over the cell, and so the ratio V(next) / V.
-        P, S, floor = self.P[j], A.T @ self.P[after] @ A, np.maximum(least, core)
-        value, value_next = _form(P, z), _form(self.P[after], z_next)
-        t = value_next / np.maximum(value, core)
-        slope = z_next @ self.P[after] @ A - t[:, None] * (z @ P)
-        M = S - t[:, None, None] * P
-        M = np.where(np.eye(len(P), dtype=bool), np.maximum(M, 0), np.abs(M))
-        excess = value_next - t * value + 2 * np.abs(slope) @ half + M @ half @ half
-        ratio = (t + np.maximum(excess, 0) / floor) * _UP
+        # The first t does not depend on the core, so a larger core can only tighten this bound.
+        # Proofs of format 1 were ranked with the second.
+        divisor = float(_form(np.abs(self.P[j]), grid.width)) / 16
+        ratio, near = self.bound_ratio(j, u, x, floor, divisor), least < max(core, divisor)
+        ratio[near] = np.minimum(ratio[near], self.bound_ratio(j, u, x[near], floor[near], core))
         if u == self.cycle.modes[j]:
             ratio = np.minimum(ratio, self.contraction)
         growth = np.sqrt(ratio) + self.kick / np.sqrt(floor)
@@ -189,7 +256,7 @@ class _Checker:
         rank, growth, climb = proof.rank[j, cells[k]].astype(np.int64), growth[k], climb[k]
         if not k.any():
             return
-        self.highest = max(self.highest, float((proof.gain * np.log(most) + rank).max()))
+        self.check_rails(j, index, x, grid.width / 2)
         if self.problem.hardware.delay:
             H, h, extent = self.H, self.h, half
         else:
@@ -215,5 +282,8 @@ class _Checker:
         _require(lowest >= 0, j, index[free], f"mode {u} can lead to an unproven cell")  # (d)
         falls = ((least if self.push.any() else most) <= core) | (rank >= climb + next_rank)
         _require(falls, j, index, f"its rank is too low for where mode {u} leads")  # (e)
-        self.core_rank = max(self.core_rank, int(next_rank[least <= core].max(initial=0)))
-        self.core_reach = max(self.core_reach, float(farthest[least <= core].max(initial=0)))
+        highest, in_core = float((proof.gain * np.log(most) + rank).max()), least <= core
+        with self.lock:
+            self.highest = max(self.highest, highest)
+            self.core_rank = max(self.core_rank, int(next_rank[in_core].max(initial=0)))
+            self.core_reach = max(self.core_reach, float(farthest[in_core].max(initial=0)))

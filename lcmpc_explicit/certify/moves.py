@@ -9,6 +9,7 @@ import numpy as np
 from numba import njit
 
 from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.design.between import Envelope
 from lcmpc_explicit.exact.model import Model
 
 PERMITTED = 1  # obeys the rules of the core and the basin
@@ -28,6 +29,9 @@ class Terms(NamedTuple):
     cells: Ints  # (n,)
     width: Floats  # (n,)
     half: Floats  # (n,), half a cell and the state error
+    slim_half: (
+        Floats  # (n,), a little less than the checker's half, where ``half`` is a little more
+    )
     H: Floats  # (r, n), all constraints
     cell_limit: Floats  # (r,), on H x for a cell's centre
     image_limit: Floats  # (m, r), on H x for the image of a cell's centre
@@ -36,6 +40,7 @@ class Terms(NamedTuple):
     kick: float  # the radius that one step's disturbance can add
     disturbed: bool  # then it is enough to reach a cell that touches the core
     core: float
+    unit: float  # of V, for what is kept in float32
     basin_inner: float  # states this near pass the basin test; negative without a basin
     basin_outer: float  # no state further than this passes it
 
@@ -52,10 +57,12 @@ def weigh_moves(
     after, half, core = (j + 1) % len(model.cycle), terms.half, terms.core
     P, P_next, A = model.P[j], model.P[after], model.A
     S = np.zeros((m, n, n))
-    curve = 0.0
+    curve, slim_curve, divisor = 0.0, 0.0, 0.0
     for i in range(n):
         for k in range(n):
             curve += abs(P[i, k]) * half[i] * half[k]
+            slim_curve += abs(P[i, k]) * terms.slim_half[i] * terms.slim_half[k]
+            divisor += abs(P[i, k]) * terms.width[i] * terms.width[k] / 16
             for u in range(m):
                 for a in range(n):
                     for b in range(n):
@@ -68,7 +75,7 @@ def weigh_moves(
         for i in range(n - 1, -1, -1):
             x[i] = model.lower[i] + (rest % terms.cells[i] + 0.5) * terms.width[i]
             rest //= terms.cells[i]
-        value, slope, inside = 0.0, 0.0, True
+        value, slope, slim_slope, inside = 0.0, 0.0, 0.0, True
         for i in range(n):
             total = 0.0
             for k in range(n):
@@ -76,6 +83,7 @@ def weigh_moves(
             Pz[i] = total
             value += total * (x[i] - model.cycle[j, i])
             slope += 2 * abs(total) * half[i]
+            slim_slope += 2 * abs(total) * terms.slim_half[i]
         for r in range(len(terms.H)):
             total = 0.0
             for i in range(n):
@@ -83,7 +91,9 @@ def weigh_moves(
             inside &= total <= terms.cell_limit[r]
         gap = max(math.sqrt(max(value, 0.0)) - math.sqrt(curve), 0.0)
         least, most = max(value - slope, gap * gap) / _UP, (value + slope + curve) * _UP
-        least_value[cell] = least / (1 + 2.0**-22)  # stays a lower bound in float32
+        least_value[cell] = least / terms.unit / (1 + 2.0**-22)  # stays a lower bound in float32
+        gap = max(math.sqrt(max(value, 0.0)) - math.sqrt(slim_curve), 0.0)
+        surely_touches_core = max(value - slim_slope, gap * gap) * _UP <= core
         floor, farthest = max(least, core), math.sqrt(most)
         in_basin = terms.basin_outer > 0 and least <= terms.basin_outer**2
         kick = terms.kick / math.sqrt(floor)
@@ -109,7 +119,7 @@ def weigh_moves(
                     total += P_next[i, k] * (y[k] - model.cycle[after, k])
                 Py[i] = total
                 value_next += total * (y[i] - model.cycle[after, i])
-            t = value_next / max(value, core)
+            t = value_next / max(value, divisor)
             excess = value_next - t * value
             for i in range(n):
                 total = -t * Pz[i]
@@ -129,8 +139,43 @@ def weigh_moves(
                 climb > 0 or growth * min(farthest, terms.basin_outer) > terms.basin_inner
             ):
                 continue
-            if terms.disturbed and least * 1.0001 <= core:
+            if terms.disturbed and surely_touches_core:
                 climb = -LIMIT
             absorbed = max(growth * farthest, core_image) <= terms.basin_inner
             weight[cell, u] = climb
             flags[cell, u] |= PERMITTED | SAFE * safe | ABSORBED * absorbed
+
+
+@njit(cache=True, nogil=True)
+def bar_breaches(
+    model: Model, terms: Terms, j: int, u: int, envelope: Envelope, limit: Floats, flags: Ints
+) -> None:
+    """Take mode u from the cells of phase j in which it can pass ``limit`` between samples.
+
+    The basin is sized so that the cycle's own mode cannot, so that one stays PERMITTED.
+    """
+    n, source = len(model.axes), j % envelope.c.shape[1]
+    lost = SAFE if u == model.cycle_modes[j] else SAFE | PERMITTED
+    low, high = np.empty(n), np.empty(n)
+    for cell in range(len(flags)):
+        rest = cell
+        for i in range(n - 1, -1, -1):
+            x = model.lower[i] + (rest % terms.cells[i] + 0.5) * terms.width[i]
+            low[i] = max(x - terms.half[i], model.lower[i])
+            high[i] = min(x + terms.half[i], model.upper[i])
+            rest //= terms.cells[i]
+        for r in range(len(limit)):
+            if _highest(terms.H[r], low, high) + envelope.travel[r] <= limit[r]:
+                continue
+            for k in range(len(envelope.G)):
+                if not _highest(envelope.G[k, r], low, high) + envelope.c[k, source, r] <= limit[r]:
+                    flags[cell, u] &= ~lost
+                    break
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _highest(row: Floats, low: Floats, high: Floats) -> float:
+    total = 0.0
+    for i in range(len(row)):
+        total += max(row[i] * low[i], row[i] * high[i])
+    return total

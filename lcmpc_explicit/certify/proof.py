@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +10,12 @@ import numpy as np
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.problem.hardware import rails
 
 UNPROVEN = -1
+# Without [adc], the exports' ideal converter has over half this many counts across the box. A
+# basin needs the finer one: its test must see the little that V falls in one step of a slow plant.
+IDEAL_COUNTS, BASIN_COUNTS = 2**16, 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +32,7 @@ class Proof:
     gain: float
     core: float  # the level of V below which only the cycle's mode is applied
     basin: float  # the level of V below which a lookup is CERTIFIED in any cell; 0 for none
+    integer_basin: bool = True  # the margins cover the basin test on counts; not so in format 1
 
 
 def state_error(design: Design, grid: Grid) -> Floats:
@@ -37,7 +43,7 @@ def state_error(design: Design, grid: Grid) -> Floats:
     if not hardware.delay:
         return hardware.measurement_error + count + grid.rounding
     if hardware.adc is None:
-        count = (grid.upper - grid.lower) / 2**15  # the exports' ideal converter
+        count = (grid.upper - grid.lower) * 2 / IDEAL_COUNTS
     measured = hardware.measurement_error + count + grid.rounding
     size = np.maximum(np.abs(grid.lower), np.abs(grid.upper)) + measured
     # The prediction errs by float32 rounding, or by one count in the integer entry.
@@ -47,13 +53,52 @@ def state_error(design: Design, grid: Grid) -> Floats:
     return np.maximum(predicted, measured)  # the very first lookup is of a measurement
 
 
+def rail_margin(design: Design, grid: Grid) -> Floats:
+    """How far (n,) from the ADC's rails a looked-up state must lie for it to be CERTIFIED.
+
+    With a delay that state is a prediction, and its reading is still to come: it must stay clear
+    of the half count within which the exports take a value for the rail itself.
+    """
+    hardware = design.problem.hardware
+    if hardware.adc is None or not hardware.delay:
+        return grid.rounding
+    reading = hardware.measurement_error + 1.5 * hardware.adc.gain + grid.rounding
+    return state_error(design, grid) + reading
+
+
+def between_rails(design: Design, grid: Grid) -> tuple[Floats, Floats]:
+    """The box that every CERTIFIED cell, and the basin, must lie in; unbounded without an ADC."""
+    adc, margin = design.problem.hardware.adc, rail_margin(design, grid)
+    low, high = (-np.inf, np.inf) if adc is None else rails(adc)
+    return low + margin, high - margin
+
+
+def level_unit(design: Design) -> float:
+    """A power of two near the most that ``sqrt(V)`` varies over the box.
+
+    Whatever computes V in float32 or in integers measures ``sqrt(V)`` in this unit, so that no
+    choice of Q makes it underflow or overflow.
+    """
+    factors = np.abs(np.linalg.cholesky(design.P).mT)
+    return 2.0 ** math.ceil(
+        math.log2((factors @ (design.problem.upper - design.problem.lower)).max())
+    )
+
+
 def level_factors(design: Design) -> Floats:
-    """Upper triangular ``T`` (p, n, n) with ``V = |T z|^2``, as the basin test evaluates it."""
-    return np.linalg.cholesky(design.P).transpose(0, 2, 1)
+    """Upper triangular ``T`` (p, n, n) with ``V = |T z|^2`` times `level_unit` squared."""
+    return np.linalg.cholesky(design.P).mT / level_unit(design)
 
 
-def level_error(design: Design, grid: Grid) -> float:
-    """How far the basin test's float32 ``sqrt(V)`` can be from that of the true state."""
-    arithmetic = (len(grid.cells) + 4) * 2.0**-23 * (grid.upper - grid.lower)
-    error = np.abs(level_factors(design)) @ (state_error(design, grid) + arithmetic)
-    return float(np.linalg.norm(error, axis=1).max())
+def level_error(design: Design, grid: Grid, integer: bool = True) -> float:
+    """How far the basin test's ``sqrt(V)`` can be from that of the true state.
+
+    With ``integer`` this also covers the test on counts, whose arithmetic may err by
+    ``2**-24`` of `level_unit`, and which sees a state only as finely as the exports' ideal ADC.
+    """
+    hardware, extent = design.problem.hardware, grid.upper - grid.lower
+    error = state_error(design, grid) + (len(extent) + 4) * 2.0**-23 * extent
+    if integer and hardware.adc is None and not hardware.delay:
+        error = error + extent / BASIN_COUNTS
+    blur = np.linalg.norm(np.abs(level_factors(design)) @ error, axis=1).max()
+    return float(blur + integer * 2.0**-24) * level_unit(design)

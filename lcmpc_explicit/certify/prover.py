@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -17,17 +18,33 @@ from joblib import Parallel, delayed
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.certify.costs import closed_loop_costs
 from lcmpc_explicit.certify.graph import build_graph
-from lcmpc_explicit.certify.moves import IN_BASIN, LIMIT, PERMITTED, Terms, weigh_moves
-from lcmpc_explicit.certify.proof import UNPROVEN, Proof, level_error, state_error
+from lcmpc_explicit.certify.moves import (
+    IN_BASIN,
+    LIMIT,
+    PERMITTED,
+    Terms,
+    bar_breaches,
+    weigh_moves,
+)
+from lcmpc_explicit.certify.proof import (
+    UNPROVEN,
+    Proof,
+    between_rails,
+    level_error,
+    level_unit,
+    state_error,
+)
 from lcmpc_explicit.certify.ranks import LOST, allowed_modes, lift_ranks
 from lcmpc_explicit.design import Design
+from lcmpc_explicit.design.between import envelopes
 from lcmpc_explicit.design.model import constraints
 from lcmpc_explicit.exact.model import flatten_design, quadratic
 from lcmpc_explicit.geometry.grid import Grid
 
 _SLACKS = (1.3, 4.0, 20.0)  # how many times V may grow, beyond need, to keep a wanted mode
 _MOST_GROWTH = 1e4  # a cell from which V must first grow more than this is given up
-_GOOD_SHARE = 0.9  # of the feasible cells; a proof that covers less also tries a basin
+_GOOD_SHARE = 0.96  # of the feasible cells; a proof that covers less also tries a basin
+_EFFORT, _TRIAL_EFFORT = 200, 24  # visits a cell; see `lift_ranks`
 _STARTS = 1000  # closed-loop runs that compare candidates
 
 
@@ -40,10 +57,14 @@ class Prover:
     """Proves mode maps on one grid.
 
     ``score`` (p, cells, m) orders each cell's modes, least first; ``feasible`` (p, cells) marks the
-    cells that matter most, where the MPC has a solution.
+    cells that matter most, where the MPC has a solution. A prover that is not ``thorough``
+    gives up sooner on cells whose ranks keep rising, so it may prove a little less.
     """
 
-    def __init__(self, design: Design, grid: Grid, score: Floats, feasible: Bools, jobs: int):
+    def __init__(
+        self, design: Design, grid: Grid, score: Floats, feasible: Bools, jobs: int, thorough: bool
+    ):
+        self._effort = _EFFORT if thorough else _TRIAL_EFFORT
         self.design, self.grid, self.feasible, self._jobs = design, grid, feasible, jobs
         self.model = model = flatten_design(design)
         self._terms = _plain_terms(design, grid)
@@ -55,17 +76,17 @@ class Prover:
         self._least_value = np.empty(feasible.shape, np.float32)
 
         self._least_rank = self._first_provable(score, 0.0)
-        self._basin = 0.0
+        self.basin = 0.0
         if (share := self._share(self._least_rank)) < _GOOD_SHARE:
             plain, basin = self._terms, _largest_basin(design, grid, self._terms.H)
             rank = self._first_provable(score, basin) if basin else self._least_rank
-            if self._share(rank) > share + 0.05 or (share == 0 and (rank < LOST).any()):
-                self._least_rank, self._basin = rank, basin
+            if self._share(rank) > share + 0.02 or (share == 0 and (rank < LOST).any()):
+                self._least_rank, self.basin = rank, basin
             elif basin:
                 self._weigh(plain)
 
-        rng = np.random.default_rng(0)
-        pool = np.flatnonzero(feasible & (self._least_rank < LOST))
+        self.proven = self._least_rank < LOST
+        rng, pool = np.random.default_rng(0), np.flatnonzero(feasible & self.proven)
         phase, cell = np.divmod(rng.choice(pool, _STARTS if len(pool) else 0), grid.size)
         index = grid.unflatten(cell)
         self.starts = grid.centers(index) + (rng.random(index.shape) - 0.5) * grid.width, phase
@@ -79,16 +100,21 @@ class Prover:
             costs.append(self.cost(proofs[2].mode))
         return proofs[int(np.argmin(costs))]
 
+    def prove_plainly(self, score: Floats) -> Proof:
+        """The proof with the least refinement: no slack, and the core that it was ranked with."""
+        return replace(self._keep_modes(score, 1.0), core=self._terms.core)
+
     def cost(self, mode: Ints, visits: Floats | None = None) -> float:
         """The closed-loop cost of a mode map, summed over seeded starts in the proven region."""
-        return float(closed_loop_costs(self.model, self.grid, mode, *self.starts, visits).sum())
+        costs = closed_loop_costs(self.design, self.model, self.grid, mode, *self.starts, visits)
+        return float(costs[np.isfinite(costs)].sum()) / self._terms.unit
 
     def choices(self, proof: Proof) -> Bools:
         """The modes (p, cells, m) that each cell could take without harming ``proof``."""
         allowed = allowed_modes(self._graph, self._weight, self._flags, proof.rank)
         free = proof.rank < 0
         allowed[free] = (self._flags[free] & (PERMITTED | IN_BASIN)) != IN_BASIN
-        core = self._least_value <= proof.core
+        core = self._least_value <= np.float64(proof.core / self._terms.unit)
         own = np.arange(allowed.shape[2]) == self.model.cycle_modes[:, None, None]
         return allowed & (own | ~core[..., None])
 
@@ -104,15 +130,23 @@ class Prover:
 
     def _weigh(self, terms: Terms) -> None:
         self._terms = terms
-        self._parallel(
-            delayed(weigh_moves)(self.model, terms, j, *rows)
-            for j, rows in enumerate(zip(self._weight, self._flags, self._least_value, strict=True))
-        )
+        problem = self.design.problem
+        between = envelopes(problem) if problem.between_samples else ()
+        limit = constraints(problem).h - np.abs(terms.H) @ self.grid.rounding / 64
+
+        def weigh(j: int) -> None:
+            weigh_moves(self.model, terms, j, self._weight[j], self._flags[j], self._least_value[j])
+            for u, envelope in enumerate(between):
+                bar_breaches(self.model, terms, j, u, envelope, limit, self._flags[j])
+
+        self._parallel(delayed(weigh)(j) for j in range(problem.period))
 
     def _lift(self, weight: Ints, score: Floats, cap: Ints, thrifty: bool, rank: Ints) -> Ints:
         mode = np.full(rank.shape, -1, np.int8)
         stride = max(1, int(self._terms.gain / 200))
-        lift_ranks(self._graph, weight, self._flags, score, cap, thrifty, stride, mode, rank)
+        lift_ranks(
+            self._graph, weight, self._flags, score, cap, thrifty, stride, self._effort, mode, rank
+        )
         return mode
 
     def _first_provable(self, score: Floats, basin: float) -> Ints:
@@ -159,10 +193,11 @@ class Prover:
         if not terms.disturbed and not lost.all():
             other = lost | (mode != self.model.cycle_modes[:, None])
             room = _room(self.design)
-            if self._basin:
+            if self.basin:
                 room = min(room, terms.basin_inner**2)
-            core = max(core, 0.999 * float(self._least_value[other].min(initial=room)))
-        return Proof(self.grid, mode, rank, terms.gain, core, self._basin)
+            nearest = float(self._least_value[other].min(initial=np.inf)) * terms.unit
+            core = max(core, 0.999 * min(nearest, room))
+        return Proof(self.grid, mode, rank, terms.gain, core, self.basin)
 
 
 def _plain_terms(design: Design, grid: Grid) -> Terms:
@@ -176,6 +211,7 @@ def _plain_terms(design: Design, grid: Grid) -> Terms:
     if not problem.hardware.delay:
         cell_limit = h - np.abs(H) @ (grid.width / 2 + 1.01 * grid.rounding)
         cell_limit[: 2 * n] = np.inf  # the lookup itself tests the box
+    off_rails = _rail_limits(design, grid) - np.abs(H) @ (grid.width / 2 + grid.rounding / 64)
 
     P_next, A_cycle = np.roll(P, -1, axis=0), A[cycle.modes]
     rates = np.linalg.eigvals(np.linalg.solve(P, A_cycle.mT @ P_next @ A_cycle)).real
@@ -188,8 +224,9 @@ def _plain_terms(design: Design, grid: Grid) -> Terms:
         cells=np.array(grid.cells),
         width=grid.width,
         half=half,
+        slim_half=half - grid.rounding / 32,
         H=H,
-        cell_limit=cell_limit,
+        cell_limit=np.minimum(cell_limit, off_rails),
         image_limit=h - np.abs(H @ A) @ half - np.abs(H) @ (push + grid.rounding / 64),
         # The cycle's mode must weigh no more than 0, with room to spare for a disturbance. The
         # floor keeps whole weights fine enough.
@@ -198,6 +235,7 @@ def _plain_terms(design: Design, grid: Grid) -> Terms:
         kick=float(kick),
         disturbed=bool(push.any()),
         core=min(cell, _room(design) / 4) / 4,
+        unit=level_unit(design) ** 2,
         basin_inner=-1.0,
         basin_outer=-1.0,
     )
@@ -211,19 +249,40 @@ def _room(design: Design, margin: Floats | float = 0.0) -> float:
     return float((gap**2 / np.maximum(extent, 1e-300)).min())
 
 
+def _rail_limits(design: Design, grid: Grid) -> Floats:
+    """The ADC's limits (r,) on a CERTIFIED state, for the rows of the constraints."""
+    low, high = between_rails(design, grid)
+    return np.concatenate([high, -low, np.full(len(design.problem.h), np.inf)])
+
+
+def _room_between(design: Design) -> float:
+    """The largest ``sqrt(V)`` from which the cycle's modes keep the constraints at all times."""
+    problem, cycle, radius = design.problem, design.cycle, np.inf
+    for j, u in enumerate(cycle.modes):
+        G, c, *_ = envelopes(problem)[u]
+        gap = constraints(problem).h - G @ cycle.states[j] - c[:, j % c.shape[1]]
+        extent = np.sqrt(quadratic(np.linalg.inv(design.P[j]), G))
+        radius = min(radius, (gap / np.maximum(extent, 1e-300)).min())
+    return radius
+
+
 def _largest_basin(design: Design, grid: Grid, H: Floats) -> float:
-    radius = math.sqrt(_room(design, np.abs(H) @ state_error(design, grid)))
+    off_rails = constraints(design.problem).h - _rail_limits(design, grid)
+    radius = math.sqrt(_room(design, np.maximum(np.abs(H) @ state_error(design, grid), off_rails)))
+    if design.problem.between_samples:
+        radius = min(radius, _room_between(design))
     radius = (radius - level_error(design, grid)) * (1 - 1e-5)
-    return float(np.float32(max(radius, 0) ** 2))
+    unit = level_unit(design)
+    return float(np.float32((max(radius, 0) / unit) ** 2)) * unit**2
 
 
 def _cores(design: Design, terms: Terms) -> Iterator[float]:
     """Levels to try for the core, smallest first."""
     core, room = max(terms.core, 16 * terms.kick**2), _room(design)
-    for _ in range(12 if terms.disturbed else 3):
+    for _ in range(12 if terms.disturbed else 2):
         image = math.sqrt(terms.contraction * core) + terms.kick
         if core > room or (terms.basin_outer > 0 and image > terms.basin_inner):
             return
         if terms.disturbed or image <= math.sqrt(core):
             yield core
-        core *= 3 if terms.disturbed else 30
+        core *= 3 if terms.disturbed else 200

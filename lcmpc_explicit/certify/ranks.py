@@ -15,6 +15,7 @@ from lcmpc_explicit.certify.graph import Graph
 from lcmpc_explicit.certify.moves import ABSORBED, LIMIT, SAFE
 
 LOST = 2 * LIMIT
+_CROWD = 8  # once one cell in so many has risen, a plain sweep is quicker than a work list
 _PATIENCE = 12  # lifts of one cell before it is presumed to lie on a loop that never settles
 
 
@@ -27,6 +28,7 @@ def lift_ranks(
     cap: Ints,
     thrifty: bool,
     stride: int,
+    effort: int,
     mode: Ints,
     rank: Ints,
 ) -> None:
@@ -35,82 +37,123 @@ def lift_ranks(
     Among the modes that need no more than ``cap``, a cell takes the one that needs the least rank
     if ``thrifty``, and otherwise the one of least ``score``. A cell that keeps rising is lifted
     ahead in growing multiples of ``stride``, which ends slow loops early.
-    """
-    p, size, m = weight.shape
-    first, shape, offsets, bounds = graph.first, graph.shape, graph.offsets, graph.bounds
-    starts, sources, varying = graph.starts, graph.sources, len(first) > 1
-    # One ring of waiting cells a phase; phases are served backwards, the way ranks travel.
-    ring = np.empty((p, size), np.int32)
-    for j in range(p):
-        ring[j] = np.arange(size)
-    waiting = np.full(p, size)
-    queued = np.ones((p, size), np.bool_)
-    lifts = np.zeros((p, size), np.uint8)
-    batch = np.empty(size, np.int32)
-    j, idle = 0, 0
-    while idle < p:
-        after, j = j, (j + p - 1) % p
-        before, s = (j + p - 1) % p, j if varying else 0
-        s_before, count = before if varying else 0, waiting[j]
-        idle = idle + 1 if count == 0 else 0
-        batch[:count] = ring[j, :count]
-        waiting[j] = 0
-        for cell in batch[:count]:
-            queued[j, cell] = False
-            old = rank[j, cell]
-            if old == LOST:
-                continue
-            chosen, chosen_need, tried, best_score = -1, LOST, -1, np.inf
-            # The mode in use comes first; a thrifty cell leaves it only to avoid a lift.
-            for attempt in range(-1, m):
-                u = mode[j, cell] if attempt < 0 else attempt
-                if u < 0 or u == tried or not flags[j, cell, u] & SAFE:
-                    continue
-                if not thrifty and chosen >= 0 and score[j, cell, u] >= best_score:
-                    continue
-                need = 0
-                if not flags[j, cell, u] & ABSORBED:
-                    corner, box = first[s, cell, u], shape[s, cell, u]
-                    if corner < 0:
-                        continue
-                    for k in range(bounds[box], bounds[box + 1]):
-                        need = max(need, rank[after, corner + offsets[k]])
-                    if need == LOST:
-                        continue
-                need += weight[j, cell, u]
-                if attempt < 0:
-                    tried = u
-                if need > cap[j, cell] or (thrifty and need >= chosen_need):
-                    continue
-                chosen, chosen_need, best_score = u, need, score[j, cell, u]
-                if attempt < 0 and (need <= old or not thrifty):
-                    break
-            mode[j, cell] = chosen
-            if chosen_need <= old:
-                continue
-            if chosen >= 0 and weight[j, cell, chosen] > 0:
-                lifts[j, cell] = min(lifts[j, cell] + 1, 255)
-                ahead = max(lifts[j, cell] - _PATIENCE, 0) ** 2 * stride
-                chosen_need = min(max(chosen_need, old + ahead), cap[j, cell])
-            rank[j, cell] = chosen_need
 
-            for u in range(m):
-                box = graph.widest[u]
+    A game that is won settles within a few visits a cell, while ranks can take hundreds to climb
+    to their caps. So in a thrifty game, a cell that still rises after ``effort`` visits is lost.
+    """
+    p, size, _ = weight.shape
+    waiting, lifts = np.ones((p, size), np.bool_), np.zeros((p, size), np.uint8)
+    queue, lengths = np.empty((p, size), np.int32), np.full(p, size)
+    every, risen = np.arange(size, dtype=np.int32), np.empty(size, np.int32)
+    j, idle, visits = 0, 0, 0
+    while idle < p:  # phases are served backwards, the way ranks travel
+        after, j = j, (j + p - 1) % p
+        before, idle = (j + p - 1) % p, idle + 1 if lengths[j] == 0 else 0
+        cells = every if lengths[j] == size else np.sort(queue[j, : lengths[j]])
+        waiting[j][cells], lengths[j] = False, 0
+        rules = (weight[j], flags[j], score[j], cap[j], thrifty, stride)
+        count = _lift_cells(graph, j, cells, rules, rank[after], lifts[j], mode[j], rank[j], risen)
+        if thrifty and visits <= effort * p * size < visits + len(cells):
+            cap = np.minimum(cap, rank)
+        visits += len(cells)
+        if count * _CROWD > size:
+            lengths[before] = size
+        elif lengths[before] < size:
+            lengths[before] = _queue_sources(
+                graph, before, risen[:count], rank[j], weight[before], mode[before], rank[before],
+                waiting[before], queue[before], lengths[before],
+            )  # fmt: skip
+
+
+@njit(cache=True, nogil=True)
+def _lift_cells(
+    graph: Graph,
+    j: int,
+    cells: Ints,
+    rules: tuple[Ints, Ints, Floats, Ints, bool, int],
+    next_rank: Ints,
+    lifts: Ints,
+    mode: Ints,
+    rank: Ints,
+    risen: Ints,
+) -> int:
+    """Give each of these cells of phase j a mode and the rank it needs; list those that rose."""
+    weight, flags, score, cap, thrifty, stride = rules
+    s, offsets, bounds, count = j % len(graph.first), graph.offsets, graph.bounds, 0
+    first, shape = graph.first[s], graph.shape[s]
+    for cell in cells:
+        old = rank[cell]
+        if old == LOST:
+            continue
+        chosen, chosen_need, tried, best_score = -1, LOST, -1, np.inf
+        # The mode in use comes first; a thrifty cell leaves it only to avoid a lift.
+        for attempt in range(-1, weight.shape[1]):
+            u = mode[cell] if attempt < 0 else attempt
+            if u < 0 or u == tried or not flags[cell, u] & SAFE:
+                continue
+            if not thrifty and chosen >= 0 and score[cell, u] >= best_score:
+                continue
+            need = 0
+            if not flags[cell, u] & ABSORBED:
+                corner, box = first[cell, u], shape[cell, u]
+                if corner < 0:
+                    continue
                 for k in range(bounds[box], bounds[box + 1]):
-                    corner = cell - offsets[k]
-                    if corner < 0:
+                    need = max(need, next_rank[corner + offsets[k]])
+                if need == LOST:
+                    continue
+            need += weight[cell, u]
+            if attempt < 0:
+                tried = u
+            if need > cap[cell] or (thrifty and need >= chosen_need):
+                continue
+            chosen, chosen_need, best_score = u, need, score[cell, u]
+            if attempt < 0 and (need <= old or not thrifty):
+                break
+        mode[cell] = chosen
+        if chosen_need <= old:
+            continue
+        if chosen >= 0 and weight[cell, chosen] > 0:
+            lifts[cell] = min(lifts[cell] + 1, 255)
+            ahead = max(lifts[cell] - _PATIENCE, 0) ** 2 * stride
+            chosen_need = min(max(chosen_need, old + ahead), cap[cell])
+        rank[cell], risen[count] = chosen_need, cell
+        count += 1
+    return count
+
+
+@njit(cache=True, nogil=True)
+def _queue_sources(
+    graph: Graph,
+    j: int,
+    risen: Ints,
+    next_rank: Ints,
+    weight: Ints,
+    mode: Ints,
+    rank: Ints,
+    waiting: Bools,
+    queue: Ints,
+    length: int,
+) -> int:
+    """Queue the cells of phase j that may lead to one that has ``risen``; the new length."""
+    s, offsets = j % len(graph.first), graph.offsets
+    for u, box in enumerate(graph.widest):
+        starts, sources = graph.starts[s, u], graph.sources[s, u]
+        low, high = graph.bounds[box], graph.bounds[box + 1]
+        for cell in risen:
+            need = next_rank[cell]
+            for k in range(low, high):
+                corner = cell - offsets[k]
+                if corner < 0:
+                    continue
+                for at in range(starts[corner], starts[corner + 1]):
+                    source = sources[at]
+                    if mode[source] != u or waiting[source]:
                         continue
-                    for at in range(starts[s_before, u, corner], starts[s_before, u, corner + 1]):
-                        source = sources[s_before, u, at]
-                        if mode[before, source] != u or queued[before, source]:
-                            continue
-                        if (
-                            chosen_need == LOST
-                            or chosen_need + weight[before, source, u] > rank[before, source]
-                        ):
-                            queued[before, source] = True
-                            ring[before, waiting[before]] = source
-                            waiting[before] += 1
+                    if need == LOST or need + weight[source, u] > rank[source]:
+                        waiting[source], queue[length] = True, source
+                        length += 1
+    return length
 
 
 @njit(cache=True, nogil=True)

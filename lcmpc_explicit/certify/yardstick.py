@@ -1,20 +1,28 @@
-"""Measure proven controllers against exact MPC, from the same seeded starts."""
+"""Measure proven controllers against exact MPC, from the same seeded starts.
+
+The figures are those that `verify` measures, from other samples and with less work.
+"""
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
 
-from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.certify.costs import RUN_STEPS, RUN_TAIL, closed_loop_costs
+from lcmpc_explicit.arrays import Bools, Floats, Ints
+from lcmpc_explicit.certify.costs import RUN_TAIL, closed_loop_costs, default_steps, ratio_of_sums
 from lcmpc_explicit.certify.proof import Proof
+from lcmpc_explicit.certify.prover import Prover
+from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import advance, quadratic, stage_cost
 from lcmpc_explicit.exact.sampling import draw_feasible
 from lcmpc_explicit.exact.solver import Solver
+from lcmpc_explicit.geometry.grid import Grid
 
 _DRAWS = 10_000
-_RUNS = 400
+_FEWEST_RUNS, _MOST_RUNS = 64, 400
+_STEPS = 400_000  # of all runs together, so that a slow plant gets fewer runs
 _MANY_SEQUENCES = 1e9  # beyond this, exact solves are slow enough to take fewer
 
 
@@ -23,7 +31,8 @@ class Merit:
     """The proven share of the feasible set, and the closed-loop cost over exact MPC's."""
 
     coverage: float
-    cost_ratio: float | None  # None where nothing is proven
+    cost_ratio: float | None = None  # None where nothing is proven
+    cost_ratio_error: float | None = None  # see `ratio_of_sums`
 
     @property
     def loss(self) -> float:
@@ -34,33 +43,48 @@ class Merit:
 class Yardstick:
     """Uniform MPC-feasible starts, with exact MPC's closed-loop cost from those that need it."""
 
-    def __init__(self, solver: Solver) -> None:
-        self._solver = solver
+    def __init__(self, design: Design, solver: Solver) -> None:
+        self._design, self.solver, self._steps = design, solver, default_steps(design)
         thrift = 4 if len(solver.model.A) ** solver.horizon > _MANY_SEQUENCES else 1
-        self._runs = _RUNS // thrift
+        self._runs = int(np.clip(_STEPS // self._steps, _FEWEST_RUNS, _MOST_RUNS // thrift))
         self._x, self._phase = draw_feasible(solver, _DRAWS // thrift, np.random.default_rng(1))
         self._exact = np.full(len(self._x), np.nan)
 
+    def on(self, design: Design) -> Yardstick:
+        """The same starts, for a design that differs only in what it asks of a proof."""
+        other = copy.copy(self)
+        other._design = design
+        return other
+
+    def coverage(self, prover: Prover) -> float:
+        """The coverage that every proof of this prover has."""
+        return float(self._covered(prover.grid, prover.proven, prover.basin).mean())
+
+    def _covered(self, grid: Grid, proven: Bools, basin: float) -> Bools:
+        """Which starts lie in the ``proven`` cells (p, cells) or in the basin."""
+        model, x, phase = self.solver.model, self._x, self._phase
+        in_basin = quadratic(model.P[phase], x - model.cycle[phase]) < basin
+        return proven[phase, grid.flatten(grid.index(x))] | in_basin
+
     def measure(self, proof: Proof) -> Merit:
         """The merit of a proof's modes."""
-        model, x, phase = self._solver.model, self._x, self._phase
-        covered = proof.rank[phase, proof.grid.flatten(proof.grid.index(x))] >= 0
-        covered |= quadratic(model.P[phase], x - model.cycle[phase]) < proof.basin
+        x, phase = self._x, self._phase
+        covered = self._covered(proof.grid, proof.rank >= 0, proof.basin)
         runs = np.flatnonzero(covered)[: self._runs]
         new = runs[np.isnan(self._exact[runs])]
         self._exact[new] = self._run_exact(x[new], phase[new])
-        if not (exact := self._exact[runs].sum()):
-            return Merit(float(covered.mean()), None)
-        cost = closed_loop_costs(model, proof.grid, proof.mode, x[runs], phase[runs]).sum()
-        return Merit(float(covered.mean()), float(cost / exact))
+        cost = closed_loop_costs(
+            self._design, self.solver.model, proof.grid, proof.mode, x[runs], phase[runs]
+        )
+        return Merit(float(covered.mean()), *ratio_of_sums(cost, self._exact[runs]))
 
     def _run_exact(self, x: Floats, phase: Ints) -> Floats:
-        """Stops as `closed_loop_costs` does, and likewise adds the terminal cost."""
-        model, total, running = self._solver.model, np.zeros(len(x)), np.arange(len(x))
-        for step in range(RUN_STEPS):
-            mode = self._solver.solve(x, phase)[1][:, 0]
+        """Stops as `closed_loop_costs` does."""
+        model, total, running = self.solver.model, np.zeros(len(x)), np.arange(len(x))
+        for _ in range(self._steps if len(x) else 0):
+            mode = self.solver.solve(x, phase, screen=False)[1][:, 0]
             value = quadratic(model.P[phase], x - model.cycle[phase])
-            done = (value < RUN_TAIL * total[running]) | (mode < 0) | (step == RUN_STEPS - 1)
+            done = (value < RUN_TAIL * total[running]) | (mode < 0)
             total[running[done]] += value[done]
             running, x, phase, mode = running[~done], x[~done], phase[~done], mode[~done]
             if not len(running):

@@ -9,7 +9,7 @@ import numpy as np
 from numba import njit
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.certify.proof import level_factors
+from lcmpc_explicit.certify.proof import level_factors, level_unit
 from lcmpc_explicit.control.paged import Paged
 from lcmpc_explicit.control.policy import Status
 from lcmpc_explicit.design import Design
@@ -107,13 +107,15 @@ class CellPolicy:
         start_costs: Callable[[Floats, Ints], Floats],
         basin: float = 0.0,
         tree: Tree | None = None,
+        integer_basin: bool = True,
     ) -> None:
-        self.kind, self.design, self.grid, self.basin, self.tree = kind, design, grid, basin, tree
-        self.start_costs = start_costs
+        self.kind, self.design, self.grid, self.tree = kind, design, grid, tree
+        self.start_costs, self.integer_basin = start_costs, integer_basin
+        self.basin = float(np.float32(basin / level_unit(design) ** 2))  # as the test compares it
         ellipsoid = ellipsoid_constants(design)
         self._paged = answers if isinstance(answers, Paged) else None
         self._answers = answers.values if isinstance(answers, Paged) else answers
-        self._constants = (*lookup_constants(grid), self._answers, ellipsoid, float(basin))
+        self._constants = (*lookup_constants(grid), self._answers, ellipsoid, self.basin)
 
     def answers(self) -> Ints:
         """Every cell's answer, shape (p, cells)."""

@@ -84,7 +84,7 @@ class Controller:
                 stacklevel=2,
             )
         if phase is None:
-            self.phase = choose_phase(self._policy, state)
+            self.phase = choose_phase(self._policy, state, applied)
         else:
             self.phase = as_index(phase, self._period, "phase")
         self._memory[:], self.mode = -1, applied

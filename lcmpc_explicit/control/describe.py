@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
+import decimal
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
+from lcmpc_explicit.control.laws import PROVEN_KINDS, Laws
+from lcmpc_explicit.control.warnings import proof_advice
 from lcmpc_explicit.design import Design
-from lcmpc_explicit.design.model import step_sizes
-from lcmpc_explicit.table.store import Store
-
-_POOR_COVERAGE = 0.9
+from lcmpc_explicit.design.design import format_warnings
 
 
-def summarize(store: Store) -> dict[str, Any]:
+def summarize(laws: Laws) -> dict[str, Any]:
     """The JSON object of ``lcmpc info --json``."""
+    store = laws.store
     design, attributes = store.design, store.attributes
     problem = design.problem
-    proven = {kind: attributes.get(kind) for kind in ("certified", "tree")}
+    proven = {kind: attributes.get(kind) for kind in PROVEN_KINDS}
     return {
         "name": problem.name,
         "path": store.location,
@@ -33,39 +32,34 @@ def summarize(store: Store) -> dict[str, Any]:
         "adaptive": attributes["adaptive"],
         "build": attributes["build"],
         **{
-            kind: about and about | {"advice": coverage_advice(design, about)}
+            kind: about and about | {"advice": proof_advice(store, about)}
             for kind, about in proven.items()
         },
+        "warnings": laws.warnings(),
     }
 
 
-def coverage_advice(design: Design, figures: Mapping[str, Any]) -> str | None:
-    """Why a proof covers little, and what to try; None if it covers enough."""
-    if figures["coverage"] >= _POOR_COVERAGE:
-        return None
-    problem, cycle, cells = design.problem, design.cycle.states, np.array(figures["cells"])
-    hardware, width = problem.hardware, (problem.upper - problem.lower) / cells
-    step = step_sizes(problem, cycle).max(axis=0)
-    errors = hardware.measurement_error + hardware.disturbance
-    errors = errors + (hardware.adc.gain if hardware.adc else 0)
-    if (errors > width).any() or (hardware.disturbance > 0.1 * step).any():
-        name = problem.plant.states[int((errors / width).argmax())]
-        return (
-            f"the [hardware] bounds on {name} blur each step more than the grid does, so finer "
-            "cells will not help much; tighten those bounds, or widen the constraints"
-        )
-    moves = step / width
-    factor = 2 ** np.clip(np.ceil(np.log2(4 / np.maximum(moves, 1e-9))), 0, 3)
-    if (factor == 1).all():
-        factor, why = factor * 2, "cells on the edge of the feasible set can leave it"
-    else:
-        name = problem.plant.states[int(moves.argmin())]
-        why = (
-            f"near the cycle {name} moves only {moves.min():.2g} cells a step, while the proof "
-            "must allow for a whole cell"
-        )
-    finer = ",".join(str(int(count)) for count in cells * factor)
-    return f"{why}; try --cells {finer}, or use the guarded controller, which needs no fine grid"
+def describe_cost(ratio: float, error: float | None) -> str:
+    """A cost ratio with its 95 % interval."""
+    return f"{ratio:.4f}{'' if error is None else f' +/- {error:.4f}'} times exact MPC's"
+
+
+def describe_excess(excess: Mapping[str, float] | None) -> str:
+    """What is proven of the time between two samples."""
+    if excess is None:
+        return "nothing is claimed between samples"
+    passed = [f"{name} by at most {bound:.3g}" for name, bound in round_up(excess).items() if bound]
+    return (
+        f"between samples a run can pass {', '.join(passed)}"
+        if passed
+        else "the constraints hold between samples too"
+    )
+
+
+def round_up(excess: Mapping[str, float]) -> dict[str, float]:
+    """The bounds to three digits; they remain bounds."""
+    context = decimal.Context(prec=3, rounding=decimal.ROUND_CEILING)
+    return {name: float(context.create_decimal(bound)) for name, bound in excess.items()}
 
 
 def describe_proof(design: Design, figures: Mapping[str, Any]) -> list[str]:
@@ -78,8 +72,9 @@ def describe_proof(design: Design, figures: Mapping[str, Any]) -> list[str]:
         "the feasible ones)",
     ]
     if ratio is not None:
-        lines.append(f"  cost         {ratio:.4f} times exact MPC's, in closed loop")
+        lines.append(f"  cost         {describe_cost(ratio, figures.get('cost_ratio_error'))}")
         lines.append(f"  core         reached within {figures['max_steps']:,} steps")
+        lines.append(f"  excess       {describe_excess(figures.get('excess'))}")
     if any(figures["distance"]):
         pairs = zip(design.problem.plant.states, figures["distance"], strict=True)
         within = ", ".join(f"{name} {distance:.3g}" for name, distance in pairs)
@@ -89,13 +84,12 @@ def describe_proof(design: Design, figures: Mapping[str, Any]) -> list[str]:
             f"  size         at most {figures['bytes']:,} bytes of flash; {figures['nodes']:,} "
             f"nodes, depth {figures['depth']}"
         )
-    if advice := coverage_advice(design, figures):
-        lines.append(f"  coverage is poor: {advice}")
     return lines
 
 
-def describe(store: Store) -> str:
+def describe(laws: Laws) -> str:
     """The text of ``lcmpc info``."""
+    store = laws.store
     design, attributes = store.design, store.attributes
     problem, build = design.problem, attributes["build"]
     modes = " ".join(map(str, design.cycle.modes[:24])) + " ..." * (problem.period > 24)
@@ -110,7 +104,8 @@ def describe(store: Store) -> str:
         f"  fingerprint  {problem.fingerprint[:16]}, format version {attributes['format_version']}",
     ]
     if "certified" not in attributes:
-        return "\n".join([*lines, "no proof is stored: it was built with --no-certify"])
-    for kind in ("certified", "tree"):
-        lines += [kind, *describe_proof(design, attributes[kind])]
-    return "\n".join(lines)
+        lines.append("no proof is stored: it was built with --no-certify")
+    else:
+        for kind in PROVEN_KINDS:
+            lines += [kind, *describe_proof(design, attributes[kind])]
+    return "\n".join([*lines, *format_warnings(laws.warnings())])

@@ -12,7 +12,7 @@ import numpy as np
 from numba import njit
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.certify.proof import state_error
+from lcmpc_explicit.certify.proof import level_unit, state_error
 from lcmpc_explicit.control.cells import locate, lookup_constants
 from lcmpc_explicit.control.paged import Paged
 from lcmpc_explicit.control.policy import Status, blank_memory
@@ -22,14 +22,16 @@ from lcmpc_explicit.exact.model import flatten_design, quadratic
 from lcmpc_explicit.geometry.grid import Grid
 
 BETTER = np.float32(0.9999)  # a new sequence must gain more than rounding could pretend
+LOOSE, PROVEN, NEW = range(3)
 _CERTIFIED, _UNCERTIFIED, _OUTSIDE, _ = map(int, Status)
 
 
 class Guard(NamedTuple):
-    """The MPC problem in float32. Limits come in pairs: index 0 plain, index 1 with a margin.
+    """The MPC problem in float32, with costs in `level_unit` squared.
 
-    A new sequence must meet the tight limits and a kept one only the plain limits, so rounding
-    can neither break a constraint nor lose a sequence that was accepted.
+    With ``e`` a bound on the rounding of a roll-out, limits come in threes. A sequence within
+    ``PROVEN``, tighter by ``e``, is feasible. One within ``NEW``, tighter by ``3 e``, stays within
+    ``PROVEN`` for good. And a feasible one never falls out of ``LOOSE``, which is wider by ``e``.
     """
 
     A: Floats  # (m, n, n)
@@ -40,11 +42,12 @@ class Guard(NamedTuple):
     P: Floats  # (p, n, n)
     mode_cost: Floats  # (p, m)
     H: Floats  # (r, n), the 2 n rows of the box first
-    h: Floats  # (2, p, r): H z <= h
+    h: Floats  # (3, p, r): H z <= h
     tube_H: Floats  # (p, facets, n): tube_H z <= tube_limit
     tube_shape: Floats  # (p, n, n): z' tube_shape z <= tube_limit squared
-    tube_limit: Floats  # (2,)
+    tube_limit: Floats  # (3,)
     neighbours: Ints  # (k, n), steps in cell index; the first is zero
+    first_row: int  # of H to hold the state against: the lookup tests a reading against the box
 
 
 def make_guard(design: Design, grid: Grid) -> Guard:
@@ -61,14 +64,15 @@ def make_guard(design: Design, grid: Grid) -> Guard:
 
     ulps = (n + 4) * 2.0**-24
     step_error = ulps * (np.abs(model.A) @ extent + np.abs(offset).max(axis=0)).max(axis=0)
-    error = worst = state_error(design, grid) if _is_ideal(design) else grid.rounding
+    error = worst = state_error(design, grid) if design.problem.hardware.exact else grid.rounding
     for _ in range(design.problem.horizon):
         error = (np.abs(model.A) @ error).max(axis=0) + step_error
         worst = np.maximum(worst, error)
-    margin = 2 * (worst + ulps * extent)
+    margin = worst + ulps * extent
     in_shape = np.sqrt(quadratic(np.abs(model.tube_shape), margin))
-    in_shape += 2 * ulps * quadratic(np.abs(model.tube_shape), extent)
+    in_shape += ulps * quadratic(np.abs(model.tube_shape), extent)
     tube_margin = max((np.abs(tube_H) @ margin).max(initial=0), in_shape.max())
+    tightening, unit = np.array([-1, 1, 3]), level_unit(design) ** 2
 
     steps = np.eye(n, dtype=np.int64)
     neighbours = np.vstack([steps[:1] * 0, steps, -steps])
@@ -83,21 +87,17 @@ def make_guard(design: Design, grid: Grid) -> Guard:
         offset=single(offset),
         cycle=single(cycle),
         cycle_modes=model.cycle_modes,
-        Q=single(model.Q),
-        P=single(model.P),
-        mode_cost=single(model.mode_cost),
+        Q=single(model.Q / unit),
+        P=single(model.P / unit),
+        mode_cost=single(np.minimum(model.mode_cost / unit, 1e30)),
         H=single(H),
-        h=single(np.array([h, h - np.abs(H) @ margin])),
+        h=single(h - tightening[:, None, None] * (np.abs(H) @ margin)),
         tube_H=single(tube_H),
         tube_shape=single(model.tube_shape),
-        tube_limit=single(np.array([1, max(1 - tube_margin, 0)])),
+        tube_limit=single(np.maximum(1 - tightening * tube_margin, 0)),
         neighbours=neighbours,
+        first_row=0 if design.problem.hardware.delay else 2 * n,
     )
-
-
-def _is_ideal(design: Design) -> bool:
-    hardware = design.problem.hardware
-    return not (hardware.measurement_error.any() or hardware.disturbance.any() or hardware.adc)
 
 
 @njit(cache=True, nogil=True)
@@ -113,7 +113,7 @@ def _roll_out(
         u, now = modes[step], step & 1
         if u < 0:
             return never
-        for r in range(0 if step else 2 * n, len(guard.H)):  # the lookup has tested the box
+        for r in range(0 if step else guard.first_row, len(guard.H)):
             total = zero
             for i in range(n):
                 total += guard.H[r, i] * z[now, i]
@@ -166,7 +166,7 @@ def _decide(
             status[s], kept[:] = -cell[s], -1
             continue
         running = kept[0] >= 0
-        best = _roll_out(guard, n, state, j, kept, 0, z)
+        best = _roll_out(guard, n, state, j, kept, PROVEN, z)
         for k in range(len(guard.neighbours) + 1):
             if k == 1 and running and best < np.inf:
                 break
@@ -181,12 +181,14 @@ def _decide(
                 for step in range(horizon):
                     resting[step] = guard.cycle_modes[(j + step) % p]
                 candidate = resting
-            cost = _roll_out(guard, n, state, j, candidate, 1, z)
+            cost = _roll_out(guard, n, state, j, candidate, NEW, z)
             if cost < best * BETTER:
                 best, kept[:] = cost, candidate
         costs[s] = best
         if best < np.inf:
             status[s] = _CERTIFIED
+        elif _roll_out(guard, n, state, j, kept, LOOSE, z) < np.inf:  # too close to call
+            status[s] = _UNCERTIFIED
         elif running and sequences[j, cell[s], 0] >= 0:  # knocked off course: the table's advice
             status[s], kept[:] = _UNCERTIFIED, sequences[j, cell[s]]
         else:
@@ -200,13 +202,14 @@ def _decide(
 
 
 class GuardedPolicy:
-    """Its theorem assumes an exact model and measurement; otherwise ``proven`` is false."""
+    """Its theorem needs an exact model and measurement, and holds at the samples only."""
 
     kind = "guarded"
 
     def __init__(self, design: Design, grid: Grid, sequences: Paged) -> None:
         self.design, self.grid, self.sequences = design, grid, sequences
-        self.guard, self.proven = make_guard(design, grid), _is_ideal(design)
+        self.guard = make_guard(design, grid)
+        self.proven = design.problem.hardware.exact and not design.problem.between_samples
         self.memory_size = design.problem.horizon
         self._constants = (*lookup_constants(grid), design.problem.period)
 

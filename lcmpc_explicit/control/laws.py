@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,18 +10,23 @@ import joblib
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.certify.checker import check_proof
 from lcmpc_explicit.certify.proof import Proof
+from lcmpc_explicit.certify.yardstick import Yardstick
 from lcmpc_explicit.control.cells import CellPolicy
 from lcmpc_explicit.control.guarded import GuardedPolicy
 from lcmpc_explicit.control.paged import Paged
+from lcmpc_explicit.control.warnings import headroom_warnings, table_warnings
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.table.build import require_count
 from lcmpc_explicit.table.proving import Certifier
+from lcmpc_explicit.table.refine import Searched
 from lcmpc_explicit.table.store import Store
 from lcmpc_explicit.table.tree import Tree, encode
 
-KINDS = ("certified", "tree", "guarded", "nearest")
+PROVEN_KINDS = ("certified", "tree")
+KINDS = (*PROVEN_KINDS, "guarded", "nearest")
 
 
 class Laws:
@@ -53,7 +59,7 @@ class Laws:
         """What the build measured for the ``certified`` law or a tree: coverage, cost, size."""
         if self._is_fitted(kind, max_bytes):
             return self._fit(max_bytes)[2]
-        if kind not in ("certified", "tree"):
+        if kind not in PROVEN_KINDS:
             raise InputError(f"controller: {kind!r} has no stored proof; use certified or tree")
         if kind not in self.store.attributes:
             raise InputError(
@@ -61,6 +67,18 @@ class Laws:
                 "controller; build it again without that flag, or use nearest, guarded or tree"
             )
         return dict(self.store.attributes[kind])
+
+    def warnings(self, figures: Mapping[str, Mapping[str, Any]] | None = None) -> list[str]:
+        """The warnings about the table and the kinds in ``figures``; by default, all stored."""
+        stored = self.store.attributes
+        if figures is None:
+            figures = {kind: stored[kind] for kind in PROVEN_KINDS if kind in stored}
+        withdrawn = [
+            f"The stored proof of {kind} calls readings on an ADC rail CERTIFIED, which is false, "
+            "so it answers UNCERTIFIED at best; build the table again."
+            for kind in self._withdrawn
+        ]
+        return withdrawn + table_warnings(self.store, figures)
 
     def _is_fitted(self, kind: str, max_bytes: int | None) -> bool:
         return kind == "tree" and (max_bytes is not None or kind not in self.store.attributes)
@@ -74,10 +92,19 @@ class Laws:
 
     @cached_property
     def _certifier(self) -> Certifier:
-        store, p = self.store, self.store.shape[0]
+        store, design, p = self.store, self.store.design, self.store.shape[0]
         first = np.ascontiguousarray(store.read("modes")[..., 0]).reshape(p, -1)
-        cost, solver = store.read("cost").reshape(p, -1), Solver(store.design)
-        return Certifier(store.design, store.grid, first, cost, solver, joblib.cpu_count())
+        searched = Searched(store.grid, first, store.read("cost").reshape(p, -1))
+        return Certifier(design, searched, Yardstick(design, Solver(design)), joblib.cpu_count())
+
+    @cached_property
+    def _withdrawn(self) -> list[str]:
+        """The proofs of format 1 that certify a reading on a rail. They are served unproven."""
+        store = self.store
+        if store.version > 1 or not headroom_warnings(store):
+            return []
+        kinds = (kind for kind in PROVEN_KINDS if kind in store.attributes)
+        return [kind for kind in kinds if not check_proof(store.design, store.proof(kind)).valid]
 
     def _load(self, kind: str, max_bytes: int | None) -> CellPolicy | GuardedPolicy:
         store, design = self.store, self.store.design
@@ -85,24 +112,29 @@ class Laws:
             read = partial(store.read_chunk, "modes")
             sequences = Paged(store, read, np.int8, (design.problem.horizon,))
             return GuardedPolicy(design, store.grid, sequences)
+        fitted = self._is_fitted(kind, max_bytes)
+        holds = kind != "nearest" and (fitted or kind not in self._withdrawn)
+        basin = self.figures(kind, max_bytes)["basin"] if holds else 0.0
+        policy = partial(
+            CellPolicy,
+            kind,
+            design,
+            start_costs=self._table_costs,
+            basin=basin,
+            integer_basin=fitted or store.version > 1,
+        )
         if kind == "tree":
-            if self._is_fitted(kind, max_bytes):
-                tree, proof, _ = self._fit(max_bytes)
-                basin = proof.basin
-            else:
-                tree, basin = store.tree(), self.figures(kind)["basin"]
-            answers = tree.answers()
-            return CellPolicy(kind, design, tree.grid, answers, self._table_costs, basin, tree)
+            tree = self._fit(max_bytes)[0] if fitted else store.tree()
+            return policy(tree.grid, tree.answers() & (0xFF if holds else 0xFE), tree=tree)
 
         def read_answers(number: int) -> Ints:
             if kind == "nearest":
                 return encode(store.read_chunk("modes", number)[..., 0], np.array(False))
             proven = store.read_chunk("certified/rank", number) >= 0
+            proven &= holds
             return encode(store.read_chunk("certified/mode", number), proven)
 
-        basin = self.figures(kind)["basin"] if kind == "certified" else 0.0
-        paged = Paged(store, read_answers, np.uint8)
-        return CellPolicy(kind, design, store.grid, paged, self._table_costs, basin)
+        return policy(store.grid, Paged(store, read_answers, np.uint8))
 
     @cached_property
     def _costs(self) -> Paged:

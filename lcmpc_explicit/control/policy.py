@@ -9,6 +9,7 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.design import Design
+from lcmpc_explicit.problem.hardware import Adc, rails
 
 
 class Status(enum.IntEnum):
@@ -45,24 +46,43 @@ def blank_memory(policy: Policy, runs: int) -> Ints:
     return np.full((runs, policy.memory_size), -1, np.int8)
 
 
-def choose_phase(policy: Policy, x: Floats) -> int:
-    """The phase of best status, then least cost, then least V; -1 if none has a mode."""
-    design = policy.design
-    phases = np.arange(design.problem.period)
-    states = np.tile(x, (len(phases), 1))
-    status = policy.decide(states, phases, blank_memory(policy, len(phases)))[1]
-    if status.min() > Status.UNCERTIFIED:
+def choose_phase(policy: Policy, x: Floats, applied: int = -1) -> int:
+    """The phase of best status, then least cost, then least V; -1 if none has a mode.
+
+    If a mode is ``applied`` through a delay, each phase is judged where that mode leads.
+    """
+    design, p = policy.design, policy.design.problem.period
+    phases, states = np.arange(p), np.tile(x, (p, 1))
+    if applied >= 0:
+        states, phases = predict(design, states, phases, np.full(p, applied)), (phases + 1) % p
+    status = policy.decide(states, phases, blank_memory(policy, p))[1]
+    served = np.flatnonzero(status <= Status.UNCERTIFIED)
+    if not len(served):
         return -1
-    z = x - design.cycle.states
-    value = np.einsum("ji,jik,jk->j", z, design.P, z)
-    return int(np.lexsort((value, policy.start_costs(states, phases), status))[0])
+    states, phases = states[served], phases[served]
+    z = states - design.cycle.states[phases]
+    value = np.einsum("ji,jik,jk->j", z, design.P[phases], z)
+    return int(served[np.lexsort((value, policy.start_costs(states, phases), status[served]))[0]])
+
+
+def rail_thresholds(adc: Adc) -> Floats:
+    """The float32 values (2, n) at and beyond which a reading is taken to be on a rail."""
+    low, high = rails(adc)
+    return np.array([low + adc.gain / 2, high - adc.gain / 2], np.float32)
 
 
 def predict(design: Design, x: Floats, phase: Ints, mode: Ints) -> Floats:
-    """The next states (M, n), in float32 and in the exported C's order of operations."""
-    A = design.problem.plant.A[mode].astype(np.float32)
+    """The next states (M, n), in float32 and in the exported C's order of operations.
+
+    A reading on a rail of the ADC predicts nothing: it gives a state that is OUTSIDE every table.
+    """
+    A, adc = design.problem.plant.A[mode].astype(np.float32), design.problem.hardware.adc
     total = design.b[phase, mode].astype(np.float32)
     with np.errstate(over="ignore", invalid="ignore"):
-        for k, column in enumerate(x.astype(np.float32).T):
+        x = x.astype(np.float32)
+        for k, column in enumerate(x.T):
             total += A[:, :, k] * column[:, None]
+    if adc is not None:
+        low, high = rail_thresholds(adc)
+        total[((x <= low) | (x >= high)).any(axis=1)] = np.finfo(np.float32).max
     return total.astype(np.float64)

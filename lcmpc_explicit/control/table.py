@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import time
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,12 +12,14 @@ from numpy.typing import ArrayLike
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.certify.checker import ProofCheck, check_proof
+from lcmpc_explicit.certify.yardstick import Yardstick
 from lcmpc_explicit.control.controller import Controller
 from lcmpc_explicit.control.describe import describe, summarize
 from lcmpc_explicit.control.laws import Laws
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError, TableError
-from lcmpc_explicit.table.build import make_plan, write_table
+from lcmpc_explicit.exact.solver import Solver
+from lcmpc_explicit.table.build import make_plan, refined, write_table
 from lcmpc_explicit.table.sizing import Estimate, estimate
 from lcmpc_explicit.table.store import Store
 
@@ -46,6 +50,11 @@ class Table:
         """The cost of that sequence, shape (p, *cells); inf where infeasible."""
         return self._store.read("cost")
 
+    @property
+    def warnings(self) -> list[str]:
+        """What is poor about the cycle or the proofs; each sentence gives a cause and a remedy."""
+        return self._laws.warnings()
+
     def controller(self, kind: str = "certified", *, max_bytes: int | None = None) -> Controller:
         """A new controller: "certified", "tree", "guarded" or "nearest".
 
@@ -66,10 +75,10 @@ class Table:
 
     def summary(self) -> dict[str, Any]:
         """The JSON object of ``lcmpc info --json``."""
-        return summarize(self._store)
+        return summarize(self._laws)
 
     def __str__(self) -> str:
-        return describe(self._store)
+        return describe(self._laws)
 
     def __repr__(self) -> str:
         return f"<Table {self.problem.name!r} at {self.path!r}>"
@@ -115,7 +124,7 @@ def build_table(
     design : Design
     path : path or fsspec URL
     cells : (n,) array_like of int, optional
-        By default the problem's, or else chosen from the plant's step sizes.
+        By default the problem's, or else refined by trial until the proof is good.
     adaptive : bool, optional
         Solve large blocks of cells at their corners only, splitting them where it matters.
     certify : bool
@@ -144,4 +153,9 @@ def estimate_build(
 ) -> Estimate:
     """The time, memory and disk that `build_table` would take, from a sample; writes nothing."""
     plan = make_plan(design, cells, adaptive, certify, jobs)
-    return estimate(design, plan.grid, plan.adaptive, plan.certify, plan.jobs)
+    began = time.perf_counter()
+    if plan.refine:
+        plan = refined(plan, Yardstick(design, Solver(design)), None, progress=False)
+    trials = plan.refine * (time.perf_counter() - began)
+    found = estimate(design, plan.grid, plan.adaptive, plan.certify, plan.jobs)
+    return replace(found, trial_seconds=trials)

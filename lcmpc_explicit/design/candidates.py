@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Bools, Floats, Ints
 from ..problem import Problem
+from .between import envelopes
 from .model import constraints, half_width, references, scaled_dynamics, sources
 
 #: "Below 1" and "strictly inside" must hold by this much, so that rounding cannot decide them.
@@ -160,12 +161,30 @@ def evaluate(problem: Problem, modes: Ints) -> Candidates:
         excess += np.where(over > 0, over / frequency, 0)
     corners = states if len(problem.h) else np.stack([highest, lowest])
     outside = MARGIN - clearance(problem, corners).min(axis=0).min(axis=1)
+    if problem.between_samples:
+        inside = np.flatnonzero(outside < 0)
+        outside[inside] = MARGIN - _clearance_between(problem, modes[inside], states[:, inside])
     fault = np.where(outside < 0, _squash(excess), OUTSIDE + _squash(outside))
     fault = np.where(stable, fault, UNSTABLE + _squash(radius))
     sound = stable & np.isfinite(cost)
     cost, tie = np.where(sound, cost, np.inf), np.where(sound, tie, 0)
     orbits = states.transpose(1, 0, 2)
     return Candidates(modes, orbits, mean, rms, ripple, cost, radius, frequency, tie, fault)
+
+
+def _clearance_between(problem: Problem, modes: Ints, states: Floats) -> Floats:
+    """Return the least clearance (K,) between the samples of orbits (p, K, n)."""
+    allowed, room = constraints(problem), np.full(len(modes), np.inf)
+    reach = np.abs(allowed.H) @ half_width(problem)
+    for mode, (G, c, _, travel) in enumerate(envelopes(problem)):
+        phase, orbit = np.nonzero(np.equal(modes.T, mode))
+        x = states[phase, orbit]
+        near = (x @ allowed.H.T + travel > allowed.h - MARGIN * reach).any(axis=1)
+        x, phase, worst = x[near], phase[near] % c.shape[1], -np.inf
+        for rows, offsets in zip(G, c, strict=True):
+            worst = np.maximum(worst, x @ rows.T + offsets[phase])
+        np.minimum.at(room, orbit[near], ((allowed.h - worst) / reach).min(axis=1))
+    return room
 
 
 def _squash(amount: Floats) -> Floats:

@@ -11,8 +11,10 @@ from ..arrays import Floats, Ints
 from ..errors import InputError, NoSolutionError
 from ..geometry.validation import frozen
 from ..problem import Problem
-from .candidates import OUTSIDE, UNSTABLE, Candidates, clearance, evaluate
+from .between import trace_cycle
+from .candidates import MARGIN, OUTSIDE, UNSTABLE, Candidates, clearance, evaluate
 from .enumeration import candidate_count, enumerate_cycles
+from .model import constraint_names
 
 CYCLE_METHODS = ("auto", "enumerate", "milp", "search")
 #: "auto" enumerates up to this many candidates, and "enumerate" accepts up to that many.
@@ -50,6 +52,11 @@ class Cycle:
         Whether it is proven that no admissible cycle of this period costs less.
     method : str
         "given", "enumerate", "milp" or "search".
+    continuous_ripple : (ny,) array
+        The peak-to-peak error in continuous time; `ripple` is the one at the samples.
+    continuous_minimum, continuous_maximum : (n,) arrays
+        Each state's extremes in continuous time. These three are None for a discrete-time plant,
+        and in a table of format 1.
     """
 
     modes: Ints
@@ -63,6 +70,9 @@ class Cycle:
     decay_rate: float
     optimal: bool
     method: str
+    continuous_ripple: Floats | None = None
+    continuous_minimum: Floats | None = None
+    continuous_maximum: Floats | None = None
 
     def summary(self) -> dict[str, Any]:
         """Return the period and every attribute as strict JSON; an infinite rate is None."""
@@ -102,6 +112,7 @@ def read_cycle(data: Mapping[str, Any], problem: Problem) -> Cycle:
     def array(key: str, *shape: int) -> Floats:
         return frozen(data[key], shape, f"cycle.{key}")
 
+    sizes = {"continuous_ripple": ny, "continuous_minimum": n, "continuous_maximum": n}
     return Cycle(
         modes=whole,
         states=array("states", p, n),
@@ -114,6 +125,7 @@ def read_cycle(data: Mapping[str, Any], problem: Problem) -> Cycle:
         decay_rate=math.inf if data["decay_rate"] is None else float(array("decay_rate")),
         optimal=data["optimal"],
         method=data["method"],
+        **{key: array(key, size) for key, size in sizes.items() if data.get(key) is not None},
     )
 
 
@@ -157,6 +169,10 @@ def find_cycle(problem: Problem, method: str = "auto") -> Cycle:
     radius, duration = found.radius[0], problem.period * problem.plant.sample_time
     data = {f.name: getattr(found, f.name)[0] for f in fields(found)}
     data["decay_rate"] = -math.log(radius) / duration if radius > 0 else None
+    if path := trace_cycle(problem, data["modes"], data["states"]):
+        data["continuous_ripple"] = np.ptp(path.errors, axis=(0, 1))
+        data["continuous_minimum"] = path.states.min(axis=(0, 1))
+        data["continuous_maximum"] = path.states.max(axis=(0, 1))
     return read_cycle({**data, "optimal": proven, "method": method}, problem)
 
 
@@ -167,7 +183,7 @@ def _refusal(problem: Problem, found: Candidates, method: str, proven: bool) -> 
         fault = f"is unstable: its spectral radius is {found.radius[0]:.6g} and must be below 1"
         remedy = f"Add the plant's losses (a load, a series resistance) or try {other}"
     elif found.fault[0] >= OUTSIDE:
-        fault = f"is not strictly inside the constraints: {_worst_point(problem, found.states[0])}"
+        fault = f"is not strictly inside the constraints: {_worst_point(problem, found)}"
         remedy = f"Widen [constraints] or try {other}"
     elif problem.max_ripple is not None and np.any(found.ripple[0] > problem.max_ripple):
         fault = (
@@ -191,9 +207,13 @@ def _refusal(problem: Problem, found: Candidates, method: str, proven: bool) -> 
     )
 
 
-def _worst_point(problem: Problem, states: Floats) -> str:
-    """Name the point of an orbit (p, n) that is furthest out, and its constraint."""
+def _worst_point(problem: Problem, found: Candidates) -> str:
+    """Name the point of the only candidate that is furthest out, and its constraint."""
+    states = found.states[0]
     room, n = clearance(problem, states), states.shape[1]
+    if room.min() > MARGIN and (path := trace_cycle(problem, found.modes[0], states)):
+        room = clearance(problem, path.states).min(axis=(0, 1))
+        return f"between the samples it does not keep {constraint_names(problem)[room.argmin()]}"
     phase, row = divmod(int(room.argmin()), room.shape[1])
     if row >= 2 * n:
         k = row - 2 * n

@@ -1,10 +1,9 @@
 """Everything that the MPC problem needs beside the plant: cycle, terminal costs and tube."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
-
-import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError
@@ -12,6 +11,7 @@ from ..geometry import Ellipsoid, Polytope
 from ..geometry.validation import frozen
 from ..problem import Problem
 from .cycle import Cycle, find_cycle, format_modes, format_numbers, origin, read_cycle
+from .diagnosis import cycle_warnings
 from .feasible import outer_sets
 from .model import sources
 from .terminal import TERMINAL_COSTS, check_terminal_cost, lmi_cost, lyapunov_cost
@@ -47,6 +47,11 @@ class Design:
     def b(self) -> Floats:
         """The plant's affine term (p, m, n) at every phase."""
         return sources(self.problem)
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """What is poor about the cycle: a sentence for each fault, with its cause and a remedy."""
+        return cycle_warnings(self.problem, self.cycle)
 
     def to_dict(self) -> dict[str, Any]:
         """Return strict JSON from which `from_dict` restores every number exactly."""
@@ -96,6 +101,7 @@ class Design:
                 "tube": [_set_to_dict(one) for one in self.tube],
             },
             "outer": [_set_to_dict(one) for one in self.outer],
+            "warnings": list(self.warnings),
         }
 
     def __repr__(self) -> str:
@@ -109,11 +115,16 @@ class Design:
             for j in range(min(problem.period, _PRINTED_PHASES))
         ]
         hidden = problem.period - len(points)
-        errors = np.column_stack([cycle.mean_error, cycle.rms_error, cycle.ripple])
-        outputs = [
-            [name, *(f"{value:.5g}" for value in row)]
-            for name, row in zip(plant.outputs, errors, strict=True)
-        ]
+        errors = {
+            "mean error": cycle.mean_error,
+            "RMS error": cycle.rms_error,
+            "ripple": cycle.ripple,
+        }
+        peaks = []
+        if cycle.continuous_ripple is not None:
+            errors["true ripple"] = cycle.continuous_ripple
+            extremes = {"lowest": cycle.continuous_minimum, "highest": cycle.continuous_maximum}
+            peaks = [*_tabulate("state", plant.states, extremes), ""]
         lines = [
             f"{problem.name}: cycle of period {problem.period}, {origin(cycle)}",
             f"  modes       {format_modes(cycle.modes)}",
@@ -124,11 +135,13 @@ class Design:
             *format_table(["phase", "mode", *plant.states], points),
             *([f"  ... and {hidden} more phases"] if hidden else []),
             "",
-            *format_table(["output", "mean error", "RMS error", "ripple"], outputs),
+            *_tabulate("output", plant.outputs, errors),
             "",
+            *peaks,
             f"  P[0]        {'; '.join(format_numbers(row) for row in self.P[0])}",
             f"  tube        {problem.terminal_set}{_count_rows(self.tube)}",
             f"  outer sets  horizon {problem.horizon}{_count_rows(self.outer)}",
+            *format_warnings(self.warnings),
         ]
         return "\n".join(lines)
 
@@ -137,6 +150,17 @@ def format_table(header: list[str], rows: list[list[str]]) -> list[str]:
     """Return the indented lines of a table with right-aligned columns."""
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     return ["  " + "  ".join(map(str.rjust, row, widths)) for row in (header, *rows)]
+
+
+def format_warnings(warnings: Iterable[str]) -> list[str]:
+    """Return a line for each warning."""
+    return [f"warning: {sentence}" for sentence in warnings]
+
+
+def _tabulate(what: str, names: tuple[str, ...], columns: Mapping[str, Any]) -> list[str]:
+    rows = zip(names, *columns.values(), strict=True)
+    cells = [[name, *(f"{value:.5g}" for value in values)] for name, *values in rows]
+    return format_table([what, *columns], cells)
 
 
 def _count_rows(sets: Tube) -> str:

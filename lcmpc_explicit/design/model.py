@@ -16,6 +16,16 @@ def constraints(problem: Problem) -> Polytope:
     )
 
 
+def constraint_names(problem: Problem) -> list[str]:
+    """Return each row of `constraints` as an inequality, such as ``iL >= 0``."""
+    states = problem.plant.states
+    return [
+        *(f"{name} <= {bound:g}" for name, bound in zip(states, problem.upper, strict=True)),
+        *(f"{name} >= {bound:g}" for name, bound in zip(states, problem.lower, strict=True)),
+        *(f"H[{k}] x <= {bound:g}" for k, bound in enumerate(problem.h)),
+    ]
+
+
 def half_width(problem: Problem) -> Floats:
     """Return half the range (n,) of each state: the unit that makes a plant well scaled."""
     return (problem.upper - problem.lower) / 2

@@ -6,14 +6,15 @@ work on the true cost. Every proposal is judged exactly, as a periodic orbit. Th
 the problem's size alone and the random numbers are seeded, so the result can be repeated.
 """
 
-from itertools import combinations
+from collections.abc import Callable
+from itertools import combinations, product
 
 import numpy as np
 
 from ..arrays import Floats, Ints
 from ..problem import Problem
 from .beam import track_reference
-from .candidates import evaluate, input_changes, switching_frequency
+from .candidates import Candidates, evaluate, input_changes, output_norm, switching_frequency
 from .enumeration import candidate_count, enumerate_cycles
 from .model import equal_modes, half_width, references, smallest_rotation
 
@@ -25,17 +26,22 @@ _GENERATIONS, _PATIENCE = 80, 25
 
 
 class _Pool:
-    """The best sequences so far, best first, no two of the same merit."""
+    """The best sequences so far, best first, no two of the same merit.
 
-    def __init__(self, problem: Problem, seeds: Ints) -> None:
-        self.problem = problem
+    ``judge`` gives two columns to rank by; the switching frequency breaks ties.
+    """
+
+    def __init__(
+        self, problem: Problem, seeds: Ints, judge: Callable[[Candidates], list[Floats]]
+    ) -> None:
+        self.problem, self._judge = problem, judge
         self.modes, self.merit = seeds[:0], np.empty((0, 3))
         self.offer(seeds)
 
     def offer(self, modes: Ints) -> bool:
         """Judge sequences (K, p), and tell whether one beats all before it."""
         found = evaluate(self.problem, modes)
-        merit = np.column_stack([found.fault, found.cost, found.switching_frequency])
+        merit = np.column_stack([*self._judge(found), found.switching_frequency])
         # Dropping the last digits lets rotations and other ties share one place.
         fraction, exponent = np.frexp(merit)
         merit = np.vstack([np.ldexp(np.round(fraction, 9), exponent), self.merit])
@@ -46,6 +52,15 @@ class _Pool:
         self.modes, self.merit = np.vstack([modes, self.modes])[keep], merit[keep]
         return self.merit[:1, :2].tolist() != before
 
+    def evolve(self, batch: int, patience: int, rng: np.random.Generator) -> None:
+        """Offer random edits of the best sequences until ``patience`` batches in a row fail."""
+        idle = 0
+        for _ in range(_GENERATIONS):
+            parents = self.modes[(len(self.modes) * rng.random(batch) ** 2).astype(int)]
+            idle = 0 if self.offer(_edit(parents, len(self.problem.plant.A), rng)) else idle + 1
+            if idle == patience:
+                break
+
 
 def search_cycles(problem: Problem) -> tuple[Ints, bool]:
     """Return the best sequence (p,) found, and whether it is proven that none is better."""
@@ -53,19 +68,32 @@ def search_cycles(problem: Problem) -> tuple[Ints, bool]:
         return least_switching(problem, enumerate_cycles(problem)), True
     rng, m, p = np.random.default_rng(0), len(problem.plant.A), problem.period
     batch = int(np.clip(_GENERATION_STEPS // p, 64, 1500))
-    pool = _Pool(problem, _seeds(m, p, 4 * batch, rng))
+    pool = _Pool(problem, _seeds(m, p, 4 * batch, rng), lambda found: [found.fault, found.cost])
     _rewrite(pool, rng)
-    idle = 0
-    for _ in range(_GENERATIONS):
-        parents = pool.modes[(len(pool.modes) * rng.random(batch) ** 2).astype(int)]
-        idle = 0 if pool.offer(_edit(parents, m, rng)) else idle + 1
-        if idle == _PATIENCE:
-            break
+    pool.evolve(batch, _PATIENCE, rng)
     # Where only the count of each mode matters, the sorted sequence is the smallest of the ties.
     finalists = [least_switching(problem, one) for one in (pool.modes[0], np.sort(pool.modes[0]))]
     found = evaluate(problem, np.unique(finalists, axis=0))
     best = found.best()
     return found.modes[best], bool(found.fault[best] == 0 and found.cost[best] <= found.tie[best])
+
+
+def smoothest_tie(problem: Problem, modes: Ints) -> Ints:
+    """Return the sequence (p,) of least ripple found among those that cost what ``modes`` does."""
+    start, rng = evaluate(problem, modes[None]), np.random.default_rng(0)
+
+    def judge(found: Candidates) -> list[Floats]:
+        tied = (found.fault == 0) & (found.cost <= start.cost + start.tie)
+        return [1.0 - tied, output_norm(problem, found.ripple)]
+
+    m, p = len(problem.plant.A), len(modes)
+    if m**p <= _ENUMERATE_UP_TO:
+        pool = _Pool(problem, np.array(list(product(range(m), repeat=p))), judge)
+    else:
+        batch = int(np.clip(_GENERATION_STEPS // 4 // p, 16, 1000))
+        pool = _Pool(problem, np.vstack([modes, _seeds(m, p, batch, rng)]), judge)
+        pool.evolve(batch, _PATIENCE // 5, rng)
+    return least_switching(problem, pool.modes[0])
 
 
 def least_switching(problem: Problem, modes: Ints) -> Ints:

@@ -38,11 +38,14 @@ class Solver:
             inside[chosen] = self._outer[j].contains(x[chosen])
         return inside
 
-    def solve(self, x: Floats, phase: Ints) -> tuple[Floats, Ints]:
-        """Costs (M,) and sequences (M, N, int8): inf and -1 where a state is infeasible."""
+    def solve(self, x: Floats, phase: Ints, screen: bool = True) -> tuple[Floats, Ints]:
+        """Costs (M,) and sequences (M, N, int8): inf and -1 where a state is infeasible.
+
+        States that are known to be feasible are solved sooner without the ``screen``.
+        """
         cost = np.full(len(x), np.inf)
         modes = np.full((len(x), self.horizon), -1, np.int8)
-        todo = np.flatnonzero(self.possible(x, phase))
+        todo = np.flatnonzero(self.possible(x, phase)) if screen else np.arange(len(x))
         x, phase, found, sequences = x[todo], phase[todo], cost[todo], modes[todo]
         start, budget = 0, _SLICE
         while start < len(todo):

@@ -1,4 +1,4 @@
-"""The integer front end: from ADC counts to cells, and the prediction over a delay."""
+"""The integer front end: from ADC counts to cells, the basin test, and a delay's prediction."""
 
 from __future__ import annotations
 
@@ -6,11 +6,34 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.arrays import Bools, Floats, Ints
+from lcmpc_explicit.certify.proof import BASIN_COUNTS, IDEAL_COUNTS, level_factors
 from lcmpc_explicit.control.cells import CellPolicy
+from lcmpc_explicit.control.policy import Status
 from lcmpc_explicit.errors import InputError
 
 SHIFT = 36  # binary places of the fixed-point constants
+LEVEL_SHIFT = 31  # of the basin test's sums, which leaves them 28 binary places
+
+
+@dataclass(frozen=True)
+class CountBasin:
+    """The basin test on counts: ``z = ((counts - first) << shift) - ellipsoid[phase, n]``, then
+    ``y = |ellipsoid[phase, :n] @ z| >> LEVEL_SHIFT``, and ``y @ y <= level``.
+
+    ``z`` and the rows fit 31 bits and ``y`` has 28 binary places, so for 12 states ``|y|`` errs by
+    less than the ``2**-24`` that the proof allows.
+    """
+
+    shift: Ints  # (n,)
+    ellipsoid: Ints  # (p, n + 1, n)
+    level: int
+
+    def holds(self, above_first: Ints, phase: Ints) -> Bools:
+        """Which of these counts (M, n), less the first in the table, pass the test."""
+        z = (above_first << self.shift) - self.ellipsoid[phase, -1]
+        y = np.abs(np.einsum("kij,kj->ki", self.ellipsoid[phase, :-1], z)) >> LEVEL_SHIFT
+        return (y * y).sum(axis=1) <= self.level
 
 
 @dataclass(frozen=True)
@@ -30,6 +53,7 @@ class Counts:
     plus: Ints
     A: Ints  # (m, n, n)
     b: Ints  # (1 or p, m, n)
+    basin: CountBasin | None
 
     def cells(self, counts: Ints) -> Ints:
         """The cell indices of counts that lie in the table."""
@@ -40,6 +64,10 @@ class Counts:
         total = np.einsum("kij,kj->ki", self.A[mode], counts) + self.b[phase % len(self.b), mode]
         return total >> SHIFT
 
+    def on_rail(self, counts: Ints) -> Bools:
+        """Which readings (M, n) have a count at either end of its range."""
+        return ((counts == 0) | (counts == self.top)).any(axis=1)
+
 
 def make_counts(policy: CellPolicy) -> Counts:
     """The problem's converter or, without one, an ideal one whose steps nest in the cells."""
@@ -47,8 +75,10 @@ def make_counts(policy: CellPolicy) -> Counts:
     cells, adc = np.array(grid.cells), problem.hardware.adc
     gain: Floats
     offset: Floats
+    has_basin = policy.basin > 0 and policy.integer_basin
     if adc is None:
-        steps = cells * 2 ** np.floor(np.log2(65536 / cells)).astype(np.int64)
+        most = BASIN_COUNTS if has_basin and not problem.hardware.delay else IDEAL_COUNTS
+        steps = cells * 2 ** np.floor(np.log2(most / cells)).astype(np.int64)
         gain = (grid.upper - grid.lower) / steps
         offset, top = grid.lower + gain / 2, steps - 1
     else:
@@ -66,8 +96,13 @@ def make_counts(policy: CellPolicy) -> Counts:
     start = np.ceil(np.maximum(low, 0) * one).astype(np.int64)
     stop = np.minimum(np.floor(high * one).astype(np.int64), (cells << SHIFT) - 1)
     times = (stop - start) // np.maximum(last - first, 1)
-    fixed = (np.round(array * one).astype(np.int64) for array in (A, b))
-    counts = Counts(gain, offset, top, first, last, times, start - first * times, *fixed)
+    if adc is None:  # exactly, as a whole number of counts makes a cell
+        times = (cells << SHIFT) // steps
+        start = times // 2
+    fixed_A, fixed_b = (np.round(array * one).astype(np.int64) for array in (A, b))
+    basin = _count_basin(policy, gain, offset + gain * first, last - first) if has_basin else None
+    plus = start - first * times
+    counts = Counts(gain, offset, top, first, last, times, plus, fixed_A, fixed_b, basin)
     # The map is linear, so its error is greatest at the ends; the proof's margin must cover it.
     for end, exact in ((first, low), (last, high)):
         if (
@@ -77,16 +112,52 @@ def make_counts(policy: CellPolicy) -> Counts:
     return counts
 
 
+def _count_basin(policy: CellPolicy, gain: Floats, origin: Floats, span: Ints) -> CountBasin:
+    """``origin`` (n,) is the state at the table's first count, and ``span`` counts follow it."""
+    shift = np.array([30 - (int(count) + 2).bit_length() for count in span])
+    step = gain / 2.0**shift
+    rows = level_factors(policy.design) * step * 2.0 ** (28 + LEVEL_SHIFT)
+    centres = (policy.design.cycle.states - origin) / step
+    ellipsoid = np.round(np.concatenate([rows, centres[:, None]], axis=1)).astype(np.int64)
+    return CountBasin(shift, ellipsoid, int(policy.basin * 2**56))
+
+
 def look_up_counts(policy: CellPolicy, counts: Counts, q: Ints, phase: Ints) -> tuple[Ints, Ints]:
     """What the integer entries answer for counts (M, n): the twin of the C and the Verilog."""
-    answers = integer_answers(policy)
+    answers = policy.answers() if counts.basin else answers_without_basin(policy)
     valid = ((q >= 0) & (q <= counts.top)).all(axis=1) & (phase >= 0) & (phase < len(answers))
     inside = valid & ((q >= counts.first) & (q <= counts.last)).all(axis=1)
     code = np.zeros(len(q), np.int64)
     code[inside] = answers[phase[inside], policy.grid.flatten(counts.cells(q[inside]))]
+    if counts.basin:
+        code[inside] |= counts.basin.holds(q[inside] - counts.first, phase[inside])
     return (code >> 1) - 1, np.where(valid, np.where(code < 2, 2, 1 - (code & 1)), 3)
 
 
-def integer_answers(policy: CellPolicy) -> Ints:
+def look_ahead_counts(
+    policy: CellPolicy, counts: Counts, q: Ints, phase: Ints, applied: Ints
+) -> tuple[Ints, Ints]:
+    """The same through a delay: the answer for the sample after the one in which ``q`` is read."""
+    problem = policy.design.problem
+    valid = ((q >= 0) & (q <= counts.top)).all(axis=1) & (phase < problem.period)
+    ahead = counts.predict(q, phase, applied)
+    if problem.hardware.adc is not None:
+        ahead[counts.on_rail(q)] = -1
+    mode, status = look_up_counts(policy, counts, ahead, (phase + 1) % problem.period)
+    return np.where(valid, mode, -1), np.where(valid, np.minimum(status, 2), Status.INVALID)
+
+
+def first_control_step(
+    policy: CellPolicy, counts: Counts, q: Ints, phase: Ints, applied: Ints
+) -> tuple[Ints, Ints]:
+    """What the C's control step answers when it has just been set to ``phase``."""
+    if policy.design.problem.hardware.delay:
+        mode, status = look_ahead_counts(policy, counts, q, phase, applied)
+    else:
+        mode, status = look_up_counts(policy, counts, q, phase)
+    return mode, np.maximum(status, counts.on_rail(q))
+
+
+def answers_without_basin(policy: CellPolicy) -> Ints:
     """The answers for a target without the basin test: if the proof leans on it, none is proven."""
     return policy.answers() & (0xFE if policy.basin else 0xFF)

@@ -8,13 +8,19 @@ import io
 import numpy as np
 
 from lcmpc_explicit.control.cells import CellPolicy
-from lcmpc_explicit.export.counts import integer_answers
+from lcmpc_explicit.control.policy import rail_thresholds
+from lcmpc_explicit.export.claim import Claim
+from lcmpc_explicit.export.counts import answers_without_basin
+from lcmpc_explicit.export.render import render
+from lcmpc_explicit.export.sources import controller_hash
 from lcmpc_explicit.table.tree import decode
 from lcmpc_explicit.verify.csvtext import as_text
 
 
-def _arrays(policy: CellPolicy) -> tuple[np.ndarray, np.ndarray]:
-    mode, proven = decode(integer_answers(policy))
+def _arrays(policy: CellPolicy, predicted: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """The modes and statuses (p, cells) of a reading, or of a state ``predicted`` over a delay."""
+    mode, proven = decode(answers_without_basin(policy))
+    proven &= predicted or not policy.design.problem.hardware.delay
     return mode, np.where(mode < 0, 2, 1 - proven).astype(np.int8)
 
 
@@ -33,8 +39,8 @@ def csv_file(policy: CellPolicy) -> bytes:
     return text.getvalue().encode()
 
 
-def mat_file(policy: CellPolicy) -> bytes:
-    """``mode`` and ``status`` over (phase, states), each axis's centres, and the control set."""
+def mat_file(policy: CellPolicy, claim: Claim) -> bytes:
+    """``mode`` and ``status`` over (phase, states), the grid, and the code to read them."""
     from scipy.io import savemat
 
     problem, grid, file = policy.design.problem, policy.grid, io.BytesIO()
@@ -45,5 +51,22 @@ def mat_file(policy: CellPolicy) -> bytes:
     }
     about = {"lower": grid.lower, "upper": grid.upper, "fingerprint": problem.fingerprint}
     plant = {"control_set": problem.plant.u, "sample_time": problem.plant.sample_time}
+    delay, adc = problem.hardware.delay, problem.hardware.adc
+    about |= {
+        "cells": np.array(grid.cells, float),
+        "delay": float(delay),
+        "controller_hash": controller_hash(policy),
+        "coverage": claim.coverage or 0.0,
+        "warnings": "\n".join(claim.warnings),
+        "usage": render("usage.m", {"delay": delay}),
+    }
+    if delay:
+        unbounded = np.outer([-np.inf, np.inf], np.ones(len(grid.cells)))
+        plant |= {
+            "A": problem.plant.A.transpose(1, 2, 0),
+            "b": policy.design.b.transpose(2, 1, 0),
+            "rails": rail_thresholds(adc).astype(float) if adc else unbounded,
+            "predicted_status": _arrays(policy, predicted=True)[1].reshape(mode.shape),
+        }
     savemat(file, {"mode": mode, "status": status} | centers | about | plant, do_compression=True)
     return file.getvalue()

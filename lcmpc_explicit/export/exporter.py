@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,12 @@ from lcmpc_explicit.certify.checker import check_proof
 from lcmpc_explicit.control.cells import CellPolicy
 from lcmpc_explicit.control.guarded import GuardedPolicy
 from lcmpc_explicit.control.table import Table, laws_of
+from lcmpc_explicit.design.design import format_warnings
 from lcmpc_explicit.errors import InputError, NoSolutionError
+from lcmpc_explicit.export.claim import state_claim
 from lcmpc_explicit.export.data import csv_file, mat_file
 from lcmpc_explicit.export.render import MARK, require_prefix
-from lcmpc_explicit.export.sources import c_sources, verilog_sources
+from lcmpc_explicit.export.sources import c_sources, controller_hash, verilog_sources
 from lcmpc_explicit.table.tree import encode
 
 TARGETS = ("c", "verilog", "csv", "mat")
@@ -39,6 +41,8 @@ class Export:
     bytes: int | None = None
     steps: int | None = None
     latency: int | None = None
+    controller_hash: str | None = None
+    warnings: list[str] = field(default_factory=list)
 
     def summary(self) -> dict[str, Any]:
         """The JSON object of ``lcmpc export --json``."""
@@ -54,7 +58,8 @@ class Export:
         }
         lines = [text.format(value) for text, value in facts.items() if value is not None]
         lines += [*self.notes, *(f"wrote {name}" for name in self.files)]
-        return "\n  ".join([f"{self.controller} as {self.target}", *lines])
+        text = "\n  ".join([f"{self.controller} as {self.target}", *lines])
+        return "\n".join([text, *format_warnings(self.warnings)])
 
 
 def checked_policy(table: Table, kind: str, max_bytes: int | None) -> CellPolicy | GuardedPolicy:
@@ -89,12 +94,15 @@ def export_table(
         raise InputError(f"target: {target!r} is unknown; use one of {', '.join(TARGETS)}")
     require_prefix(prefix)
     policy, folder = checked_policy(table, controller, max_bytes), Path(directory)
+    claim = state_claim(laws_of(table), policy, max_bytes, target)
     figures: dict[str, Any] = {}
     if target in ("c", "verilog"):
-        texts, figures = (c_sources if target == "c" else verilog_sources)(policy, prefix)
+        texts, figures = (c_sources if target == "c" else verilog_sources)(policy, prefix, claim)
         files = {name: text.encode() for name, text in texts.items()}
     elif isinstance(policy, CellPolicy):
-        files = {f"{prefix}.{target}": (csv_file if target == "csv" else mat_file)(policy)}
+        files = {
+            f"{prefix}.{target}": csv_file(policy) if target == "csv" else mat_file(policy, claim)
+        }
     else:
         raise InputError(
             "controller: guarded is no plain lookup; export tree, certified or nearest"
@@ -107,9 +115,6 @@ def export_table(
             ours if target in ("csv", "mat") else MARK.encode() in path.read_bytes()
         ):
             raise InputError(f"{path} exists and is not an export; move it, or change the prefix")
-    proven = controller in ("certified", "tree")
-    merit = laws_of(table).figures(controller, max_bytes) if proven else {}
-    note = "the proof leans on a floating-point test, so only the C's float entry is ever CERTIFIED"
     result = Export(
         target=target,
         controller=controller,
@@ -117,9 +122,11 @@ def export_table(
         fingerprint=table.problem.fingerprint,
         max_bytes=max_bytes,
         files=[str(folder / name) for name in files],
-        coverage=merit.get("coverage"),
-        cost_ratio=merit.get("cost_ratio"),
-        notes=[note] * bool(merit.get("basin")),
+        coverage=claim.coverage,
+        cost_ratio=claim.cost_ratio,
+        notes=claim.notes,
+        controller_hash=controller_hash(policy),
+        warnings=claim.warnings,
         **figures,
     )
     about = result.summary() | {"files": list(files), "origin": MARK}

@@ -1,64 +1,26 @@
-"""Compile exported C with the host's compiler, and verify that."""
+"""Verify exported C on the host."""
 
 from __future__ import annotations
 
-import ctypes
 import json
 import os
-import shlex
-import subprocess
-import tempfile
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.control.cells import CellPolicy
-from lcmpc_explicit.control.guarded import GuardedPolicy
 from lcmpc_explicit.control.policy import blank_memory
 from lcmpc_explicit.control.table import Table
 from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.export.compiled import CompiledPolicy
 from lcmpc_explicit.export.exporter import checked_policy
-from lcmpc_explicit.export.render import render, require_prefix
+from lcmpc_explicit.export.render import require_prefix
+from lcmpc_explicit.export.routes import check_routes
 from lcmpc_explicit.export.vectors import state_vectors
 from lcmpc_explicit.verify.verdict import Verification
 from lcmpc_explicit.verify.verification import verify_policy
 
 _MOST_CELLS = 2**22  # compared one by one; a larger grid is sampled
-
-
-class CompiledPolicy:
-    """The exported C in the place of ``twin``, the law that it was made from."""
-
-    def __init__(self, twin: CellPolicy | GuardedPolicy, folder: Path, prefix: str) -> None:
-        self.kind, self.design, self.memory_size = twin.kind, twin.design, twin.memory_size
-        self.start_costs = twin.start_costs
-        context = {"x": prefix, "X": prefix.upper(), "guarded": twin.kind == "guarded"}
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-            batch, library = Path(scratch, "batch.c"), Path(scratch, "export.so")
-            batch.write_text(render("batch.c", context))
-            sources = [batch, folder / f"{prefix}.c", folder / f"selftest/{prefix}_selftest.c"]
-            flags = ["-std=c99", "-O2", "-shared", "-fPIC", f"-I{folder}", "-DLCMPC_NO_MAIN"]
-            command = [*shlex.split(os.environ.get("CC") or "cc"), *flags, *map(str, sources)]
-            try:
-                done = subprocess.run(
-                    [*command, "-o", library], capture_output=True, text=True, check=False
-                )
-            except OSError:
-                raise InputError(f"no C compiler {command[0]!r}; install one, or set CC") from None
-            if done.returncode:
-                raise InputError(f"{folder} does not compile; export again\n{done.stderr[:2000]}")
-            self._library = ctypes.CDLL(str(library))
-        self.failed_vectors: int = self._library[f"{prefix}_selftest"]()
-
-    def decide(self, x: Floats, phase: Ints, memory: Ints) -> tuple[Ints, Ints]:
-        with np.errstate(over="ignore"):
-            inputs = np.ascontiguousarray(x, np.float32), np.ascontiguousarray(phase, np.uint32)
-        mode, status = np.empty((2, len(x)), np.int32)
-        pointers = (ctypes.c_void_p(array.ctypes.data) for array in (*inputs, memory, mode, status))
-        self._library.run_batch(ctypes.c_long(len(x)), *pointers)
-        return mode, status
 
 
 def verify_export(
@@ -71,7 +33,8 @@ def verify_export(
     seed: int = 0,
 ) -> Verification:
     """Compile the C in ``directory`` and run its self-test; hold it against the proven answers in
-    every cell; then verify it in closed loop as `verify_table` does."""
+    every cell; close the loop through each of its functions; then verify it as `verify_table` does.
+    """
     folder = Path(directory).resolve()
     records = sorted(folder.glob("*.c.json"))
     try:
@@ -103,6 +66,8 @@ def verify_export(
     if len(wrong):
         where = f"phase {phase[wrong[0]]}, state {x[wrong[0]].tolist()}"
         failures.append(f"the C differs from the table at {len(wrong)} states, first at {where}")
+    if not failures:
+        failures = check_routes(compiled, twin, runs, steps, seed)
     if failures:
         advice = ["the C was edited or comes from another build; export it again"]
         return Verification(

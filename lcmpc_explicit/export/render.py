@@ -29,6 +29,12 @@ def _comment(text: object) -> str:
     return re.sub(r"[^A-Za-z0-9 _.,+()=-]", "_", str(text))[:80]
 
 
+def _prose(text: str) -> list[str]:
+    """The lines of a paragraph that is safe in a comment, as `_comment` is."""
+    text = text.replace("+/-", "+-")
+    return textwrap.wrap(re.sub(r"[^A-Za-z0-9 _.,:;+()=<>%'\"\[\]-]", "_", text), 94)
+
+
 def _literal(values: Any) -> str:
     array = np.asarray(values)
     if array.ndim:
@@ -52,5 +58,10 @@ def render(template: str, context: dict[str, Any]) -> str:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters |= {"comment": _comment, "literal": _literal, "initializer": _initializer}
+    environment.filters |= {
+        "comment": _comment,
+        "prose": _prose,
+        "literal": _literal,
+        "initializer": _initializer,
+    }
     return environment.get_template(template).render(context, mark=MARK)

@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
+import hashlib
 from typing import Any
 
 import numpy as np
 
 from lcmpc_explicit.control.cells import CellPolicy, ellipsoid_constants
 from lcmpc_explicit.control.guarded import BETTER, GuardedPolicy
-from lcmpc_explicit.control.policy import blank_memory
+from lcmpc_explicit.control.policy import blank_memory, rail_thresholds
 from lcmpc_explicit.errors import InputError
-from lcmpc_explicit.export.counts import SHIFT, integer_answers, look_up_counts, make_counts
+from lcmpc_explicit.export.claim import Claim
+from lcmpc_explicit.export.counts import (
+    LEVEL_SHIFT,
+    SHIFT,
+    first_control_step,
+    look_ahead_counts,
+    look_up_counts,
+    make_counts,
+)
 from lcmpc_explicit.export.render import render
 from lcmpc_explicit.export.vectors import count_vectors, state_vectors
 from lcmpc_explicit.table.flash import flash_bytes
@@ -21,7 +30,26 @@ _VECTORS = 256
 _MOST_CELLS = 2**24  # over all phases, for a table written out whole
 
 
-def _context(policy: CellPolicy | GuardedPolicy, prefix: str, vectors: int) -> dict[str, Any]:
+def controller_hash(policy: CellPolicy | GuardedPolicy) -> str:
+    """Eight hex digits of a SHA-256 over everything that decides an answer."""
+    design = policy.design
+    about = (
+        design.problem.fingerprint,
+        policy.kind,
+        policy.grid.cells,
+        design.cycle.modes.tolist(),
+    )
+    if isinstance(policy, GuardedPolicy):
+        parts = [policy.sequences.whole(), *policy.guard]
+    else:
+        parts = [policy.answers(), design.P, policy.basin, policy.integer_basin]
+    data = b"".join(np.ascontiguousarray(part).tobytes() for part in parts)
+    return hashlib.sha256(repr(about).encode() + data).hexdigest()[:8]
+
+
+def _context(
+    policy: CellPolicy | GuardedPolicy, prefix: str, claim: Claim, vectors: int
+) -> dict[str, Any]:
     design, grid = policy.design, policy.grid
     problem, tree = design.problem, getattr(policy, "tree", None)
     if tree is None and grid.size * problem.period > _MOST_CELLS:
@@ -42,18 +70,27 @@ def _context(policy: CellPolicy | GuardedPolicy, prefix: str, vectors: int) -> d
         "basin": getattr(policy, "basin", 0.0),
         "steps": tree.depth if tree else 1,
         "shift": SHIFT,
+        "level_shift": LEVEL_SHIFT,
+        "adc": (adc := problem.hardware.adc),
+        "rails": adc and rail_thresholds(adc),
+        "hash": controller_hash(policy),
+        "claim": claim.headline,
+        "remarks": [*claim.notes, *(f"WARNING: {sentence}" for sentence in claim.warnings)],
     }
     if isinstance(policy, CellPolicy):
         counts = make_counts(policy)
         q, phase = count_vectors(counts, problem.period, vectors)
         answers = look_up_counts(policy, counts, q, phase)
+        applied = np.random.default_rng(1).integers(len(problem.plant.A), size=vectors)
         context |= {"counts": counts, "count_vectors": np.column_stack([q, phase, *answers])}
+        answers = first_control_step(policy, counts, q, phase, applied)
+        context |= {"applied": applied, "control_vectors": np.column_stack([applied, *answers])}
     return context
 
 
-def c_sources(policy: CellPolicy | GuardedPolicy, prefix: str) -> Sources:
+def c_sources(policy: CellPolicy | GuardedPolicy, prefix: str, claim: Claim) -> Sources:
     """The header, the source and the self-test."""
-    context, design = _context(policy, prefix, _VECTORS), policy.design
+    context, design = _context(policy, prefix, claim, _VECTORS), policy.design
     x, phase = state_vectors(policy.grid, context["p"], _VECTORS)
     answers = policy.decide(x.astype(np.float64), phase, blank_memory(policy, len(x)))
     context["state_vectors"] = np.column_stack([x.view(np.uint32), phase, *answers])
@@ -66,9 +103,9 @@ def c_sources(policy: CellPolicy | GuardedPolicy, prefix: str) -> Sources:
         context |= {"guard": guard, "better": BETTER, "sequences": distinct, "which": which.ravel()}
         context |= {
             "which_bits": 8 * width,
-            "steps": (len(guard.neighbours) + 2) * policy.memory_size,
+            "steps": (len(guard.neighbours) + 3) * policy.memory_size,
         }
-        tables = distinct.size + which.size * width + sum(a.size * 4 for a in guard) + 2048
+        tables = distinct.size + which.size * width + sum(np.size(a) * 4 for a in guard) + 2048
     elif (tree := policy.tree) is not None:
         split = tree.threshold.astype(np.int64) << tree.axis_bits | tree.axis
         context["splits"] = split if len(split) else [0]
@@ -79,7 +116,7 @@ def c_sources(policy: CellPolicy | GuardedPolicy, prefix: str) -> Sources:
     inputs = design.problem.plant.u
     context["whole_inputs"] = bool(((inputs == np.round(inputs)) & (np.abs(inputs) < 2**15)).all())
     context["ellipsoid"] = ellipsoid_constants(design)
-    context["bytes"] = flash_bytes(design, tables)
+    context["bytes"] = flash_bytes(design, tables, context["basin"] > 0)
     files = {
         f"{prefix}.h": render("header.h", context),
         f"{prefix}.c": render("source.c", context),
@@ -89,22 +126,17 @@ def c_sources(policy: CellPolicy | GuardedPolicy, prefix: str) -> Sources:
 
 
 def verilog_sources(
-    policy: CellPolicy | GuardedPolicy, prefix: str, vectors: int = 2000
+    policy: CellPolicy | GuardedPolicy, prefix: str, claim: Claim, vectors: int = 2000
 ) -> Sources:
     """The module and its test bench."""
     if isinstance(policy, GuardedPolicy):
         raise InputError("controller: guarded needs floating point; export tree or certified")
-    context, tree = _context(policy, prefix, vectors), policy.tree
-    counts, rng = context["counts"], np.random.default_rng(1)
+    context, tree = _context(policy, prefix, claim, vectors), policy.tree
+    counts = context["counts"]
     if context["delay"]:  # the inputs are a measurement and the mode in force
         q, phase = count_vectors(counts, context["p"], vectors)
-        applied = rng.integers(context["m"], size=len(q))
-        bad = (q > counts.top).any(axis=1) | (phase >= context["p"])
-        ahead = np.clip(counts.predict(q, phase, applied), -1, counts.top + 1)
-        mode, status = look_up_counts(policy, counts, ahead, (phase + 1) % context["p"])
-        status = np.where(bad, 3, np.minimum(status, 2))
-        context["count_vectors"] = np.column_stack([q, phase, np.where(bad, -1, mode), status])
-        context["applied"] = applied
+        answers = look_ahead_counts(policy, counts, q, phase, context["applied"])
+        context["count_vectors"] = np.column_stack([q, phase, *answers])
     bits = {
         "count": int(counts.top.max() + 1).bit_length(),
         "phase": context["p"].bit_length(),
@@ -113,8 +145,9 @@ def verilog_sources(
         "link": (2 * context["m"] + 2 + (len(tree.axis) if tree else 0)).bit_length(),
         "axis": context["n"].bit_length(),
     }
-    context |= {"bits": bits, "latency": context["steps"] + 3 + context["delay"]}
-    context["answers"] = None if tree else integer_answers(policy).ravel().tolist()
+    walk = max(context["steps"], 2 * bool(counts.basin))  # the basin test runs beside the lookup
+    context |= {"bits": bits, "latency": walk + 3 + context["delay"]}
+    context["answers"] = None if tree else policy.answers().ravel().tolist()
     files = {
         f"{prefix}.v": render("module.v", context),
         f"testbench/{prefix}_tb.v": render("testbench.v", context),

@@ -30,5 +30,16 @@ def count_vectors(counts: Counts, p: int, count: int) -> tuple[Ints, Ints]:
     edge = -((counts.plus - (counts.cells(q) << SHIFT)) // np.maximum(counts.times, 1))
     q[::2] = np.clip(edge - rng.integers(2, size=q.shape), 0, counts.top)[::2]
     phase = rng.integers(p, size=count)
+    if counts.basin:  # a quarter go to the basin's edge, by bisection from the cycle's point
+        at, basin = phase[3::4], counts.basin
+        inner, outer = (
+            basin.ellipsoid[at, -1] >> basin.shift,
+            np.clip(q[3::4], counts.first, counts.last) - counts.first,
+        )
+        for _ in range(24):
+            middle = (inner + outer) // 2
+            holds = basin.holds(middle, at)[:, None]
+            inner, outer = np.where(holds, middle, inner), np.where(holds, outer, middle)
+        q[3::4] = counts.first + np.where(rng.random((len(at), 1)) < 0.5, inner, outer)
     q[1], q[3], q[5], phase[7] = 0, counts.top, counts.top + 1, p
     return q, phase

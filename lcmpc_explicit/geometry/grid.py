@@ -79,6 +79,12 @@ class Grid:
         """The indices of the cells with these numbers, shape (..., n)."""
         return np.stack(np.unravel_index(number, self.cells), axis=-1)
 
+    def cells_in(self, other: Grid) -> Ints:
+        """The number of the cell of ``other``, over the same box, that holds each centre here."""
+        sides = zip(self.cells, other.cells, strict=True)
+        index = np.ix_(*[(2 * np.arange(own) + 1) * theirs // (2 * own) for own, theirs in sides])
+        return np.ravel_multi_index(index, other.cells).ravel()
+
     def __str__(self) -> str:
         return " x ".join(map(str, self.cells))
 

@@ -45,6 +45,12 @@ def hold(A: Floats, b: Floats, sample_time: float) -> tuple[Floats, Floats]:
         return transition, b @ gain.T
 
 
+def ramp_responses(A: Floats, time: float) -> tuple[Floats, Floats, Floats]:
+    """Return e^(A time), and the responses (n, n) by then to the sources 1 and t."""
+    transition, (step, ramp) = _responses(A, time, np.eye(2, k=1), np.array([1.0, 0.0]))
+    return transition, step, ramp * time
+
+
 def integrate(
     A: Floats, source: Callable[[Floats], Floats], sample_time: float, period: int, where: str
 ) -> tuple[Floats, Floats]:

@@ -20,7 +20,7 @@ SECTIONS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
         ("states", "inputs", "outputs", "sample_time"),
         ("time", "control_set", "derivatives", "next", "modes"),
     ),
-    "constraints": (("lower", "upper"), ("H", "h")),
+    "constraints": (("lower", "upper"), ("H", "h", "between_samples")),
     "cycle": (
         ("reference",),
         ("period", "modes", "norm", "criterion", "max_ripple", "max_switching_frequency"),
@@ -30,7 +30,8 @@ SECTIONS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "hardware": ((), ("delay", "measurement_error", "disturbance")),
     "adc": (("gain", "offset", "bits"), ()),
 }
-_WORDS = ("norm", "criterion", "terminal_set", "adaptive", "reference")  # Not plain numbers.
+# Keys that are not plain numbers.
+_WORDS = ("norm", "criterion", "terminal_set", "adaptive", "between_samples", "reference")
 
 
 def _check_layout(document: Mapping[str, Any]) -> None:

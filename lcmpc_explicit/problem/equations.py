@@ -12,6 +12,7 @@ from ..errors import InputError
 from .checks import check_count, check_keys, choice, floats, labels, positive, shaped, shown
 from .discretise import hold, integrate
 from .expression import Scope
+from .flow import moving_flow
 from .limits import MAX_INPUTS, MAX_MODES, MAX_OUTPUTS, MAX_STATES
 from .plant import TIMES, control_set
 from .signals import Signal
@@ -117,7 +118,13 @@ def read_plant(plant: Mapping[str, Any], scope: Scope, period: int) -> dict[str,
             sampled.append(hold(A, source(times), step))
         inner = replace(_in_mode(scope, inputs, u), states=states)
         readings.append([inner.evaluate(y, f"[plant] outputs[{i}]") for i, y in enumerate(outputs)])
+    flow = None
+    if time == "continuous":
+        flow = moving_flow(
+            np.array([mode[1] for mode in modes]), [mode[2] for mode in modes], times, step
+        )
     return {
+        "_flow": flow,
         "A": np.array([A for A, _ in sampled]),
         "b": floats(np.stack([b for _, b in sampled], axis=1), "[plant]: b over one sample"),
         "C": np.array([[form.slope[:-1] for form in row] for row in readings]),

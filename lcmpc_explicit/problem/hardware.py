@@ -81,6 +81,19 @@ class Hardware:
             if (bound < 0).any():
                 raise InputError(f"[hardware] {key} bounds a magnitude; drop the minus sign")
 
+    @property
+    def exact(self) -> bool:
+        """Whether the controller knows the state: no measurement error, disturbance or ADC."""
+        return not (self.measurement_error.any() or self.disturbance.any() or self.adc)
+
+
+def rails(adc: Adc) -> tuple[Floats, Floats]:
+    """The states (n,) that the lowest and the highest count stand for.
+
+    A converter saturates there, so such a reading could be of any state beyond it.
+    """
+    return adc.offset, adc.offset + adc.gain * (2.0**adc.bits - 1)
+
 
 def fit_hardware(
     hardware: object, states: tuple[str, ...], lower: Floats, upper: Floats
@@ -93,8 +106,8 @@ def fit_hardware(
     if adc is not None:
         adc = Adc(**{key: per_state(value, f"[adc] {key}", n) for key, value in vars(adc).items()})
         for i, state in enumerate(states):
-            gain, first = float(adc.gain[i]), float(adc.offset[i])
-            last = first + gain * (2 ** int(adc.bits[i]) - 1)
+            with np.errstate(over="ignore"):
+                gain, first, last = (float(values[i]) for values in (adc.gain, *rails(adc)))
             slack = gain * (1 + 1e-6)  # One count, and the rounding of a gain such as 50/4096.
             if not (first - slack <= lower[i] and upper[i] <= last + slack < np.inf):
                 raise InputError(

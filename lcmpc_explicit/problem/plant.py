@@ -8,6 +8,7 @@ from ..arrays import Floats
 from ..errors import InputError
 from .checks import check_count, choice, floats, frozen, labels, positive, shaped
 from .discretise import hold
+from .flow import Flow, held_flow
 from .limits import MAX_INPUTS, MAX_MODES, MAX_OUTPUTS, MAX_STATES
 
 TIMES = ("continuous", "discrete")
@@ -76,8 +77,8 @@ def make_plant(
     inputs: object,
     outputs: object,
     period: int,
-) -> Plant:
-    """Check and sample the plant that :class:`Problem` was given."""
+) -> tuple[Plant, Flow | None]:
+    """Check and sample the plant that :class:`Problem` was given; keep its flow if it has one."""
     step = positive(sample_time, "[plant] sample_time")
     u = control_set(u, "u")
     m, nu = u.shape
@@ -99,11 +100,13 @@ def make_plant(
     d = np.zeros(ny) if d is None else d
     d = shaped(d, "d", "one per output, or that per mode", (ny,), (m, ny))
 
+    flow = None
     if choice(time, "[plant] time", TIMES) == "continuous":
+        flow = held_flow(A, b)
         sampled = [hold(A[mode], b[:, mode], step) for mode in range(m)]
         A = np.array([pair[0] for pair in sampled])
         b = floats(np.stack([pair[1] for pair in sampled], axis=1), "b over one sample")
-    return Plant(
+    plant = Plant(
         A=frozen(A),
         b=frozen(b),
         C=frozen(np.broadcast_to(C, (m, ny, n))),
@@ -114,3 +117,4 @@ def make_plant(
         inputs=_names(inputs, "inputs", "u", nu),
         outputs=_names(outputs, "outputs", "y", ny),
     )
+    return plant, flow

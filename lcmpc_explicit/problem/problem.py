@@ -16,6 +16,7 @@ from ..errors import InputError
 from . import checks, settings
 from .checks import check_keys, choice, shown
 from .document import SECTIONS, read_document
+from .flow import Flow, read_flow
 from .hardware import Adc, Hardware, fit_hardware
 from .limits import MAX_CELLS, MAX_HORIZON, MAX_NAME_LENGTH
 from .plant import Plant, make_plant
@@ -59,6 +60,8 @@ class Problem:
     H : (r, n) array_like, optional
     h : (r,) array_like, optional
         Further constraints ``H x <= h``.
+    between_samples : bool
+        Prove that the constraints hold at all times, not only at the samples.
     reference : (1, ny), (period, ny) or (ny,) array_like
     period : int, optional
         The length of the cycle to search for.
@@ -99,6 +102,7 @@ class Problem:
     upper: Floats
     H: Floats
     h: Floats
+    between_samples: bool
     reference: Floats
     period: int
     modes: tuple[int, ...] | None
@@ -114,6 +118,7 @@ class Problem:
     cells: tuple[int, ...] | None
     adaptive: bool | None
     hardware: Hardware
+    _flow: Flow | None
     _origin: _Origin | None = field(default=None)
 
     def __init__(
@@ -130,6 +135,7 @@ class Problem:
         upper: ArrayLike,
         H: ArrayLike | None = None,
         h: ArrayLike | None = None,
+        between_samples: bool = False,
         reference: ArrayLike,
         period: int | None = None,
         modes: ArrayLike | None = None,
@@ -149,6 +155,7 @@ class Problem:
         states: Sequence[str] | None = None,
         inputs: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
+        _flow: Flow | None = None,  # of a plant that is given already sampled
     ) -> None:
         if not (isinstance(name, str) and name.strip() and len(name) <= MAX_NAME_LENGTH):
             raise InputError(
@@ -157,7 +164,7 @@ class Problem:
         if not isinstance(adaptive, bool | None):
             raise InputError(f"[table] adaptive must be true or false, not {shown(adaptive)}")
         period = settings.cycle_length(period, modes)
-        plant = make_plant(
+        plant, flow = make_plant(
             A=A,
             b=b,
             C=C,
@@ -170,6 +177,7 @@ class Problem:
             outputs=outputs,
             period=period,
         )
+        flow = flow or _flow
         m, ny, n = plant.C.shape
         lower, upper = settings.bounds(lower, upper, plant.states)
         H, h = settings.further_rows(H, h, lower, upper)
@@ -188,6 +196,7 @@ class Problem:
             upper=upper,
             H=H,
             h=h,
+            between_samples=settings.between_samples(between_samples, flow is not None),
             reference=settings.reference_rows(reference, ny, period),
             period=period,
             modes=None if modes is None else checks.integers(modes, "[cycle] modes", 0, m - 1),
@@ -203,6 +212,7 @@ class Problem:
             cells=cells,
             adaptive=adaptive,
             hardware=fit_hardware(hardware, plant.states, lower, upper),
+            _flow=flow,
         )
 
     @classmethod
@@ -295,29 +305,35 @@ class Problem:
             replaced = tuple(sorted({*origin.replaced, *changes}))
             origin = _Origin(origin.text, origin.parameters, origin.overridden, replaced)
         arguments = vars(self.plant) | {key: getattr(self, key) for key in _SETTINGS} | changes
-        return type(self)(**arguments, time="discrete")._with_origin(origin)
+        return type(self)(**arguments, time="discrete", _flow=self._flow)._with_origin(origin)
 
     def to_dict(self) -> dict[str, Any]:
         """Return strict JSON data with the exact discrete matrices and the file's text."""
         data = {key: _plain(getattr(self, key)) for key in ("plant", *_SETTINGS)}
-        return data | {"file": _plain(self._origin)}
+        return data | {"flow": _plain(self._flow), "file": _plain(self._origin)}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
         """Check the result of :meth:`to_dict` and restore the problem, bit for bit."""
-        check_keys(data, "stored problem", ("plant", "file", *_SETTINGS))
+        required = [key for key in ("plant", "file", *_SETTINGS) if key not in _ADDED]
+        data = _ADDED | dict(check_keys(data, "stored problem", required, _ADDED))
         hardware = _record(Hardware, data["hardware"], "hardware")
         if hardware["adc"] is not None:
             hardware["adc"] = Adc(**_record(Adc, hardware["adc"], "adc"))
         arguments = _record(Plant, data["plant"], "plant") | {key: data[key] for key in _SETTINGS}
         arguments["hardware"] = Hardware(**hardware)
         origin = None if data["file"] is None else _restore_origin(data["file"])
+        if data["flow"] is not None:
+            shape = checks.floats(arguments["b"], "b").shape
+            arguments["_flow"] = read_flow(data["flow"], *(1, 1, 1, *shape)[-3:])
         return cls(**arguments, time="discrete")._with_origin(origin)
 
     @cached_property
     def fingerprint(self) -> str:
         """Hex SHA-256 of the numbers and names; comments and layout do not count."""
         data = self.to_dict() | {"file": None}
+        if not self.between_samples:  # as in format 1, so that exports still match their problem
+            data = {key: value for key, value in data.items() if key not in _ADDED}
         data["plant"]["outputs"] = ["".join(output.split()) for output in self.plant.outputs]
         return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()
 
@@ -332,11 +348,17 @@ class Problem:
         )
 
 
-_SETTINGS = tuple(f.name for f in fields(Problem) if f.name not in ("plant", "_origin"))
+_SETTINGS = tuple(f.name for f in fields(Problem) if f.name not in ("plant", "_flow", "_origin"))
+_ADDED = {"between_samples": False, "flow": None}  # what a problem of format 1 lacks
+
+
+def flow_of(problem: Problem) -> Flow | None:
+    """The plant between its samples; None in discrete time, and in a table of format 1."""
+    return problem._flow
 
 
 def _plain(value: object) -> Any:
-    if isinstance(value, Plant | Hardware | Adc | _Origin):
+    if isinstance(value, Plant | Hardware | Adc | Flow | _Origin):
         value = vars(value)
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}

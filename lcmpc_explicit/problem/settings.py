@@ -61,6 +61,19 @@ def further_rows(H: object, h: object, lower: Floats, upper: Floats) -> tuple[Fl
     return H, h
 
 
+def between_samples(value: object, continuous: bool) -> bool:
+    """Return whether the constraints must hold at all times."""
+    where = "[constraints] between_samples"
+    if not isinstance(value, bool):
+        raise InputError(f"{where} must be true or false, not {shown(value)}")
+    if value and not continuous:
+        raise InputError(
+            f"{where}: this plant is known only at its samples; give its equations in continuous "
+            "time, or drop the setting"
+        )
+    return value
+
+
 def reference_rows(reference: object, ny: int, period: int) -> Floats:
     """Return the reference as (1, ny) or (period, ny)."""
     meaning = "one per output, or such a row for each phase of the period"

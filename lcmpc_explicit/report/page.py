@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from lcmpc_explicit.control.table import Table, laws_of
+from lcmpc_explicit.export.claim import state_claim
 from lcmpc_explicit.export.sources import c_sources, verilog_sources
 from lcmpc_explicit.report.maps import plot_design, plot_differences, plot_proven, plot_switching
 from lcmpc_explicit.report.waves import plot_run, plot_spectrum
@@ -45,7 +46,10 @@ def write_report(
         figures = [(title, _embed(figure)) for title, figure in maps.items()]
         if "tree" in laws_of(table).store.attributes:
             tree = laws_of(table).policy("tree")
-            exports = [c_sources(tree, "lcmpc")[1] | verilog_sources(tree, "lcmpc", 32)[1]]
+            claim = state_claim(laws_of(table), tree, None, "c")
+            exports = [
+                c_sources(tree, "lcmpc", claim)[1] | verilog_sources(tree, "lcmpc", claim, 32)[1]
+            ]
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("lcmpc_explicit.report"), autoescape=True
     )

@@ -9,7 +9,8 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import joblib
@@ -17,24 +18,31 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from lcmpc_explicit.certify.yardstick import Merit, Yardstick
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError, TableError
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.table.chunks import Chunk, ChunkSolver
 from lcmpc_explicit.table.cluster import connect, solve_on_cluster
+from lcmpc_explicit.table.diagnose import diagnose, is_poor
 from lcmpc_explicit.table.proving import Certifier
+from lcmpc_explicit.table.refine import Budget, Refiner, Searched, search_whole
 from lcmpc_explicit.table.site import building_at, free_bytes
-from lcmpc_explicit.table.sizing import choose_grid, require_room
-from lcmpc_explicit.table.writer import Writer
+from lcmpc_explicit.table.sizing import choose_grid, first_grid, most_pairs, require_room
+from lcmpc_explicit.table.writer import Writer, unfinished_cells
+
+_TRIAL_SECONDS, _SEARCH_SECONDS = 120, 300  # the budget of a build that chooses its own cells
+_ADVICE_SECONDS = 30  # of the trials that look for better cells than those given
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What to build, checked."""
+    """What to build, checked. With ``refine``, the grid is only where the trials start."""
 
     design: Design
     grid: Grid
+    refine: bool
     adaptive: bool
     certify: bool
     jobs: int
@@ -49,7 +57,24 @@ def make_plan(
     problem = design.problem if cells is None else design.problem.replace(cells=cells)
     jobs = joblib.cpu_count() if jobs in (None, -1) else require_count(jobs, "jobs")
     adaptive = bool(problem.adaptive if adaptive is None else adaptive)
-    return Plan(design, choose_grid(design, problem.cells), adaptive, certify, min(jobs, 256))
+    refine = certify and problem.cells is None
+    grid = first_grid(design) if refine else choose_grid(design, problem.cells)
+    return Plan(design, grid, refine, adaptive, certify, min(jobs, 256))
+
+
+def refined(plan: Plan, yardstick: Yardstick, free_disk: int | None, progress: bool) -> Plan:
+    """The plan with the cells that the trials choose."""
+    design, solver = plan.design, yardstick.solver
+    searched, sample = search_whole(plan.grid, solver), first_grid(design, 2**12)
+    began = time.perf_counter()
+    search_whole(sample, solver)  # timed apart, now that the kernels and the bounds are ready
+    pace = (time.perf_counter() - began) / (sample.size * design.problem.period) / plan.jobs
+    pairs = min(most_pairs(design, free_disk), int(_SEARCH_SECONDS / pace))
+    announce = partial(_announce, progress=progress)
+    refiner = Refiner(
+        design, searched, yardstick, Budget(pairs, _TRIAL_SECONDS), plan.jobs, announce
+    )
+    return replace(plan, grid=choose_grid(design, refiner.refine()[0]))
 
 
 def require_count(value: object, name: str) -> int:
@@ -77,23 +102,60 @@ def write_table(
         _scribe(plan.jobs) as write,
         threadpool_limits(1, "blas"),  # its idle threads spin, and take the workers' cores
     ):
-        writer = write(Writer, site, plan.design, plan.grid, plan.adaptive)
-        began = time.perf_counter()
-        solver, build = _search(plan, writer, write, client, progress)
-        seconds = {"search": time.perf_counter() - began}
+        design, seconds = plan.design, dict[str, float]()
+        solver, yardstick = Solver(design), None
+        if plan.refine and (cells := unfinished_cells(site, design, plan.adaptive)):
+            plan = replace(plan, grid=choose_grid(design, cells))
+        elif plan.refine:
+            with _timed(seconds, "trials"):
+                yardstick = Yardstick(design, solver)
+                plan = refined(plan, yardstick, free_bytes(location), progress)
+        writer = write(Writer, site, design, plan.grid, plan.adaptive, plan.refine)
+        with _timed(seconds, "search"):
+            build = _search(plan, solver, writer, write, client, progress)
+        diagnosis = None
         if plan.certify:
             _announce("proving", progress)
-            first, cost = writer.search_results()
-            certifier = Certifier(plan.design, plan.grid, first, cost, solver, plan.jobs)
-            del first, cost
-            write(writer.write_proof, "certified", *certifier.prove_grid())
-            seconds["proof"] = time.perf_counter() - began - sum(seconds.values())
+            with _timed(seconds, "proof"):
+                yardstick = yardstick or Yardstick(design, solver)
+                searched = Searched(plan.grid, *writer.search_results())
+                certifier = Certifier(design, searched, yardstick, plan.jobs)
+                write(writer.write_proof, "certified", *certifier.prove_grid())
             _announce("fitting the tree", progress)
-            tree, proof, figures = certifier.prove_tree(max_bytes)
-            write(writer.write_tree, tree)
-            write(writer.write_proof, "tree", proof, figures)
-            seconds["tree"] = time.perf_counter() - began - sum(seconds.values())
-        write(writer.finish, build | {"seconds": seconds})
+            with _timed(seconds, "tree"):
+                tree, proof, figures = certifier.prove_tree(max_bytes)
+                write(writer.write_tree, tree)
+                write(writer.write_proof, "tree", proof, figures)
+            merit = certifier.merit
+            del certifier, proof
+            if is_poor(merit):
+                with _timed(seconds, "diagnosis"):
+                    diagnosis = _diagnosis(plan, searched, yardstick, merit, location, progress)
+        write(writer.finish, build | {"seconds": seconds}, design.warnings, diagnosis)
+
+
+def _diagnosis(
+    plan: Plan,
+    searched: Searched,
+    yardstick: Yardstick,
+    merit: Merit,
+    location: str,
+    progress: bool,
+) -> str:
+    _announce("the proof is poor; looking for the cause", progress)
+    design, finer = plan.design, None
+    if not plan.refine:
+        pairs = min(max(2**20, 8 * searched.first.size), most_pairs(design, free_bytes(location)))
+        announce, budget = partial(_announce, progress=progress), Budget(pairs, _ADVICE_SECONDS)
+        finer = Refiner(design, searched, yardstick, budget, plan.jobs, announce).refine(merit)
+    return diagnose(design, searched, yardstick, merit, finer, plan.jobs)
+
+
+@contextlib.contextmanager
+def _timed(seconds: dict[str, float], stage: str) -> Iterator[None]:
+    began = time.perf_counter()
+    yield
+    seconds[stage] = time.perf_counter() - began
 
 
 @contextlib.contextmanager
@@ -108,8 +170,13 @@ def _scribe(jobs: int) -> Iterator[Callable[..., Any]]:
 
 
 def _search(
-    plan: Plan, writer: Writer, write: Callable[..., Any], client: Any, progress: bool
-) -> tuple[Solver, dict[str, Any]]:
+    plan: Plan,
+    solver: Solver,
+    writer: Writer,
+    write: Callable[..., Any],
+    client: Any,
+    progress: bool,
+) -> dict[str, Any]:
     design, cells, todo = plan.design, plan.grid.cells, writer.unfinished_chunks()
     count = plan.grid.size * design.problem.period * len(todo) // writer.chunk_count
     resumed = writer.chunk_count - len(todo)
@@ -124,23 +191,21 @@ def _search(
     options = {"unit": "chunk", "file": sys.stderr, "disable": not progress, "mininterval": 0.5}
     with tqdm(desc="searching", total=writer.chunk_count, initial=resumed, **options) as bar:
         if not todo:
-            results, solver = iter(()), Solver(design)
+            results = iter(())
         elif client is None:
             # The kernels release the interpreter's lock, so threads share one copy of the bounds.
-            solve = ChunkSolver(design, cells, plan.adaptive, count, plan.jobs)
+            solve = ChunkSolver(design, cells, plan.adaptive, count, plan.jobs, solver)
             parallel = joblib.Parallel(plan.jobs, "threading", return_as="generator_unordered")
             results = parallel(joblib.delayed(lambda k: store(solve(k)))(k) for k in todo)
-            solver = solve.solver
         else:
             results = map(
                 store, solve_on_cluster(client, design, cells, plan.adaptive, count, todo)
             )
-            solver = Solver(design)
         solves = 0
         for chunk_solves in results:
             solves += chunk_solves
             bar.update()
-    return solver, {"solves": solves, "chunks": writer.chunk_count, "resumed_chunks": resumed}
+    return {"solves": solves, "chunks": writer.chunk_count, "resumed_chunks": resumed}
 
 
 def _announce(text: str, progress: bool) -> None:

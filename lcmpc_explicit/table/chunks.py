@@ -51,13 +51,19 @@ class ChunkSolver:
     """Solves any chunk of one table; safe to share among threads."""
 
     def __init__(
-        self, design: Design, cells: tuple[int, ...], adaptive: bool, count: int, jobs: int
+        self,
+        design: Design,
+        cells: tuple[int, ...],
+        adaptive: bool,
+        count: int,
+        jobs: int,
+        solver: Solver | None = None,
     ) -> None:
-        """Get ready for about ``count`` cells."""
+        """Get ready for about ``count`` cells; a ``solver`` that has been in use brings its bounds."""
         self._grid = Grid(design.problem.lower, design.problem.upper, cells)
         self._shape, self._chunks = (design.problem.period, *cells), (1, *tile_shape(cells))
         self._adaptive = adaptive
-        self.solver = Solver(design)
+        self.solver = solver or Solver(design)
         self.solver.prepare(max(1, count // 4 if adaptive else count), jobs)
 
     def __call__(self, number: int) -> Chunk:

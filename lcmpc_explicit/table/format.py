@@ -16,7 +16,7 @@ from zarr.storage import FsspecStore, LocalStore
 from lcmpc_explicit.errors import TableError
 
 FORMAT = "lcmpc-explicit table"
-VERSION = 1
+VERSION = 2
 ENTRIES = ("zarr.json", "phase", "step", "modes", "cost", "solved", "certified", "tree")
 
 

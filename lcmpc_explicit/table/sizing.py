@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import psutil
 
+from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.certify.prover import proof_bytes_per_cell
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.design.model import step_sizes
@@ -21,18 +22,48 @@ from lcmpc_explicit.exact.solver import BOUND_BYTES
 from lcmpc_explicit.geometry.grid import Grid, spread_cells
 from lcmpc_explicit.table.chunks import ChunkSolver, chunk_counts, tile_shape
 
-_DEFAULT_CELLS = 2**21  # over all phases
+_DEFAULT_CELLS = 2**21  # over all phases, for a table without a proof
+_FIRST_PAIRS, _MOST_PAIRS = 2**16, 2**23  # (phase, cell) pairs at which refining starts and ends
 _MOST_PER_AXIS = 2**16
 _PROGRAM_BYTES = 400e6  # Python with NumPy, numba, zarr and scikit-learn loaded
 _PROOF_SECONDS = 1e-6  # for each (phase, cell), mode and state, tree included; rough
 _PROOF_DISK = 0.4  # bytes for each (phase, cell); ranks and modes compress well
 
 
-def choose_grid(design: Design, cells: tuple[int, ...] | None) -> Grid:
-    """The grid with these ``cells``, or one chosen from how far the plant moves in a step."""
+def cell_limits(design: Design) -> Ints:
+    """The most cells (n,) along each state that a float32 lookup can tell apart."""
     lower, upper = design.problem.lower, design.problem.upper
     rounding = Grid(lower, upper, (1,) * len(lower)).rounding
-    limits = np.minimum(_MOST_PER_AXIS, (upper - lower) / (4 * rounding)).astype(int)
+    return np.minimum(_MOST_PER_AXIS, (upper - lower) / (4 * rounding)).astype(int)
+
+
+def cells_per_step(design: Design, cells: tuple[int, ...]) -> Floats:
+    """How many of these cells (n,) each state can cross in one sample, near the cycle."""
+    problem = design.problem
+    step = step_sizes(problem, design.cycle.states).mean(axis=0)
+    return step * cells / (problem.upper - problem.lower)
+
+
+def first_grid(design: Design, pairs: int = _FIRST_PAIRS) -> Grid:
+    """The small grid that refining starts from; a state that moves less gets more cells."""
+    n, p = len(design.problem.lower), design.problem.period
+    weights = np.clip(cells_per_step(design, (1,) * n), 1e-4, 0.1) ** -0.5
+    cells = spread_cells(min(pairs / min(p, 256), 2 ** (9 * n)), weights)
+    return choose_grid(
+        design, tuple(np.minimum(cells, np.maximum(cell_limits(design), 9)).tolist())
+    )
+
+
+def most_pairs(design: Design, free_disk: int | None) -> int:
+    """The most (phase, cell) pairs that a build gives itself: two trials must fit in memory."""
+    spare = _machine_memory() / 2 - _PROGRAM_BYTES - BOUND_BYTES
+    on_disk = math.inf if free_disk is None else free_disk / 2 / _disk_per_pair(design)
+    return int(min(_MOST_PAIRS, spare / 2 / _bytes_per_pair(design), on_disk))
+
+
+def choose_grid(design: Design, cells: tuple[int, ...] | None) -> Grid:
+    """The grid with these ``cells``, or one chosen from how far the plant moves in a step."""
+    lower, upper, limits = design.problem.lower, design.problem.upper, cell_limits(design)
     if cells is None:
         cycle, n = design.cycle.states, len(lower)
         step = step_sizes(design.problem, cycle).mean(axis=0)
@@ -54,21 +85,26 @@ def choose_grid(design: Design, cells: tuple[int, ...] | None) -> Grid:
 
 def memory_bytes(design: Design, grid: Grid, certify: bool) -> int:
     """About the most memory that a build takes. Only the proof's share grows with the grid."""
-    m, p = len(design.problem.plant.A), design.problem.period
-    per_cell = proof_bytes_per_cell(m, p, len(design.problem.plant.b) > 1) if certify else 0
-    return int(_PROGRAM_BYTES + BOUND_BYTES + per_cell * grid.size * p)
+    pairs = grid.size * design.problem.period
+    return int(_PROGRAM_BYTES + BOUND_BYTES + certify * pairs * _bytes_per_pair(design))
 
 
-def disk_bytes(design: Design, grid: Grid) -> int:
-    """The table's size if every cell were feasible: costs hardly compress, sequences do."""
-    return grid.size * design.problem.period * (8 + design.problem.horizon // 4)
+def _bytes_per_pair(design: Design) -> float:
+    plant = design.problem.plant
+    return proof_bytes_per_cell(len(plant.A), design.problem.period, len(plant.b) > 1)
+
+
+def _disk_per_pair(design: Design) -> int:
+    """If every cell is feasible: costs hardly compress, sequences do."""
+    return 8 + design.problem.horizon // 4
 
 
 def require_room(design: Design, grid: Grid, certify: bool, free_disk: int | None) -> None:
     """Refuse a grid that this machine cannot hold."""
     _require_numbered(grid)
     what = f"cells: a grid of {grid} x {design.problem.period} phases is too large:"
-    if free_disk is not None and (needed := disk_bytes(design, grid)) > free_disk:
+    needed = grid.size * design.problem.period * _disk_per_pair(design)
+    if free_disk is not None and needed > free_disk:
         raise InputError(
             f"{what} it needs about {format_bytes(needed)} of disk and {format_bytes(free_disk)} "
             "is free; use fewer cells, or free some space"
@@ -112,6 +148,7 @@ class Estimate:
     proof_seconds: float
     memory_bytes: int
     disk_bytes: int
+    trial_seconds: float = 0.0  # of choosing the cells, if none were given
 
     def summary(self) -> dict[str, Any]:
         """The JSON object of ``lcmpc build --dry-run --json``."""
@@ -121,6 +158,8 @@ class Estimate:
         return "\n".join(
             [
                 f"estimate for {' x '.join(map(str, self.cells))} cells x {self.phases} phases",
+                *[f"  trials   {self.trial_seconds:.1f} s, to choose these cells"]
+                * bool(self.trial_seconds),
                 f"  search   {self.search_seconds:.1f} s on {self.jobs} cores",
                 f"  proof    {self.proof_seconds:.0f} s, roughly, with the tree",
                 f"  memory   {format_bytes(self.memory_bytes)}",

@@ -64,7 +64,7 @@ class Store:
             raise self._unfinished()
         if strict and attributes.get("digest") != digest(attributes):
             raise self.damaged("its description was changed after the build")
-        self.attributes = attributes
+        self.attributes, self.version = attributes, version if isinstance(version, int) else VERSION
         with self._reading("its description"):
             group = _open_group(source)
             self._arrays: dict[str, Any] = {name: group[name] for name in attributes["checksums"]}
@@ -140,9 +140,8 @@ class Store:
                 rank = np.where(claimed, np.maximum(rank, 0), -1)  # the leaves make the claims
             else:
                 grid, mode = self.grid, self.read("certified/mode").reshape(rank.shape)
-            return Proof(
-                grid, mode, rank, *(float(about[key]) for key in ("gain", "core", "basin"))
-            )
+            gain, core, basin = (float(about[key]) for key in ("gain", "core", "basin"))
+            return Proof(grid, mode, rank, gain, core, basin, self.version > 1)
 
     def _grid(self, cells: list[int]) -> Grid:
         return Grid(self.design.problem.lower, self.design.problem.upper, tuple(cells))

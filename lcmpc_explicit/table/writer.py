@@ -22,10 +22,29 @@ _CODEC: Any = {"name": "zstd", "configuration": {"level": 1, "checksum": True}}
 _UNWRITTEN = -2
 
 
+def _job(design: Design, adaptive: bool, cells: tuple[int, ...] | None) -> str:
+    """Chunks are kept only if they answer the same numbers, whatever the file's comments."""
+    numbers = design.to_dict() | {"problem": design.problem.fingerprint}
+    return digest(numbers | {"version": VERSION, "adaptive": adaptive, "cells": cells})
+
+
+def unfinished_cells(location: str, design: Design, adaptive: bool) -> tuple[int, ...] | None:
+    """The cells that an interrupted build of this design chose by trial, if there is one."""
+    found = read_attributes(location) or {}
+    cells = tuple(found.get("cells", ()))
+    return (
+        cells
+        if found.get("refined") and found.get("job") == _job(design, adaptive, cells)
+        else None
+    )
+
+
 class Writer:
     """An unfinished table. Different chunks may be written from different threads."""
 
-    def __init__(self, location: str, design: Design, grid: Grid, adaptive: bool) -> None:
+    def __init__(
+        self, location: str, design: Design, grid: Grid, adaptive: bool, refined: bool
+    ) -> None:
         self._p = design.problem.period
         self._axes = axis_names(design.problem.plant.states)
         stored = design.to_dict()
@@ -38,10 +57,9 @@ class Writer:
             "cells": list(grid.cells),
             "axes": self._axes,
             "adaptive": adaptive,
+            "refined": refined,
+            "job": _job(design, adaptive, grid.cells),
         }
-        # Chunks are kept only if they answer the same numbers, whatever the file's comments.
-        job = {"problem": design.problem.fingerprint}
-        self._attributes["job"] = digest(self._attributes | job)
         self._resumed = (read_attributes(location) or {}).get("job") == self._attributes["job"]
         store = zarr_store(location, read_only=False)
         if self._resumed:
@@ -104,11 +122,12 @@ class Writer:
         self._write("tree/roots", tree.roots, ["phase"])
         self._write("tree/nodes", nodes, ["node", "field"])
 
-    def finish(self, build: dict[str, Any]) -> None:
+    def finish(self, build: dict[str, Any], warnings: list[str], diagnosis: str | None) -> None:
         """Mark the table complete, in one write that also seals it."""
         for kind in ("certified", "tree"):
             if kind not in self._attributes and kind in self._group:
                 del self._group[kind]  # left by an interrupted run with other options
+        self._attributes |= {"warnings": warnings, "diagnosis": diagnosis}
         self._attributes |= {"build": build, "checksums": self._checksums, "complete": True}
         self._group.attrs.put(self._attributes | {"digest": digest(self._attributes)})
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,13 +14,6 @@ from lcmpc_explicit.exact.model import quadratic
 from lcmpc_explicit.verify.scenario import Bench
 
 _BAND = 0.01  # of each state's range: within this of the cycle, a run has settled
-
-
-def default_steps(design: Design) -> int:
-    """Long enough for the cycle's own modes to shrink an error a hundredfold."""
-    p = design.problem.period
-    periods = math.log(0.01) / math.log(max(design.cycle.radius, 1e-3))
-    return max(min(math.ceil(periods), 10_000 // p), 8, -(-200 // p)) * p
 
 
 @dataclass(frozen=True)

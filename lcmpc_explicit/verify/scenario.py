@@ -55,6 +55,7 @@ class Bench:
             raise InputError("the sample time belongs to the controller; vary other parameters")
 
         model, adc = problem.hardware, problem.hardware.adc
+        self._own_adc = scenario.adc_bits is not None
         if scenario.adc_bits is not None:
             bits = Adc(gain=1, offset=0, bits=scenario.adc_bits).bits
             adc = Adc(
@@ -81,6 +82,8 @@ class Bench:
         )
         if (actual > proven * (1 + 1e-12)).any():
             reasons.append("the measurement error exceeds the problem's [hardware] and [adc]")
+        if self._own_adc:
+            reasons.append("the ADC saturates at the constraints, and is not the problem's [adc]")
         return reasons
 
     def plant(self, step: int) -> Plant:
@@ -94,15 +97,12 @@ class Bench:
         return unit * [self._hardware.measurement_error, self._hardware.disturbance]
 
     def measure(self, x: Floats, error: Floats) -> Floats:
-        """What the controller sees. A noisy reading of a state in the box is clipped to the box."""
-        adc, problem = self._hardware.adc, self.problem
-        if adc is None and not error.any():
-            return x
-        seen = x + error
-        if adc is not None:
-            counts = np.clip(np.round((seen - adc.offset) / adc.gain), 0, 2.0**adc.bits - 1)
-            seen = adc.offset + adc.gain * counts
-        return np.clip(seen, np.minimum(problem.lower, x), np.maximum(problem.upper, x))
+        """What the controller sees: the state with its error, through an ADC that saturates."""
+        adc, seen = self._hardware.adc, x + error
+        if adc is None:
+            return seen
+        counts = np.clip(np.round((seen - adc.offset) / adc.gain), 0, 2.0**adc.bits - 1)
+        return adc.offset + adc.gain * counts
 
     def advance(self, step: int, x: Floats, phase: Ints, mode: Ints) -> Floats:
         """The next true states, before the disturbance."""

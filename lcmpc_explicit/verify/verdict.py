@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import shlex
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from lcmpc_explicit.certify.checker import ProofCheck
+from lcmpc_explicit.control.describe import describe_cost, describe_excess
+from lcmpc_explicit.design.design import format_warnings
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,12 @@ class Verification:
         Empty if the proof was rejected.
     worst : list of dict
         Runs to replay with `simulate`: ``reason``, ``state``, ``phase`` and ``steps``.
+    warnings : list of str
+        What is poor, though it need not fail the verification.
+    cost_ratio_error : float or None
+        The half width of the cost ratio's 95 % interval.
+    excess : dict or None
+        For each constraint, the most by which a CERTIFIED run can pass it between two samples.
     """
 
     path: str
@@ -43,6 +51,9 @@ class Verification:
     agreement: dict[str, Any]
     closed_loop: dict[str, Any]
     worst: list[dict[str, Any]]
+    warnings: list[str] = field(default_factory=list)
+    cost_ratio_error: float | None = None
+    excess: dict[str, float] | None = None
 
     @property
     def passed(self) -> bool:
@@ -67,13 +78,17 @@ class Verification:
                 f"--state {state} --phase {case['phase']} --steps {case['steps']} "
                 f"--seed {self.seed}"
             )
-        if self.advice:
-            lines += ["what to change", *(f"  {line}" for line in self.advice)]
-        return "\n".join(lines)
+        # What a warning or a failure already says is not repeated.
+        if advice := [line for line in self.advice if line not in self.warnings]:
+            lines += ["what to change", *(f"  {line}" for line in advice)]
+        unsaid = (line for line in self.warnings if line not in self.failures)
+        return "\n".join([*lines, *format_warnings(unsaid)])
 
     def _proof_lines(self) -> list[str]:
+        excess = f"  excess       {describe_excess(self.excess)}"
         if self.proof is None:
-            return [f"CERTIFIED on {self.coverage:.2%} of the feasible set"] * (self.coverage > 0)
+            claim = f"CERTIFIED on {self.coverage:.2%} of the feasible set"
+            return [claim, excess] * (self.coverage > 0)
         distance = ", ".join(f"{value:.3g}" for value in self.proof.distance or ())
         return [
             "proof: valid, rechecked from the plant and the stored arrays",
@@ -81,6 +96,7 @@ class Verification:
             f"  changed      {self.changed_cells:,} cells",
             f"  core         reached within {self.proof.max_steps:,} steps",
             *[f"  ends within  ({distance}) of the cycle"] * any(self.proof.distance or ()),
+            excess,
         ]
 
     def _agreement_lines(self) -> list[str]:
@@ -114,5 +130,5 @@ class Verification:
                 f"{loop['exact_settling_steps']:.0f}"
             )
         if self.cost_ratio is not None:
-            lines.append(f"  cost         {self.cost_ratio:.4f} times exact MPC's")
+            lines.append(f"  cost         {describe_cost(self.cost_ratio, self.cost_ratio_error)}")
         return lines

@@ -10,9 +10,12 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.certify.checker import ProofCheck
-from lcmpc_explicit.control.describe import coverage_advice
+from lcmpc_explicit.certify.costs import ratio_of_sums
+from lcmpc_explicit.certify.excess import excess_under_any_mode
 from lcmpc_explicit.control.policy import Policy, Status, blank_memory
 from lcmpc_explicit.control.table import Table, laws_of, open_table
+from lcmpc_explicit.control.warnings import proof_advice
+from lcmpc_explicit.design.diagnosis import breaches
 from lcmpc_explicit.errors import TableError
 from lcmpc_explicit.exact.sampling import draw_feasible, draw_states
 from lcmpc_explicit.problem import Hardware
@@ -104,7 +107,7 @@ def verify_policy(
     if kind in ("certified", "tree"):
         figures = laws_of(table).figures(kind, max_bytes)
         bounds = {"max_steps": figures["max_steps"], "distance": tuple(figures["distance"])}
-        proof = ProofCheck(True, "every condition holds", **bounds)
+        proof = ProofCheck(True, "every condition holds", **bounds, excess=figures.get("excess"))
 
     exact = ExactPolicy(replace(design, problem=design.problem.replace(hardware=Hardware())))
     agreement = compare_answers(
@@ -123,13 +126,12 @@ def verify_policy(
     failures = [
         f"{hit.sum()} of {count} runs {_FAULTS[key]}" for key, hit in faults.items() if hit.any()
     ]
-    advice = [_remedy(kind, proven, table.cells)] if failures else []
+    advice = [_remedy(kind, proven)] if failures else []
     if not count:
         failures.append(
             f"no feasible state that was drawn is {'CERTIFIED' if proven else 'served'}"
         )
-    if figures and (poor := coverage_advice(design, figures | {"coverage": coverage})):
-        advice.append(f"coverage is poor: {poor}")
+    failures += breaches(design.problem, design.cycle)
 
     whole = found["counted"] & np.isfinite(found["cost"] + found["exact_cost"])
     total = found["exact_cost"][whole].sum()
@@ -137,8 +139,13 @@ def verify_policy(
         (f"runs that {_FAULTS[key]}", hit.argmax()) for key, hit in faults.items() if hit.any()
     ]
     if total:
-        excess = np.where(whole, found["cost"], 0) - np.where(whole, found["exact_cost"], 0)
-        worst.append(("most cost over exact MPC", np.where(whole, excess, -np.inf).argmax()))
+        extra = np.where(whole, found["cost"], 0) - np.where(whole, found["exact_cost"], 0)
+        worst.append(("most cost over exact MPC", np.where(whole, extra, -np.inf).argmax()))
+    ratio, ratio_error = ratio_of_sums(found["cost"][whole], found["exact_cost"][whole])
+    measured = {kind: figures | {"coverage": coverage, "cost_ratio": ratio}} if figures else {}
+    warnings = laws_of(table).warnings(measured)
+    if figures and (poor := proof_advice(laws_of(table).store, measured[kind])):
+        advice += [sentence for sentence in warnings if poor in sentence]
     return Verification(
         path=table.path,
         controller=kind,
@@ -146,7 +153,7 @@ def verify_policy(
         failures=failures,
         advice=advice,
         coverage=coverage,
-        cost_ratio=float(found["cost"][whole].sum() / total) if total else None,
+        cost_ratio=ratio,
         proof=proof,
         changed_cells=figures["changed_cells"] if figures else None,
         agreement=agreement,
@@ -157,6 +164,9 @@ def verify_policy(
             {"reason": reason, "state": x[k].tolist(), "phase": int(phase[k]), "steps": steps}
             for reason, k in worst
         ],
+        warnings=warnings,
+        cost_ratio_error=ratio_error,
+        excess=proof.excess if proof else excess_under_any_mode(design) if proven else None,
     )
 
 
@@ -217,11 +227,7 @@ def _medians(own: Floats, exact: Floats) -> dict[str, float | None]:
     return dict(zip(keys, medians, strict=True)) if max(medians) < np.inf else dict.fromkeys(keys)
 
 
-def _remedy(kind: str, proven: bool, cells: tuple[int, ...]) -> str:
+def _remedy(kind: str, proven: bool) -> str:
     if proven:
         return "a run contradicts the proof: do not deploy this table, and report it"
-    finer = ",".join(str(2 * count) for count in cells)
-    return (
-        f"{kind} has no proof here: use --controller certified (build without --no-certify), or "
-        f"try a finer grid such as --cells {finer}"
-    )
+    return f"{kind} has no proof here: use --controller certified (build without --no-certify)"

@@ -40,9 +40,7 @@ class Loop:
         return 0
 
     def sample(self, x):
-        # As an ADC would, clip: a current of -1e-9 A is outside the table.
-        reading = np.clip(x, self.problem.lower, self.problem.upper).astype(np.float32)
-        mode = c.c_uint8()
+        reading, mode = np.array(x, np.float32), c.c_uint8()
         if not self.samples and len(self.problem.plant.b) == 1:
             self.code.lcmpc_start(reading.ctypes, c.byref(self.phase))
         status = self.code.lcmpc_lookup(reading.ctypes, self.phase, c.byref(mode))

@@ -20,6 +20,7 @@ from tests.stress import stress
     [("two-mode", 64), ("buck-boost", 64), ("boost", 100), ("lab-buck", 64), ("cuk", 10)],
 )
 def test_claims_hold_on_the_examples(table_of, name, cells, kind):
+    assert table_of(name, cells).check_proof(kind).valid
     assert stress(table_of(name, cells), kind, 600)[0] > 300
 
 
@@ -35,6 +36,7 @@ def test_claims_hold_on_random_plants(tmp_path_factory, seed, n, rough):
         design = lc.compute_design(design.problem.replace(hardware=hardware))
     table = lc.build_table(design, tmp_path_factory.mktemp("t"), cells=(200, 40, 16)[n - 1])
     for kind in ("certified", "tree"):
+        assert table.check_proof(kind).valid and not table.summary()[kind]["rejected"]
         runs, _ = stress(table, kind, 300, seed)
         assert runs or not table.summary()[kind]["coverage"]
 

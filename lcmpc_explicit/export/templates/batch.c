@@ -1,16 +1,71 @@
-/* {{ mark }}: many decisions in one call, for verifying an export on the host. */
+/* {{ mark }}: many calls in one, for verifying an export on the host.
+ *
+ * Each wrapper has one signature. Row k of input is the state or the counts; memory is the guard's
+ * plan or the control step's state. The phase and the mode are read, written or both.
+ */
 #include "{{ x }}.h"
 
-void run_batch(long count, const float *x, const uint32_t *phase, void *memory, int32_t *mode, int32_t *status)
+{% macro wrapper(name, type) %}
+void batch_{{ name }}(long count, const {{ type }} *input, unsigned *phase, uint8_t *mode, void *memory, int32_t *status)
 {
     long k;
-    for (k = 0; k < count; k++) {
-        uint8_t found = 255;
-{% if guarded %}
-        status[k] = {{ x }}_step(({{ x }}_plan *)memory + k, x + k * {{ X }}_STATES, phase[k], &found);
-{% else %}
-        status[k] = {{ x }}_lookup(x + k * {{ X }}_STATES, phase[k], &found);
-{% endif %}
-        mode[k] = found == 255 ? -1 : found;
+    for (k = 0; k < count; k++, input += {{ X }}_STATES) {
+        {{ caller() | trim }}
     }
 }
+{% endmacro %}
+{% call wrapper("lookup", "float") %}
+status[k] = {{ x }}_lookup(input, phase[k], mode + k);
+{% endcall %}
+{% call wrapper("start", "float") %}
+status[k] = {{ x }}_start(input, phase + k);
+{% endcall %}
+{% if delay %}
+{% call wrapper("predict", "float") %}
+status[k] = {{ x }}_predict(input, phase[k], mode[k], (float *)memory + k * {{ X }}_STATES);
+{% endcall %}
+{% endif %}
+{% if guarded %}
+{% call wrapper("reset", "float") %}
+{{ x }}_reset(({{ x }}_plan *)memory + k);
+{% endcall %}
+{% call wrapper("step", "float") %}
+status[k] = {{ x }}_step(({{ x }}_plan *)memory + k, input, phase[k], mode + k);
+{% endcall %}
+{% else %}
+{% call wrapper("lookup_counts", "int32_t") %}
+status[k] = {{ x }}_lookup_counts(input, phase[k], mode + k);
+{% endcall %}
+{% call wrapper("start_counts", "int32_t") %}
+status[k] = {{ x }}_start_counts(input, phase + k);
+{% endcall %}
+{% if delay %}
+{% call wrapper("predict_counts", "int32_t") %}
+status[k] = {{ x }}_predict_counts(input, phase[k], mode[k], (int32_t *)memory + k * {{ X }}_STATES);
+{% endcall %}
+{% endif %}
+#ifdef {{ X }}_CONTROLLER_HASH /* the first release had no control step */
+{% call wrapper("init", "int32_t") %}
+{{ x }}_init(({{ x }}_state *)memory + k, phase[k]);
+{% endcall %}
+{% call wrapper("control", "int32_t") %}
+status[k] = {{ x }}_control(({{ x }}_state *)memory + k, input, mode[k], mode + k);
+{% endcall %}
+#endif
+{% endif %}
+
+void switch_values(double *values)
+{
+    unsigned u, i;
+    for (u = 0; u < {{ X }}_MODES; u++)
+        for (i = 0; i < {{ X }}_INPUTS; i++) *values++ = {{ x }}_inputs[u][i];
+}
+#if defined({{ X }}_GAIN_0)
+
+void count_scale(double *values)
+{
+{% for i in range(n) %}
+    *values++ = {{ X }}_GAIN_{{ i }}, *values++ = {{ X }}_OFFSET_{{ i }}, *values++ = {{ X }}_TOP_{{ i }};
+{% endfor %}
+}
+#endif

@@ -49,6 +49,35 @@ static int is_reading(const int32_t *counts)
     return {% for i in range(n) %}counts[{{ i }}] >= 0 && counts[{{ i }}] <= {{ counts.top[i] }}{{ " && " if not loop.last }}{% endfor %};
 }
 
+{% if delay or not adc %}
+static int on_rail(const int32_t *counts)
+{
+    return {% for i in range(n) %}counts[{{ i }}] == 0 || counts[{{ i }}] == {{ counts.top[i] }}{{ " || " if not loop.last }}{% endfor %};
+}
+
+{% endif %}
+{% if counts.basin %}
+/* The test of the terminal cost in fixed point, for counts that lie in the table. */
+static int in_basin(const int32_t *counts, unsigned phase)
+{
+    static const int32_t fixed[PERIOD][N + 1][N] = {{ counts.basin.ellipsoid | initializer }};
+    int32_t z[N];
+    uint64_t value = 0;
+    unsigned i, k;
+{% for i in range(n) %}
+    z[{{ i }}] = (counts[{{ i }}] - {{ counts.first[i] }}) * {{ 2 ** counts.basin.shift[i] }} - fixed[phase][N][{{ i }}];
+{% endfor %}
+    for (i = 0; i < N; i++) {
+        int64_t total = 0;
+        uint32_t size;
+        for (k = i; k < N; k++) total += (int64_t)fixed[phase][i][k] * z[k];
+        size = (uint32_t)((total < 0 ? -total : total) >> {{ level_shift }});
+        value += (uint64_t)size * size;
+    }
+    return value <= UINT64_C({{ counts.basin.level }});
+}
+
+{% endif %}
 int {{ x }}_lookup_counts(const int32_t *counts, unsigned phase, uint8_t *mode)
 {
     uint32_t cell[N], code;
@@ -60,19 +89,11 @@ int {{ x }}_lookup_counts(const int32_t *counts, unsigned phase, uint8_t *mode)
     code = answer(cell, phase);
     if (code < 2u) return {{ X }}_OUTSIDE;
     *mode = (uint8_t)((code >> 1) - 1u);
-    return {% if not basin %}code & 1u ? {{ X }}_CERTIFIED : {% endif %}{{ X }}_UNCERTIFIED;
-}
-
-int {{ x }}_start_counts(const int32_t *counts, unsigned *phase)
-{
-    int best = {{ X }}_INVALID;
-    unsigned j;
-    for (j = 0; j < PERIOD; j++) {
-        uint8_t mode;
-        int status = {{ x }}_lookup_counts(counts, j, &mode);
-        if (status < best && (best = status) <= {{ X }}_UNCERTIFIED) *phase = j;
-    }
-    return best;
+{% if basin and not counts.basin %}
+    return {{ X }}_UNCERTIFIED;
+{% else %}
+    return {{ "(code & 1u) || in_basin(counts, phase)" if basin else "code & 1u" }} ? {{ X }}_CERTIFIED : {{ X }}_UNCERTIFIED;
+{% endif %}
 }
 {% if delay %}
 
@@ -83,6 +104,9 @@ int {{ x }}_predict_counts(const int32_t *counts, unsigned phase, uint8_t applie
     int32_t found[N];
     unsigned i, k;
     if (phase >= PERIOD || applied >= MODES || !is_reading(counts)) return {{ X }}_INVALID;
+{% if adc %}
+    if (on_rail(counts)) return {{ X }}_OUTSIDE;
+{% endif %}
     for (i = 0; i < N; i++) {
         int64_t total = b[{{ "phase" if counts.b | length > 1 else 0 }}][applied][i];
         for (k = 0; k < N; k++) total += A[applied][i][k] * counts[k];
@@ -96,3 +120,52 @@ int {{ x }}_predict_counts(const int32_t *counts, unsigned phase, uint8_t applie
     return 0;
 }
 {% endif %}
+
+{% if delay %}
+/* The answer for the sample after this one. */
+static int look_ahead(const int32_t *counts, unsigned phase, uint8_t applied, uint8_t *mode)
+{
+    int32_t next[N];
+    int status = {{ x }}_predict_counts(counts, phase, applied, next);
+    return status ? status : {{ x }}_lookup_counts(next, phase + 1u < PERIOD ? phase + 1u : 0u, mode);
+}
+
+{% endif %}
+int {{ x }}_start_counts(const int32_t *counts, unsigned *phase)
+{
+    int best = {{ X }}_INVALID;
+    unsigned j;
+    for (j = 0; j < PERIOD; j++) {
+        uint8_t mode{{ ", applied" if delay }};
+        int status = {{ x }}_lookup_counts(counts, j, &mode);
+{% if delay %}
+        for (applied = 0; applied < MODES && status == {{ X }}_CERTIFIED; applied++)
+            if (look_ahead(counts, j, applied, &mode)) status = {{ X }}_UNCERTIFIED;
+{% endif %}
+        if (status < best && (best = status) <= {{ X }}_UNCERTIFIED) *phase = j;
+    }
+    return best;
+}
+
+void {{ x }}_init({{ x }}_state *state, unsigned phase)
+{
+    state->phase = phase;
+    state->status = {{ X }}_INVALID;
+}
+
+int {{ x }}_control({{ x }}_state *state, const int32_t *counts, uint8_t applied, uint8_t *mode)
+{
+{% if delay %}
+    int status = look_ahead(counts, state->phase, applied, mode);
+{% else %}
+    int status = {{ x }}_lookup_counts(counts, state->phase, mode);
+    (void)applied;
+{% endif %}
+{% if not adc %}
+    /* A converter may have saturated, unless the last answer has proven the state to be in range. */
+    if (status == {{ X }}_CERTIFIED && state->status != {{ X }}_CERTIFIED && on_rail(counts))
+        status = {{ X }}_UNCERTIFIED;
+{% endif %}
+    if (state->phase < PERIOD && ++state->phase == PERIOD) state->phase = 0;
+    return state->status = status;
+}

@@ -1,7 +1,9 @@
 {% set facets = guard.tube_H.shape[1] %}
 enum { HORIZON = {{ X }}_HORIZON, ROWS = {{ guard.H | length }}, NEIGHBOURS = {{ guard.neighbours | length }} };
 
-/* The MPC problem in deviations z from the cycle. Limits come plain [0] and with a margin [1]. */
+/* The MPC problem in deviations z from the cycle. Limits come in threes: a sequence within
+ * NEW stays within PROVEN, one within PROVEN is feasible, and a feasible one is within LOOSE. */
+enum { LOOSE, PROVEN, NEW };
 {% for name in ["A", "offset", "Q", "P", "mode_cost", "H", "h", "tube_shape", "tube_limit"] + ["tube_H"] * (facets > 0) %}
 static const float mpc_{{ name }}{% for size in guard[name].shape %}[{{ size }}]{% endfor %} = {{ guard[name] | initializer }};
 {% endfor %}
@@ -41,7 +43,7 @@ static float roll_out(const float *x, unsigned j, const int8_t *modes, unsigned 
         float *next = both[~step & 1u];
         int u = modes[step];
         if (u < 0 || u >= MODES) return LARGEST;
-        for (r = step ? 0u : 2u * N; r < ROWS; r++)
+        for (r = {{ "step ? 0u : 2u * N" if guard.first_row else "0" }}; r < ROWS; r++)
             if (!(dot(0.0f, mpc_H[r], z) <= mpc_h[tight][j][r])) return LARGEST;
         cost += mpc_mode_cost[j][u];
         for (i = 0; i < N; i++) {
@@ -81,18 +83,18 @@ int {{ x }}_step({{ x }}_plan *plan, const float *x, unsigned phase, uint8_t *mo
         return status;
     }
     for (k = 0; k < HORIZON; k++) resting[k] = cycle_modes[(phase + k) % PERIOD];
-    best = roll_out(x, phase, chosen, 0);
+    best = roll_out(x, phase, chosen, PROVEN);
     for (k = 0; k <= NEIGHBOURS && !(k == 1u && running && best < LARGEST); k++) {
         const int8_t *candidate = k < NEIGHBOURS ? stored(cell, phase, neighbours[k]) : resting;
-        float cost = roll_out(x, phase, candidate, 1);
+        float cost = roll_out(x, phase, candidate, NEW);
         if (cost < best * {{ better | literal }}) {
             best = cost;
             chosen = candidate;
         }
     }
     status = {{ X }}_{{ "CERTIFIED" if policy.proven else "UNCERTIFIED" }};
-    if (!(best < LARGEST)) { /* knocked off course: the table's advice, if it has any */
-        chosen = stored(cell, phase, neighbours[0]);
+    if (!(best < LARGEST)) { /* too close to call, or knocked off course: then the table's advice */
+        if (!(roll_out(x, phase, chosen, LOOSE) < LARGEST)) chosen = stored(cell, phase, neighbours[0]);
         status = {{ X }}_UNCERTIFIED;
         if (!running || chosen[0] < 0) {
             kept[0] = -1;

@@ -3,20 +3,21 @@
  * problem      {{ problem.name | comment }}
  * fingerprint  {{ problem.fingerprint }}
  * controller   {{ policy.kind }}, on {{ grid }} cells and {{ p }} phases of {{ "%g" % plant.sample_time }} s
+ * proven       {{ claim }}
  * flash        at most {{ bytes }} bytes on a Cortex-M4F, code included; no static RAM
  * worst case   {{ steps }} {{ "steps of the model" if guarded else "tree nodes" if tree else "table read" }}
  *
 {% for i in range(n) %}
  * x[{{ i }}] is {{ plant.states[i] | comment }}, from {{ problem.lower[i] }} to {{ problem.upper[i] }}
-{% if not guarded %}
- *      and equals {{ counts.gain[i] }} * counts[{{ i }}] + {{ counts.offset[i] }}, for counts up to {{ counts.top[i] }}
-{% endif %}
 {% endfor %}
  *
  * Functions return the status, and leave *mode alone when there is none.
-{% if basin %}
- * The proof leans on a floating-point test, so the integer entries never answer CERTIFIED.
-{% endif %}
+{% for paragraph in remarks %}
+ *
+{% for line in paragraph | prose %}
+ * {{ line }}
+{% endfor %}
+{% endfor %}
  */
 #ifndef {{ x }}_H_INCLUDED
 #define {{ x }}_H_INCLUDED
@@ -33,6 +34,19 @@ extern "C" {
 #define {{ X }}_PERIOD {{ p }}
 #define {{ X }}_DELAY {{ delay }}
 
+/* Differs between any two controllers that answer differently, even for one problem. */
+#define {{ X }}_CONTROLLER_HASH 0x{{ hash }}u
+{% if not guarded %}
+
+/* x[i] = GAIN_i * counts[i] + OFFSET_i, for counts from 0 to TOP_i.{{ "
+ * The problem has no [adc], so this scale is the export's own and can change with the next." if not adc }} */
+{% for i in range(n) %}
+#define {{ X }}_GAIN_{{ i }} {{ counts.gain[i] }}
+#define {{ X }}_OFFSET_{{ i }} ({{ counts.offset[i] }})
+#define {{ X }}_TOP_{{ i }} {{ counts.top[i] }}
+{% endfor %}
+{% endif %}
+
 #define {{ X }}_CERTIFIED 0   /* proven: the constraints hold for ever, and the loop converges */
 #define {{ X }}_UNCERTIFIED 1 /* a mode, without proof */
 #define {{ X }}_OUTSIDE 2     /* outside the table: no mode */
@@ -41,11 +55,34 @@ extern "C" {
 /* The values of ({{ plant.inputs | join(", ") | comment }}) in each mode. */
 extern const {{ "int16_t" if whole_inputs else "float" }} {{ x }}_inputs[{{ X }}_MODES][{{ X }}_INPUTS];
 
+{% if not guarded %}
+/* All that the control step remembers. */
+typedef struct {
+    unsigned phase; /* of the next reading */
+    int status;     /* of the last answer */
+} {{ x }}_state;
+
+/* Call this before the first control step. {{ "Give the phase of the periodic source at the first reading." if plant.b | length > 1 else "Any phase will do, such as 0." }} */
+void {{ x }}_init({{ x }}_state *state, unsigned phase);
+
+/* One whole control step from this sample's ADC counts; call it at every sample.
+{% if delay %}
+ * applied is the mode in force until the next sample, and *mode must take over exactly then.
+{% else %}
+ * The proof has no delay: *mode must take over at the instant of the reading. applied is not used.
+{% endif %}
+ * It takes one lookup. Until it answers CERTIFIED, each call tries the next phase as the start. */
+int {{ x }}_control({{ x }}_state *state, const int32_t *counts, uint8_t applied, uint8_t *mode);
+
+/* The parts of that step follow, for firmware that keeps the phase itself. */
+
+{% endif %}
 /* The mode for state x at this phase. The phase goes up by one each sample, modulo the period.{{ "
  * The proof needs the kept sequence, so this never answers CERTIFIED; the step function does." if guarded }} */
 int {{ x }}_lookup(const float *x, unsigned phase, uint8_t *mode);
 
 /* The phase to start from: of best status, then nearest the cycle.{{ "
+ * It is CERTIFIED only if the next sample is too, whichever mode is in force until then." if delay }}{{ "
  * This plant has a periodic source: do not use this; take the phase from the source." if plant.b | length > 1 }} */
 int {{ x }}_start(const float *x, unsigned *phase);
 

@@ -2,7 +2,8 @@
 //
 // problem      {{ problem.name | comment }}
 // fingerprint  {{ problem.fingerprint }}
-// controller   {{ policy.kind }}, on {{ grid }} cells and {{ p }} phases
+// controller   {{ policy.kind }}, on {{ grid }} cells and {{ p }} phases; hash {{ hash }}
+// proven       {{ claim }}
 {% for i in range(n) %}
 // state {{ plant.states[i] | comment }} = {{ counts.gain[i] }} * count{{ i }} + {{ counts.offset[i] }}, for counts up to {{ counts.top[i] }}
 {% endfor %}
@@ -13,9 +14,12 @@
 {% if delay %}
 // The delay is compensated: give the mode now applied, and the answer is for the next sample.
 {% endif %}
-{% if basin %}
-// The proof leans on a floating-point test, so this module never answers CERTIFIED.
-{% endif %}
+{% for paragraph in remarks %}
+//
+{% for line in paragraph | prose %}
+// {{ line }}
+{% endfor %}
+{% endfor %}
 module {{ x }}_controller (
     input wire clk,
     input wire rst,
@@ -32,6 +36,7 @@ module {{ x }}_controller (
     output reg [{{ bits.mode - 1 }}:0] mode
 );
     reg [{{ latency.bit_length() - 1 }}:0] tick;  // clocks since start; 0 when idle
+    localparam [31:0] CONTROLLER_HASH = 32'h{{ hash }};
     reg invalid, outside;
     reg [{{ bits.phase - 1 }}:0] j;
 {% for i in range(n) %}
@@ -55,6 +60,34 @@ module {{ x }}_controller (
     endcase
 {% endif %}
 
+{% if counts.basin %}
+    // The test of the terminal cost, in three clocks: the rows and the centre, the sums, their squares.
+    reg [{{ 32 * n * (n + 1) - 1 }}:0] ellipsoids [0:{{ p - 1 }}];
+    reg [{{ 32 * n * (n + 1) - 1 }}:0] ellipsoid;
+    reg in_basin;
+{% for i in range(n) %}
+    wire [31:0] above{{ i }} = q{{ i }} - 32'd{{ counts.first[i] }};
+    wire signed [31:0] z{{ i }} = (above{{ i }} << {{ counts.basin.shift[i] }}) - ellipsoid[{{ 32 * (n * n + i) }} +: 32];
+{% endfor %}
+{% for i in range(n) %}
+    reg signed [63:0] sum{{ i }};
+    wire [63:0] size{{ i }} = sum{{ i }} < 0 ? -sum{{ i }} : sum{{ i }};
+    wire [63:0] square{{ i }} = size{{ i }}[{{ level_shift }} +: 30] * size{{ i }}[{{ level_shift }} +: 30];
+{% endfor %}
+    always @(posedge clk) begin
+        ellipsoid <= ellipsoids[j < {{ p }} ? j : 0];
+{% for i in range(n) %}
+        sum{{ i }} <= {% for k in range(i, n) %}$signed(ellipsoid[{{ 32 * (n * i + k) }} +: 32]) * z{{ k }}{{ " + " if not loop.last }}{% endfor %};
+{% endfor %}
+        in_basin <= {% for i in range(n) %}square{{ i }}{{ " + " if not loop.last }}{% endfor %} <= 64'd{{ counts.basin.level }};
+    end
+    initial begin
+{% for words in counts.basin.ellipsoid.reshape(p, -1) % 2 ** 32 %}
+        ellipsoids[{{ loop.index0 }}] = {{ 32 * n * (n + 1) }}'h{% for word in words[::-1] %}{{ "%08x" % word }}{% endfor %};
+{% endfor %}
+    end
+
+{% endif %}
     // An answer is 2 * (mode + 1) + proven; 0 means no mode.
 {% if tree %}
 {% set width = bits.axis + bits.index + 2 * bits.link %}
@@ -115,7 +148,7 @@ module {{ x }}_controller (
             if (invalid) status <= 3;
             else if (outside || code < 2) status <= 2;
             else begin
-                status <= {{ "1" if basin else "code[0] ? 0 : 1" }};
+                status <= {{ "code[0] || in_basin ? 0 : 1" if counts.basin else "1" if basin else "code[0] ? 0 : 1" }};
                 mode <= (code >> 1) - 1;
             end
         end else if (tick != 0) begin
@@ -123,7 +156,7 @@ module {{ x }}_controller (
 {% if delay %}
             if (tick == 1) begin
                 j <= j == {{ p - 1 }} ? 0 : j + 1;
-                outside <= 0{% for i in range(n) %} || next{{ i }}[63:{{ shift }}] > {{ counts.top[i] }}{% endfor %};
+                outside <= 0{% for i in range(n) %} || next{{ i }}[63:{{ shift }}] > {{ counts.top[i] }}{% if adc %} || q{{ i }} == 0 || q{{ i }} == {{ counts.top[i] }}{% endif %}{% endfor %};
 {% for i in range(n) %}
                 q{{ i }} <= next{{ i }}[{{ shift + bits.count - 1 }}:{{ shift }}];
 {% endfor %}

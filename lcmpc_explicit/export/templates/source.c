@@ -5,6 +5,10 @@
 #error "the proof needs IEEE comparisons: compile this file without -ffast-math"
 #endif
 
+#if {{ X }}_CONTROLLER_HASH != 0x{{ hash }}u
+#error "{{ x }}.h and {{ x }}.c come from different exports"
+#endif
+
 enum { N = {{ n }}, MODES = {{ m }}, PERIOD = {{ p }} };
 #define LARGEST 3.4028234e+38f
 
@@ -27,7 +31,7 @@ static int locate(const float *x, unsigned phase, uint32_t *cell)
     return {{ X }}_OUTSIDE;
 }
 
-/* For each phase, the rows of T and then the cycle's point: the terminal cost is |T z|^2. */
+/* For each phase, the rows of T and then the cycle's point: the terminal cost is |T z|^2, scaled. */
 static const float ellipsoid[PERIOD][N + 1][N] = {{ ellipsoid | initializer }};
 
 static float terminal_cost(const float *x, unsigned phase)
@@ -53,6 +57,14 @@ int {{ x }}_start(const float *x, unsigned *phase)
         uint8_t mode;
         int status = {{ "first_step" if guarded else x + "_lookup" }}(x, j, &mode);
         float value = terminal_cost(x, j);
+{% if delay %}
+        uint8_t applied;
+        for (applied = 0; applied < MODES && status == {{ X }}_CERTIFIED; applied++) {
+            float next[N];
+            if ({{ x }}_predict(x, j, applied, next) || {{ "first_step" if guarded else x + "_lookup" }}(next, j + 1u < PERIOD ? j + 1u : 0u, &mode))
+                status = {{ X }}_UNCERTIFIED;
+        }
+{% endif %}
         if (status < best || (status == best && value < least)) {
             best = status;
             least = value;
@@ -70,6 +82,11 @@ int {{ x }}_predict(const float *x, unsigned phase, uint8_t applied, float *next
     float total[N];
     unsigned i, k;
     if (phase >= PERIOD || applied >= MODES) return {{ X }}_INVALID;
+{% if adc %}
+{% for i in range(n) %}
+    if (x[{{ i }}] <= {{ rails[0][i] | literal }} || x[{{ i }}] >= {{ rails[1][i] | literal }}) return {{ X }}_OUTSIDE; /* on a rail */
+{% endfor %}
+{% endif %}
     for (i = 0; i < N; i++) {
         total[i] = b[{{ "phase" if plant.b | length > 1 else 0 }}][applied][i];
         for (k = 0; k < N; k++) total[i] += A[applied][i][k] * x[k];

@@ -1,0 +1,73 @@
+"""The checker's bound on how far a run can pass each constraint between two samples."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.design import Design
+from lcmpc_explicit.design.between import envelopes
+from lcmpc_explicit.design.model import constraint_names, constraints
+from lcmpc_explicit.geometry.grid import Grid, spread_cells
+
+_COARSE_CELLS = 2**14  # over all phases, for the bound that holds under any mode
+
+
+def excess_in_cells(
+    design: Design, j: int, u: int, x: Floats, half: Floats, radius: Floats
+) -> Floats:
+    """The most (M, r) by which mode ``u`` can pass each constraint in the sample from phase ``j``.
+
+    The sample starts and ends within the constraints. It starts within ``half`` of ``x`` (M, n),
+    with ``sqrt(V)`` at most ``radius`` (M,).
+    """
+    problem, allowed = design.problem, constraints(design.problem)
+    G, c, share, travel = envelopes(problem)[u]
+    H, h, A, b = allowed.H, allowed.h, problem.plant.A[u], design.b[j, u]
+    low, high = np.maximum(x - half, problem.lower), np.minimum(x + half, problem.upper)
+    x, half = (low + high) / 2, (high - low) / 2
+    excess, centre, inverse = (
+        np.zeros((len(x), len(h))),
+        design.cycle.states[j],
+        np.linalg.inv(design.P[j]),
+    )
+    for row in range(len(h)):
+        near = np.flatnonzero(~(x @ H[row] + half @ np.abs(H[row]) + travel[row] <= h[row]))
+        if not len(near):
+            continue
+
+        def highest(slopes: Floats, near: np.ndarray = near) -> Floats:
+            in_cell = x[near] @ slopes.T + half[near] @ np.abs(slopes.T)
+            reach = np.sqrt(((slopes @ inverse) * slopes).sum(axis=1)) * (1 + 1e-9)
+            return np.fmin(in_cell, slopes @ centre + radius[near, None] * reach)
+
+        slopes, offsets = G[:, row], c[:, j % c.shape[1], row]
+        direct = highest(slopes) + offsets - h[row]
+        # Both ends keep the constraint, so only the bulge over their chord can pass it.
+        bulge = slopes - np.outer(1 - share, H[row]) - np.outer(share, H[row] @ A)
+        pushed = np.abs(H[row]) @ problem.hardware.disturbance
+        over_chord = highest(bulge) + offsets - share * (H[row] @ b - pushed)
+        excess[near, row] = np.maximum(np.minimum(direct, over_chord).max(axis=1), 0)
+    return excess
+
+
+def excess_under_any_mode(design: Design) -> dict[str, float] | None:
+    """The bound for any run that keeps the constraints at its samples; None without a flow."""
+    problem = design.problem
+    if not envelopes(problem):
+        return None
+    phases, n = len(problem.plant.b), len(problem.lower)
+    grid = Grid(problem.lower, problem.upper, spread_cells(_COARSE_CELLS / phases, np.ones(n)))
+    x, half, allowed = (
+        grid.centers(grid.unflatten(np.arange(grid.size))),
+        grid.width / 2,
+        constraints(problem),
+    )
+    worst = np.zeros(len(allowed.h))
+    for j, u in np.ndindex(phases, len(problem.plant.A)):
+        rows = allowed.H @ problem.plant.A[u]
+        nearest = x @ rows.T - np.abs(rows) @ half + allowed.H @ design.b[j, u]
+        starts = x[(nearest <= allowed.h + np.abs(allowed.H) @ grid.rounding).all(axis=1)]
+        found = excess_in_cells(design, j, u, starts, half, np.full(len(starts), np.inf))
+        worst = np.maximum(worst, found.max(axis=0, initial=0))
+    return dict(zip(constraint_names(problem), worst.tolist(), strict=True))

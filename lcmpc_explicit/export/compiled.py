@@ -1,0 +1,85 @@
+"""Exported C, compiled with the host's compiler and called on many states at once."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import shlex
+import subprocess
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.control.cells import CellPolicy
+from lcmpc_explicit.control.guarded import GuardedPolicy
+from lcmpc_explicit.control.policy import Status
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.export.render import render
+
+
+class Answers(NamedTuple):
+    """What M calls of one function returned or wrote; each has shape (M,)."""
+
+    mode: Ints  # -1 where there is none
+    status: Ints
+    phase: Ints
+
+
+class CompiledPolicy:
+    """The exported C in the place of ``twin``, the law that it was made from."""
+
+    def __init__(self, twin: CellPolicy | GuardedPolicy, folder: Path, prefix: str) -> None:
+        self.kind, self.design, self.memory_size = twin.kind, twin.design, twin.memory_size
+        self.start_costs, problem = twin.start_costs, twin.design.problem
+        context = {"x": prefix, "X": prefix.upper(), "guarded": twin.kind == "guarded"}
+        context |= {"delay": problem.hardware.delay, "n": len(problem.lower)}
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+            batch, library = Path(scratch, "batch.c"), Path(scratch, "export.so")
+            batch.write_text(render("batch.c", context))
+            sources = [batch, folder / f"{prefix}.c", folder / f"selftest/{prefix}_selftest.c"]
+            flags = ["-std=c99", "-O2", "-shared", "-fPIC", f"-I{folder}", "-DLCMPC_NO_MAIN"]
+            command = [*shlex.split(os.environ.get("CC") or "cc"), *flags, *map(str, sources)]
+            try:
+                done = subprocess.run(
+                    [*command, "-o", library], capture_output=True, text=True, check=False
+                )
+            except OSError:
+                raise InputError(f"no C compiler {command[0]!r}; install one, or set CC") from None
+            if done.returncode:
+                raise InputError(f"{folder} does not compile; export again\n{done.stderr[:2000]}")
+            self._library = ctypes.CDLL(str(library))
+        self.failed_vectors: int = self._library[f"{prefix}_selftest"]()
+        self.has_control_step = hasattr(self._library, "batch_control")
+
+    def call(
+        self,
+        function: str,
+        readings: Floats | Ints,
+        phase: Ints,
+        mode: Ints | None = None,
+        memory: np.ndarray | None = None,
+    ) -> Answers:
+        """Call a function for each row of ``readings``; see templates/batch.c."""
+        count = len(readings)
+        with np.errstate(over="ignore"):
+            readings = np.ascontiguousarray(readings, "f4" if readings.dtype.kind == "f" else "i4")
+        phases, status = np.array(phase, np.uint32), np.zeros(count, np.int32)
+        modes = np.full(count, -1, np.int8) if mode is None else np.array(mode, np.int8)
+        arrays = (readings, phases, modes, status if memory is None else memory, status)
+        pointers = (ctypes.c_void_p(array.ctypes.data) for array in arrays)
+        self._library[f"batch_{function}"](ctypes.c_long(count), *pointers)
+        if mode is not None:
+            modes[status > Status.UNCERTIFIED] = -1
+        return Answers(modes.astype(np.int64), status, phases.astype(np.int64))
+
+    def constants(self, function: str, shape: tuple[int, ...]) -> Floats:
+        """The numbers that ``switch_values`` or ``count_scale`` reads from the export."""
+        values = np.empty(shape)
+        self._library[function](ctypes.c_void_p(values.ctypes.data))
+        return values
+
+    def decide(self, x: Floats, phase: Ints, memory: Ints) -> tuple[Ints, Ints]:
+        return self.call("step" if self.memory_size else "lookup", x, phase, None, memory)[:2]

@@ -1,0 +1,18 @@
+% With t = load(file), x a row of measured states and phase from 0, this sets mode and status.
+{% if delay %}
+% applied is the mode in force until the next sample, and mode must take over exactly then.
+readable = all(x > t.rails(1, :) & x < t.rails(2, :));
+x = (t.A(:, :, applied + 1) * x' + t.b(:, applied + 1, phase + 1))';
+phase = mod(phase + 1, size(t.mode, 1));
+{% endif %}
+mode = -1;
+status = 2;
+if {{ "readable && " if delay }}all(x >= t.lower & x <= t.upper)
+    k = num2cell(min(floor((x - t.lower) ./ (t.upper - t.lower) .* t.cells), t.cells - 1) + 1);
+    mode = double(t.mode(phase + 1, k{:}));
+    status = double(t.{{ "predicted_" if delay }}status(phase + 1, k{:}));
+end
+{% if not delay %}
+phase = mod(phase + 1, size(t.mode, 1));
+{% endif %}
+% phase is now that of the next reading. The switch values are t.control_set(mode + 1, :).
