@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -44,7 +45,7 @@ from lcmpc_explicit.geometry.grid import Grid
 _SLACKS = (1.3, 4.0, 20.0)  # how many times V may grow, beyond need, to keep a wanted mode
 _MOST_GROWTH = 1e4  # a cell from which V must first grow more than this is given up
 _GOOD_SHARE = 0.96  # of the feasible cells; a proof that covers less also tries a basin
-_EFFORT, _TRIAL_EFFORT = 200, 24  # visits a cell; see `lift_ranks`
+_EFFORT, _QUICK_EFFORT = 200, 10  # visits a cell; see `lift_ranks`
 _STARTS = 1000  # closed-loop runs that compare candidates
 
 
@@ -64,7 +65,7 @@ class Prover:
     def __init__(
         self, design: Design, grid: Grid, score: Floats, feasible: Bools, jobs: int, thorough: bool
     ):
-        self._effort = _EFFORT if thorough else _TRIAL_EFFORT
+        self._thorough = thorough
         self.design, self.grid, self.feasible, self._jobs = design, grid, feasible, jobs
         self.model = model = flatten_design(design)
         self._terms = _plain_terms(design, grid)
@@ -141,11 +142,19 @@ class Prover:
 
         self._parallel(delayed(weigh)(j) for j in range(problem.period))
 
-    def _lift(self, weight: Ints, score: Floats, cap: Ints, thrifty: bool, rank: Ints) -> Ints:
+    def _lift(
+        self,
+        weight: Ints,
+        score: Floats,
+        cap: Ints,
+        thrifty: bool,
+        rank: Ints,
+        effort: int = _QUICK_EFFORT,
+    ) -> Ints:
         mode = np.full(rank.shape, -1, np.int8)
         stride = max(1, int(self._terms.gain / 200))
         lift_ranks(
-            self._graph, weight, self._flags, score, cap, thrifty, stride, self._effort, mode, rank
+            self._graph, weight, self._flags, score, cap, thrifty, stride, effort, mode, rank
         )
         return mode
 
@@ -157,7 +166,9 @@ class Prover:
             terms = terms._replace(basin_inner=radius - blur, basin_outer=radius + blur)
         cap = np.full(self.feasible.shape, int(terms.gain * math.log(_MOST_GROWTH)), np.int32)
         rank = np.full(self.feasible.shape, LOST, np.int32)
-        for core in _cores(self.design, terms):
+        # Without a disturbance, a larger core seldom wins what the smallest has lost.
+        tries = 12 if terms.disturbed else 1 + self._thorough
+        for core in islice(_cores(self.design, terms), tries):
             self._weigh(terms._replace(core=core))
             stuck = (self._flags & (PERMITTED | IN_BASIN)) == IN_BASIN
             if basin and stuck.all(axis=2).any():
@@ -168,9 +179,14 @@ class Prover:
             self._lift(np.zeros(score.shape, np.int32), score, cap, True, rank)
             if (rank == LOST).all():
                 break
+            safe = rank.copy() if self._thorough else None
             self._lift(self._weight, score, cap, True, rank)
-            if (rank < LOST).any():
-                return rank
+            if (rank == LOST).all():
+                continue
+            if safe is not None and self._share(rank) < self._share(safe) - 1e-3:
+                self._lift(self._weight, score, cap, True, safe, _EFFORT)
+                return max(safe, rank, key=self._share)
+            return rank
         self._weigh(_plain_terms(self.design, self.grid))
         return rank
 
@@ -279,7 +295,7 @@ def _largest_basin(design: Design, grid: Grid, H: Floats) -> float:
 def _cores(design: Design, terms: Terms) -> Iterator[float]:
     """Levels to try for the core, smallest first."""
     core, room = max(terms.core, 16 * terms.kick**2), _room(design)
-    for _ in range(12 if terms.disturbed else 2):
+    for _ in range(12):
         image = math.sqrt(terms.contraction * core) + terms.kick
         if core > room or (terms.basin_outer > 0 and image > terms.basin_inner):
             return

@@ -48,7 +48,7 @@ def proof_advice(store: Store, figures: Figures) -> str | None:
     if store.version == 1 or grid is None:
         return _UNDIAGNOSED
     return store.attributes["diagnosis"] or (
-        "the build measured this just within its limit, from other samples, so it tried no remedy"
+        "the build measured better, from other samples; verify with more --runs and --samples"
     )
 
 

@@ -20,6 +20,7 @@ from tqdm import tqdm
 
 from lcmpc_explicit.certify.yardstick import Merit, Yardstick
 from lcmpc_explicit.design import Design
+from lcmpc_explicit.design.diagnosis import misses_reference
 from lcmpc_explicit.errors import InputError, TableError
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.geometry.grid import Grid
@@ -33,7 +34,10 @@ from lcmpc_explicit.table.sizing import choose_grid, first_grid, most_pairs, req
 from lcmpc_explicit.table.writer import Writer, unfinished_cells
 
 _TRIAL_SECONDS, _SEARCH_SECONDS = 120, 300  # the budget of a build that chooses its own cells
-_ADVICE_SECONDS = 30  # of the trials that look for better cells than those given
+_ADVICE_SECONDS, _ADVICE_PAIRS = (
+    30,
+    2**20,
+)  # and of one that looks for better cells than those given
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,8 @@ def refined(plan: Plan, yardstick: Yardstick, free_disk: int | None, progress: b
     search_whole(sample, solver)  # timed apart, now that the kernels and the bounds are ready
     pace = (time.perf_counter() - began) / (sample.size * design.problem.period) / plan.jobs
     pairs = min(most_pairs(design, free_disk), int(_SEARCH_SECONDS / pace))
+    if misses_reference(design.problem, design.cycle):  # no proof is worth minutes then
+        pairs = min(pairs, _ADVICE_PAIRS)
     announce = partial(_announce, progress=progress)
     refiner = Refiner(
         design, searched, yardstick, Budget(pairs, _TRIAL_SECONDS), plan.jobs, announce
@@ -145,7 +151,9 @@ def _diagnosis(
     _announce("the proof is poor; looking for the cause", progress)
     design, finer = plan.design, None
     if not plan.refine:
-        pairs = min(max(2**20, 8 * searched.first.size), most_pairs(design, free_bytes(location)))
+        pairs = min(
+            max(_ADVICE_PAIRS, 8 * searched.first.size), most_pairs(design, free_bytes(location))
+        )
         announce, budget = partial(_announce, progress=progress), Budget(pairs, _ADVICE_SECONDS)
         finer = Refiner(design, searched, yardstick, budget, plan.jobs, announce).refine(merit)
     return diagnose(design, searched, yardstick, merit, finer, plan.jobs)

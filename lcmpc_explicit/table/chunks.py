@@ -59,7 +59,7 @@ class ChunkSolver:
         jobs: int,
         solver: Solver | None = None,
     ) -> None:
-        """Get ready for about ``count`` cells; a ``solver`` that has been in use brings its bounds."""
+        """Get ready for about ``count`` cells, starting from the bounds that ``solver`` has."""
         self._grid = Grid(design.problem.lower, design.problem.upper, cells)
         self._shape, self._chunks = (design.problem.period, *cells), (1, *tile_shape(cells))
         self._adaptive = adaptive

@@ -9,14 +9,17 @@ import numpy as np
 
 from lcmpc_explicit.certify.yardstick import Merit, Yardstick
 from lcmpc_explicit.design import Design
+from lcmpc_explicit.design.model import constraint_names, constraints
 from lcmpc_explicit.problem import Hardware
-from lcmpc_explicit.table.refine import HIGH_COST, LOW_COVERAGE, Cells, Searched
+from lcmpc_explicit.table.refine import FAIR_COST, FAIR_COVERAGE, Cells, Searched
 from lcmpc_explicit.table.sizing import cells_per_step
+
+_TIGHT_CELLS = 8  # a cycle nearer than this to a constraint leaves the proof no room
 
 
 def is_poor(merit: Merit) -> bool:
-    """Whether the coverage or the cost deserves a warning."""
-    return merit.coverage < LOW_COVERAGE or (merit.cost_ratio or 1.0) > HIGH_COST
+    """Whether the coverage or the cost gets a warning, or might from other samples."""
+    return merit.coverage < FAIR_COVERAGE or (merit.cost_ratio or 1.0) > FAIR_COST
 
 
 def diagnose(
@@ -38,7 +41,7 @@ def diagnose(
             break
         prover, score = searched.prover(changed, searched.grid, jobs)
         found = Merit(yardstick.coverage(prover))
-        if merit.coverage >= LOW_COVERAGE:
+        if merit.coverage >= FAIR_COVERAGE:
             found = yardstick.on(changed).measure(prover.prove(score))
         if _helps(merit, found):
             options.insert(0, (found, f"{blame}, the same cells {_describe(found)}; {remedy}"))
@@ -46,21 +49,21 @@ def diagnose(
         return min(options, key=lambda option: (is_poor(option[0]), -option[0].coverage))[1]
     if _is_exact(design):
         return (
-            f"{cause}, and no finer grid that was tried does much better; use --controller "
+            f"{cause}, and refining found no better grid within its budget; use --controller "
             "guarded, whose proof does not depend on the cells"
         )
     return (
-        f"{cause}, and neither the finer grids that were tried nor ideal hardware do much better; "
+        f"{cause}, and neither refining within its budget nor ideal hardware did much better; "
         "leave the cycle more room within the constraints"
     )
 
 
 def _helps(old: Merit, new: Merit) -> bool:
     """Whether ``new`` mends a good part of what is poor in ``old``."""
-    if old.coverage < LOW_COVERAGE:
+    if old.coverage < FAIR_COVERAGE:
         return new.coverage >= old.coverage + min(0.1, (1 - old.coverage) / 4)
     excess = (old.cost_ratio or 1.0) - 1
-    return new.coverage >= LOW_COVERAGE and (new.cost_ratio or np.inf) - 1 <= 0.7 * excess
+    return new.coverage >= FAIR_COVERAGE and (new.cost_ratio or np.inf) - 1 <= 0.7 * excess
 
 
 def _describe(merit: Merit) -> str:
@@ -69,17 +72,25 @@ def _describe(merit: Merit) -> str:
 
 
 def _describe_grid(design: Design, cells: Cells, merit: Merit) -> str:
-    moves = cells_per_step(design, cells)
+    problem, moves = design.problem, cells_per_step(design, cells)
+    allowed, width = constraints(problem), (problem.upper - problem.lower) / cells
+    room = (allowed.h - design.cycle.states @ allowed.H.T).min(axis=0) / (np.abs(allowed.H) @ width)
+    if merit.coverage < FAIR_COVERAGE and room.min() < _TIGHT_CELLS:
+        name = constraint_names(problem)[room.argmin()]
+        return f"the cycle passes within {room.min():.2g} cells of the constraint {name}"
     if moves.min() < 2:
         return (
             f"near the cycle {design.problem.plant.states[moves.argmin()]} moves only "
             f"{moves.min():.2g} cells a step, while the proof must allow for a whole cell"
         )
-    if merit.coverage >= LOW_COVERAGE:
+    if merit.coverage >= FAIR_COVERAGE:
         return (
             "the proof overrules the MPC's mode where it cannot show that the terminal cost falls"
         )
-    return "the proof needs a cell of room to the constraints at each step, which these states lack"
+    return (
+        "the proof must allow for a cell of drift at each step, which "
+        "near the constraints it cannot win back"
+    )
 
 
 def _is_exact(design: Design) -> bool:

@@ -26,11 +26,12 @@ from lcmpc_explicit.table.sizing import cell_limits
 
 Cells = tuple[int, ...]
 
-LOW_COVERAGE, HIGH_COST = 0.95, 1.2  # past these a result gets a warning
+LOW_COVERAGE, HIGH_COST = 0.95, 1.2  # past these a result gets a warning,
+FAIR_COVERAGE, FAIR_COST = 0.96, 1.15  # and past these, other samples may give it one
 _GOOD_COVERAGE, _GOOD_COST = 0.99, 1.03  # at these refining stops
 _COVERAGE_GAIN, _COST_GAIN = 0.003, 0.02  # what twice the cells must gain
-_FAIR_COST, _COSTED_PAIRS = 1.15, 2**21  # only a worse cost is worth trials past the quick size
 _QUICK_PAIRS = 2**19  # up to here a grid builds in seconds; beyond, it must gain more
+_COSTED_PAIRS = 2**20  # the most for a trial of cost, and only if that is worse than fair
 
 
 @dataclass(frozen=True)
@@ -93,24 +94,30 @@ class Refiner:
         return best, self.tried[best]
 
     def _raise_coverage(self, best: Cells) -> Cells:
-        latest, turn = best, 0
+        latest = best
         while (coverage := self.tried[best].coverage) < _GOOD_COVERAGE:
             if not (found := self._try(self._finer(latest), with_cost=False)):
                 break
             leader = max(found, key=lambda cells: self.tried[cells].coverage)
             gain = self.tried[leader].coverage - coverage
-            crosses = coverage < LOW_COVERAGE + 0.01 <= coverage + gain
+            crosses = coverage < FAIR_COVERAGE <= coverage + gain
             if crosses or gain >= self._price(best, leader, _COVERAGE_GAIN):
-                best = latest = leader
-            elif coverage >= LOW_COVERAGE + 0.01:
+                best = leader
+            elif coverage >= FAIR_COVERAGE:
                 break
-            else:  # a proof can appear all at once, so go on along each state in turn
-                latest, turn = found[turn % len(found)], turn + 1
+            # The rest of a poor proof tends to appear all at once, and small gains do not show
+            # which state it waits for. So until then, the grid is made squarer.
+            shows_way = gain >= 0.1 or coverage + gain >= FAIR_COVERAGE
+            latest = (
+                leader
+                if shows_way
+                else min(found, key=lambda cells: sum(count**2 for count in cells))
+            )
         return best
 
     def _lower_cost(self, best: Cells) -> Cells:
         def affordable(candidates: list[Cells], cost: float | None) -> list[Cells]:
-            most = _QUICK_PAIRS if (cost or np.inf) < _FAIR_COST else _COSTED_PAIRS
+            most = _QUICK_PAIRS if (cost or np.inf) < FAIR_COST else _COSTED_PAIRS
             return [cells for cells in candidates if self._pairs(cells) <= most]
 
         if self.tried[best].coverage and self.tried[best].cost_ratio is None:
