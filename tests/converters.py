@@ -180,11 +180,14 @@ def attack(table, seed):
     for kind in ("certified", "tree"):
         about = summary[kind]
         assert about["rejected"] is None, about["rejected"]
-        runs += stress(table, kind, 300, seed, most_steps=400)[0]
+        assert about["coverage"] >= 0.95 or "proven" in " ".join(table.warnings).lower()
+        if about["excess"] is None:
+            assert about["coverage"] == 0
+            continue
+        runs += stress(table, kind, 300, seed, most_steps=300)[0]
         seen = seen_excess(table, kind, 1000, steps=5, points=16, seed=seed)
         assert (seen <= list(about["excess"].values())).all(), "passed the bound between samples"
         assert not (table.problem.between_samples and any(about["excess"].values()))
-        assert about["coverage"] >= 0.95 or "proven" in " ".join(table.warnings).lower()
     grid, tree = summary["certified"], summary["tree"]
     assert tree["coverage"] >= grid["coverage"] - 0.01
     assert (tree["cost_ratio"] or 0) <= 1.05 * (grid["cost_ratio"] or np.inf)

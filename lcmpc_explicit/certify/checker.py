@@ -43,7 +43,7 @@ class ProofCheck:
         How near the cycle each state ends; zeros unless there is a disturbance.
     excess : dict
         For each constraint, the most by which a CERTIFIED run can pass it between two samples.
-        None for a discrete-time plant, and for a table of format 1.
+        None for a discrete-time plant, a table of format 1, and a proof of nothing.
     """
 
     valid: bool
@@ -100,8 +100,8 @@ class _Checker:
 
     def run(self, jobs: int) -> ProofCheck:
         proof = self.proof
-        if proof.basin == 0 and (proof.rank < 0).all():  # it claims nothing
-            return self.verdict(0, np.zeros(len(self.half)))
+        if proof.basin == 0 and (proof.rank < 0).all():
+            return ProofCheck(True, "nothing is claimed", None, None, 0, (0.0,) * len(self.half))
         self.check_cycle()
         slabs = itertools.product(range(len(self.P)), range(0, self.grid.size, _SLAB))
         for flaw in Parallel(jobs, "threading")(delayed(self.check_slab)(*slab) for slab in slabs):
@@ -115,7 +115,15 @@ class _Checker:
             radius = max(self.core_image, self.core_reach)
             radius *= math.exp(min(self.core_rank / proof.gain / 2, 700))
         reach = radius * np.sqrt(np.einsum("jii->ji", np.linalg.inv(self.P))).max(axis=0)
-        return self.verdict(steps, np.minimum(reach, self.grid.upper - self.grid.lower))
+        distance = np.minimum(reach, self.grid.upper - self.grid.lower)
+        excess = dict(zip(constraint_names(self.problem), self.excess.tolist(), strict=True))
+        return ProofCheck(
+            valid=True,
+            message="every condition holds",
+            max_steps=steps,
+            distance=tuple(distance.tolist()),
+            excess=excess if flow_of(self.problem) else None,
+        )
 
     def check_slab(self, j: int, start: int) -> _FlawError | None:
         """The flaw is returned, so that the first is reported whichever thread finds one."""
@@ -128,16 +136,6 @@ class _Checker:
         except _FlawError as flaw:
             return flaw
         return None
-
-    def verdict(self, steps: int, distance: Floats) -> ProofCheck:
-        excess = dict(zip(constraint_names(self.problem), self.excess.tolist(), strict=True))
-        return ProofCheck(
-            valid=True,
-            message="every condition holds",
-            max_steps=steps,
-            distance=tuple(distance.tolist()),
-            excess=excess if flow_of(self.problem) else None,
-        )
 
     def check_cycle(self) -> None:
         """(a): the cycle is one of this plant, its modes contract V, and the basin fits."""

@@ -17,7 +17,7 @@ def summarize(laws: Laws) -> dict[str, Any]:
     store = laws.store
     design, attributes = store.design, store.attributes
     problem = design.problem
-    proven = {kind: attributes.get(kind) for kind in PROVEN_KINDS}
+    proven = {kind: laws.figures(kind) if kind in attributes else None for kind in PROVEN_KINDS}
     return {
         "name": problem.name,
         "path": store.location,
@@ -107,5 +107,5 @@ def describe(laws: Laws) -> str:
         lines.append("no proof is stored: it was built with --no-certify")
     else:
         for kind in PROVEN_KINDS:
-            lines += [kind, *describe_proof(design, attributes[kind])]
+            lines += [kind, *describe_proof(design, laws.figures(kind))]
     return "\n".join([*lines, *format_warnings(laws.warnings())])

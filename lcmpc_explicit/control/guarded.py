@@ -209,7 +209,8 @@ class GuardedPolicy:
     def __init__(self, design: Design, grid: Grid, sequences: Paged) -> None:
         self.design, self.grid, self.sequences = design, grid, sequences
         self.guard = make_guard(design, grid)
-        self.proven = design.problem.hardware.exact and not design.problem.between_samples
+        problem, has_room = design.problem, bool(self.guard.tube_limit[NEW] > 0)
+        self.proven = problem.hardware.exact and not problem.between_samples and has_room
         self.memory_size = design.problem.horizon
         self._constants = (*lookup_constants(grid), design.problem.period)
 

@@ -66,13 +66,18 @@ class Laws:
                 f"{self.store.location} was built with --no-certify, so it has no certified "
                 "controller; build it again without that flag, or use nearest, guarded or tree"
             )
-        return dict(self.store.attributes[kind])
+        nothing = {"coverage": 0.0, "cost_ratio": None, "extended_cells": 0, "basin": 0.0}
+        return self.store.attributes[kind] | (nothing if kind in self._withdrawn else {})
 
     def warnings(self, figures: Mapping[str, Mapping[str, Any]] | None = None) -> list[str]:
         """The warnings about the table and the kinds in ``figures``; by default, all stored."""
         stored = self.store.attributes
         if figures is None:
-            figures = {kind: stored[kind] for kind in PROVEN_KINDS if kind in stored}
+            figures = {
+                kind: stored[kind]
+                for kind in PROVEN_KINDS
+                if kind in stored and kind not in self._withdrawn
+            }
         withdrawn = [
             f"The stored proof of {kind} calls readings on an ADC rail CERTIFIED, which is false, "
             "so it answers UNCERTIFIED at best; build the table again."
@@ -114,7 +119,7 @@ class Laws:
             return GuardedPolicy(design, store.grid, sequences)
         fitted = self._is_fitted(kind, max_bytes)
         holds = kind != "nearest" and (fitted or kind not in self._withdrawn)
-        basin = self.figures(kind, max_bytes)["basin"] if holds else 0.0
+        basin = 0.0 if kind == "nearest" else self.figures(kind, max_bytes)["basin"]
         policy = partial(
             CellPolicy,
             kind,

@@ -129,6 +129,11 @@ def _explain_miss(problem: Problem) -> str:
                 f"a period of {problem.period} samples cannot give the duty ratio needed; with "
                 f"period = {period} the error is {found[1]}"
             )
+    if varies:
+        return (
+            "no wider constraint reaches it either; check that the supply can drive this wave into "
+            "this load, and otherwise shorten sample_time, so that the cycle can follow more finely"
+        )
     return (
         "no other period or wider constraint that was tried reaches it either; check that the "
         "supply can give this output into this load, and the signs in the equations"

@@ -1,6 +1,6 @@
 """How a continuous-time plant moves between two samples."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +9,11 @@ import numpy as np
 from ..arrays import Floats
 from .checks import check_keys, frozen, shaped
 from .discretise import ramp_responses
+from .signals import Signal
 
-_PROBES = 32  # points a sample at which a source is held against its chord
+# The instants at which a source is held against its chord: for each sample and each turn of its
+# fastest wave, and at most over the whole period.
+_PROBES, _MOST_PROBES = 32, 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +39,14 @@ def held_flow(A: Floats, b: Floats) -> Flow:
     return Flow(*map(frozen, (A, b, np.zeros(b.shape), np.zeros(b.shape[1:]))))
 
 
-def moving_flow(
-    A: Floats, sources: list[Callable[[Floats], Floats]], starts: Floats, sample_time: float
-) -> Flow:
+def moving_flow(A: Floats, sources: list[Signal], starts: Floats, sample_time: float) -> Flow:
     """The flow with one source a mode, for the samples that begin at ``starts`` (s,)."""
-    share = np.linspace(0, 1, _PROBES + 1)
+    rates = [rate for source in sources for form in source.forms(starts[:1]) for rate in form.rates]
+    turns = max(rates, default=0) * sample_time / (2 * np.pi)
+    count = int(min(_PROBES * (1 + turns), _MOST_PROBES / len(starts)))
+    share = np.append(
+        np.arange(count) * (np.sqrt(5) - 1) / 2 % 1, 1
+    )  # no wave vanishes at all these
     values = np.stack([source(starts[:, None] + share * sample_time) for source in sources], axis=2)
     first, rise = values[:, 0], values[:, -1] - values[:, 0]
     chord = first[:, None] + share[:, None, None] * rise[:, None]

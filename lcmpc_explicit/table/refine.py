@@ -29,7 +29,7 @@ Cells = tuple[int, ...]
 LOW_COVERAGE, HIGH_COST = 0.95, 1.2  # past these a result gets a warning,
 FAIR_COVERAGE, FAIR_COST = 0.96, 1.15  # and past these, other samples may give it one
 _GOOD_COVERAGE, _GOOD_COST = 0.99, 1.03  # at these refining stops
-_COVERAGE_GAIN, _COST_GAIN = 0.003, 0.02  # what twice the cells must gain
+_COVERAGE_GAIN, _COST_GAIN = 0.005, 0.02  # what twice the cells must gain
 _QUICK_PAIRS = 2**19  # up to here a grid builds in seconds; beyond, it must gain more
 _COSTED_PAIRS = 2**20  # the most for a trial of cost, and only if that is worse than fair
 
@@ -96,7 +96,12 @@ class Refiner:
     def _raise_coverage(self, best: Cells) -> Cells:
         latest = best
         while (coverage := self.tried[best].coverage) < _GOOD_COVERAGE:
-            if not (found := self._try(self._finer(latest), with_cost=False)):
+            finer = self._finer(latest)
+            if coverage >= FAIR_COVERAGE:  # what is left lies along edges, and can at best halve
+                finer = [
+                    c for c in finer if (1 - coverage) / 2 >= self._price(best, c, _COVERAGE_GAIN)
+                ]
+            if not (found := self._try(finer, with_cost=False)):
                 break
             leader = max(found, key=lambda cells: self.tried[cells].coverage)
             gain = self.tried[leader].coverage - coverage
@@ -139,7 +144,7 @@ class Refiner:
 
     def _price(self, old: Cells, new: Cells, gain: float) -> float:
         """The least that ``new`` must gain over ``old``."""
-        large = max(1.0, self._pairs(new) / _QUICK_PAIRS) ** 0.5
+        large = max(1.0, 2 * self._pairs(new) / _QUICK_PAIRS) ** 0.5
         return gain * large * math.log2(self._pairs(new) / self._pairs(old))
 
     def _pairs(self, cells: Cells) -> int:

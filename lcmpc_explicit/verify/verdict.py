@@ -89,6 +89,8 @@ class Verification:
         if self.proof is None:
             claim = f"CERTIFIED on {self.coverage:.2%} of the feasible set"
             return [claim, excess] * (self.coverage > 0)
+        if not self.coverage:
+            return ["proof: valid, but it covers none of the states drawn"]
         distance = ", ".join(f"{value:.3g}" for value in self.proof.distance or ())
         return [
             "proof: valid, rechecked from the plant and the stored arrays",

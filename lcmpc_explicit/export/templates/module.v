@@ -11,6 +11,9 @@
 // The inputs are taken at a rising edge with start high. Exactly {{ latency }} clocks later, counting that
 // edge, valid is high for one clock; a new start before then abandons the lookup.
 // status: 0 CERTIFIED, 1 UNCERTIFIED, 2 OUTSIDE, 3 INVALID. With 2 and 3, mode keeps its value.
+{% if not adc %}
+// The problem has no [adc]: give a state beyond the range as a count above its top, and never clamp it.
+{% endif %}
 {% if delay %}
 // The delay is compensated: give the mode now applied, and the answer is for the next sample.
 {% endif %}
