@@ -1,5 +1,6 @@
 import functools
 import os
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -26,13 +27,19 @@ def no_advice():
 
 @pytest.fixture(scope="session")
 def design_of():
-    """The design of a packaged example, computed once."""
-    return functools.cache(lambda name: lc.compute_design(lc.load_problem(name)))
+    """The design of a packaged example or of a file in tests/cases, computed once."""
+
+    @functools.cache
+    def design(name):
+        case = Path(__file__).parent / "cases" / f"{name}.toml"
+        return lc.compute_design(lc.load_problem(case if case.exists() else name))
+
+    return design
 
 
 @pytest.fixture(scope="session")
 def table_of(design_of, tmp_path_factory):
-    """A small table of a packaged example, built once. Copy it before changing it."""
+    """A small table of such a design, built once. Copy it before changing it."""
 
     @functools.cache
     def build(name, cells=64):

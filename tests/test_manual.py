@@ -32,6 +32,7 @@ def test_the_tutorial_and_the_interrupt_handler(tmp_path, monkeypatch):
     for line in "".join(blocks("docs/tutorial.md", "sh")).splitlines():
         assert main(shlex.split(line)[1:]) == 0, line
     Path("handler.c").write_text(blocks("docs/deployment.md", "c")[0])
+    assert lc.open_table("tables/buck.zarr").warnings == []
     subprocess.run(["cc", "-Wall", "-Werror", "-Ifirmware", "-c", "handler.c"], check=True)
 
 

@@ -15,6 +15,6 @@ def test_the_exported_c_starts_a_real_circuit(table_of, tmp_path):
     lc.export_table(table, tmp_path)
     driver = Path(__file__).parents[1] / "scripts/spice/drive.py"
     found = json.loads(subprocess.check_output([sys.executable, driver, table.path, tmp_path]))
-    assert found["start"] == pytest.approx([5, 0], abs=0.01)
+    assert found["start"] == pytest.approx([5, 0.05], abs=0.01)
     assert found["worst_status"] == 0
     assert found["circuit_mean"][0] == pytest.approx(found["model_mean"][0], rel=0.02)

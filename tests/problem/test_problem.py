@@ -94,14 +94,15 @@ def test_storing_keeps_every_bit(name):
 
 def test_a_damaged_record_is_refused():
     data = load_problem("two-mode").to_dict()
-    for part in (data, data["plant"], data["hardware"], data["file"]):
+    for part in (data, data["plant"], data["hardware"], data["flow"], data["file"]):
         for key, kept in list(part.items()):
             for part[key] in ([[1, "x"]], {"x": None}):
                 with pytest.raises(InputError):
                     Problem.from_dict(data)
             del part[key]
-            with pytest.raises(InputError, match="is missing"):
-                Problem.from_dict(data)
+            if key not in ("flow", "between_samples"):  # which format 1 lacks
+                with pytest.raises(InputError, match="is missing"):
+                    Problem.from_dict(data)
             part[key] = kept
 
 

@@ -14,7 +14,8 @@ from lcmpc_explicit.errors import TableError
 from lcmpc_explicit.table.format import ENTRIES, axis_names
 from lcmpc_explicit.table.store import Store
 
-PINNED = Path(__file__).parents[2] / "tables/format-1.zarr"
+TABLES = Path(__file__).parents[2] / "tables"
+PINNED = TABLES / "format-2.zarr"
 FILES = sorted(str(file.relative_to(PINNED)) for file in PINNED.rglob("*") if file.is_file())
 
 
@@ -29,9 +30,12 @@ def edit(file, change):
     file.write_text(json.dumps(data))
 
 
-def test_format_1_still_reads():
-    Store(PINNED).audit()
-    table = lc.open_table(PINNED)
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_still_reads(version):
+    Store(TABLES / f"format-{version}.zarr").audit()
+    table = lc.open_table(TABLES / f"format-{version}.zarr")
+    assert table.summary()["format_version"] == version
+    assert (table.check_proof().excess is None) == (version == 1)
     assert (table.problem.name, table.cells) == ("two-mode", (24, 24))
     assert table.design.cycle.modes.tolist() == [0, 0, 1]
     phase, *index = np.indices(table.cost.shape).reshape(3, -1)
@@ -44,6 +48,26 @@ def test_format_1_still_reads():
         mode, status = table.controller(kind).lookup(table.design.cycle.states, np.arange(3))
         assert mode.tolist() == [0, 0, 1]
         assert (status == lc.Status.CERTIFIED).all()
+
+
+def test_format_1_keeps_its_fingerprint_and_its_claim():
+    table = lc.open_table(TABLES / "format-1.zarr")
+    assert table.problem.fingerprint.startswith("1907548c25fc869a")
+    assert table.design.cycle.continuous_ripple is None
+    result = lc.verify_table(table, samples=300, runs=10)
+    assert result.passed and "nothing is claimed between samples" in str(result)
+
+
+def test_a_format_1_proof_of_rail_readings_is_withdrawn(tmp_path):
+    table = lc.open_table(TABLES / "format-1-rails.zarr")
+    assert np.isfinite(table.cost).any()
+    for kind in ("certified", "tree"):
+        assert "rail" in table.check_proof(kind).message
+        assert table.controller(kind).lookup([2, 12], 0)[1] is lc.Status.UNCERTIFIED
+        assert table.summary()[kind]["coverage"] == 0
+    assert "build the table again" in table.warnings[0]
+    with pytest.raises(lc.NoSolutionError, match="rail"):
+        lc.export_table(table, tmp_path)
 
 
 def test_new_tables_have_the_pinned_layout(table_of):
@@ -124,7 +148,7 @@ def test_edited_array_gives_no_answers(copy, name, kind):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "newer format version 2"),
+        ({"format_version": 3}, "newer format version 3"),
         ({"format_version": "1"}, "description was changed"),
         ({"format": "other"}, "not a table"),
         ({"complete": False}, "incomplete"),
@@ -148,7 +172,7 @@ def test_edited_chunk_shape(copy, chunks):
 
 
 def test_newer_table_is_not_built_over(build, copy):
-    edit(copy / "zarr.json", lambda data: data["attributes"].update(format_version=2))
+    edit(copy / "zarr.json", lambda data: data["attributes"].update(format_version=3))
     with pytest.raises(TableError, match="newer format"):
         build(copy, cells=8)
 
