@@ -13,6 +13,7 @@ from lcmpc_explicit.geometry.grid import Grid, spread_cells
 _COARSE_CELLS = 2**14  # over all phases, for the bound that holds under any mode
 
 
+@np.errstate(invalid="ignore")  # an infinite radius times a reach of 0, which fmin passes over
 def excess_in_cells(
     design: Design, j: int, u: int, x: Floats, half: Floats, radius: Floats
 ) -> Floats:

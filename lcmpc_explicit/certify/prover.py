@@ -44,7 +44,7 @@ from lcmpc_explicit.geometry.grid import Grid
 
 _SLACKS = (1.3, 4.0, 20.0)  # how many times V may grow, beyond need, to keep a wanted mode
 _MOST_GROWTH = 1e4  # a cell from which V must first grow more than this is given up
-_GOOD_SHARE = 0.96  # of the feasible cells; a proof that covers less also tries a basin
+GOOD_SHARE = 0.96
 _EFFORT, _QUICK_EFFORT = 200, 10  # visits a cell; see `lift_ranks`
 _STARTS = 1000  # closed-loop runs that compare candidates
 
@@ -59,11 +59,19 @@ class Prover:
 
     ``score`` (p, cells, m) orders each cell's modes, least first; ``feasible`` (p, cells) marks the
     cells that matter most, where the MPC has a solution. A prover that is not ``thorough``
-    gives up sooner on cells whose ranks keep rising, so it may prove a little less.
+    gives up sooner on cells whose ranks keep rising, so it may prove a little less. If cells
+    alone prove under ``basin_below`` of the feasible ones, a basin is tried too.
     """
 
     def __init__(
-        self, design: Design, grid: Grid, score: Floats, feasible: Bools, jobs: int, thorough: bool
+        self,
+        design: Design,
+        grid: Grid,
+        score: Floats,
+        feasible: Bools,
+        jobs: int,
+        thorough: bool,
+        basin_below: float = GOOD_SHARE,
     ):
         self._thorough = thorough
         self.design, self.grid, self.feasible, self._jobs = design, grid, feasible, jobs
@@ -78,7 +86,7 @@ class Prover:
 
         self._least_rank = self._first_provable(score, 0.0)
         self.basin = 0.0
-        if (share := self._share(self._least_rank)) < _GOOD_SHARE:
+        if (share := self._share(self._least_rank)) < basin_below:
             plain, basin = self._terms, _largest_basin(design, grid, self._terms.H)
             rank = self._first_provable(score, basin) if basin else self._least_rank
             if self._share(rank) > share + 0.02 or (share == 0 and (rank < LOST).any()):

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..problem import Problem, flow_of
+from ..problem.discretise import ramp_responses
 from ..problem.flow import Flow
 from .model import constraints, half_width, references
 
@@ -42,11 +43,14 @@ def trace_cycle(problem: Problem, modes: Ints, states: Floats) -> Path | None:
     turns = np.abs(np.linalg.eigvals(flow.A).imag).max() * plant.sample_time
     share = np.linspace(0, 1, int(np.clip(32 * turns, 128, _MOST_PIECES)) + 1)
     path = np.empty((p, len(share), states.shape[1]))
-    for mode in np.unique(modes).tolist():
-        phases = np.flatnonzero(modes == mode)
-        for k, time in enumerate(share * plant.sample_time):
-            transition, offset = flow.after(mode, time)
-            path[phases, k] = states[phases] @ transition.T + offset[phases % len(offset)]
+    length, phases = plant.sample_time * share[1], np.arange(p) % len(flow.b)
+    responses = np.array([ramp_responses(A, length) for A in flow.A])[modes]
+    transition, step, ramp = responses.transpose(1, 0, 2, 3)
+    b, slope = flow.b[phases, modes, :, None], flow.slope[phases, modes, :, None]
+    x = states[..., None]
+    for k in range(len(share)):
+        path[:, k] = x[..., 0]
+        x = transition @ x + step @ (b + slope * k * length) + ramp @ slope
     wanted = references(problem)[:, None]
     wanted = wanted + share[:, None] * (np.roll(wanted, -1, axis=0) - wanted)
     return Path(path, path @ plant.C[modes].mT + plant.d[modes, None] - wanted)

@@ -69,7 +69,7 @@ def verify_export(
     if not failures:
         failures = check_routes(compiled, twin, runs, steps, seed)
     if failures:
-        advice = ["the C was edited or comes from another build; export it again"]
+        advice = ["the C was edited, or comes from another build or release; export it again"]
         return Verification(
             table.path, kind, seed, failures, advice, 0, None, None, None, {}, {}, []
         )

@@ -11,11 +11,13 @@ from functools import partial
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.certify.proof import level_unit
 from lcmpc_explicit.control.cells import CellPolicy
 from lcmpc_explicit.control.guarded import GuardedPolicy
 from lcmpc_explicit.control.policy import Status, blank_memory, predict
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.design.model import constraints
+from lcmpc_explicit.exact.model import quadratic
 from lcmpc_explicit.export.compiled import CompiledPolicy
 from lcmpc_explicit.export.counts import (
     Counts,
@@ -29,7 +31,7 @@ from lcmpc_explicit.verify.run import count_steps
 from lcmpc_explicit.verify.scenario import Bench
 
 Answer = tuple[Ints, Ints]  # modes and statuses
-_MOST_STEPS = 2000
+_MOST_STEPS = 400
 _FEWEST_RUNS = 200
 _COMPARED = 2**18  # (start, phase, mode) triples at which a start function is held against Python
 
@@ -86,7 +88,7 @@ class _Parts:
         return twin.decide(x, phase, blank_memory(twin, len(x)))
 
     def start_differs(self, readings: Floats | Ints) -> bool:
-        """Whether the start function ever misses the best status, or a phase that has it."""
+        """Whether the start function ever gives another status or phase than it should."""
         p, m = self._problem.period, len(self._problem.plant.A) * self._problem.hardware.delay
         readings = readings[: _COMPARED // p // (m + 1) + 1]
         each, phase = readings.repeat(p, axis=0), np.tile(np.arange(p), len(readings))
@@ -96,8 +98,19 @@ class _Parts:
             status = np.maximum(status, np.minimum(ahead, Status.UNCERTIFIED))
         status = status.reshape(-1, p)
         found = self._compiled.call(f"start{self._suffix}", readings, phase[: len(readings)] * 0)
-        chosen = status[np.arange(len(status)), found.phase % p]
-        return bool(((found.status != status.min(axis=1)) | (chosen != found.status)).any())
+        best = status == status.min(axis=1, keepdims=True)
+        if self._counts:  # the first of best status
+            best &= np.cumsum(best, axis=1) == 1
+        else:  # the one of least V
+            design = self._twin.design
+            value = np.where(
+                best, quadratic(design.P, readings[:, None] - design.cycle.states), np.inf
+            )
+            best &= (
+                value <= 1.01 * value.min(axis=1, keepdims=True) + (1e-5 * level_unit(design)) ** 2
+            )
+        right = best[np.arange(len(best)), found.phase % p] | (found.status > Status.UNCERTIFIED)
+        return bool((~right | (found.status != status.min(axis=1))).any())
 
 
 class _ControlStep:

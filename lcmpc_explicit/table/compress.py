@@ -16,7 +16,7 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats
 from lcmpc_explicit.certify.proof import Proof
-from lcmpc_explicit.certify.prover import Prover
+from lcmpc_explicit.certify.prover import GOOD_SHARE, Prover
 from lcmpc_explicit.certify.yardstick import Merit, Yardstick
 from lcmpc_explicit.errors import NoSolutionError
 from lcmpc_explicit.geometry.grid import Grid
@@ -118,6 +118,9 @@ def _rungs(
     out, as are all but the first that have over ``most`` (phase, cell) pairs.
     """
     grid, feasible = table.prover.grid, table.prover.feasible
+    # A basin costs flash, and plain data cannot test it. So a tree takes one that the table does
+    # without only to meet a budget.
+    basin_below = GOOD_SHARE if table.proof.basin else 0.5 * (most < np.inf)
     mean = grid.size ** (1 / len(grid.cells))
     ladder = [
         tuple(min(many, max(4, math.ceil(many / 2 ** (k / 2)))) for many in grid.cells)
@@ -133,7 +136,7 @@ def _rungs(
             return
         score = _coarsen(table.score, grid, coarse)
         score -= score.min(axis=2, keepdims=True)
-        prover = Prover(table.prover.design, coarse, score, share > 0, jobs, thorough=False)
+        prover = Prover(table.prover.design, coarse, score, share > 0, jobs, False, basin_below)
         if yardstick.coverage(prover) >= least_coverage:
             proof = prover.prove(score)
             yield Proven(prover, score, proof, yardstick.measure(proof)), share

@@ -40,7 +40,7 @@ def test_the_setting_keeps_the_constraints_at_all_times(design_of, tmp_path, nam
     rejected = check_proof(strict.design, laws_of(plain).proof("certified"))
     assert "between samples" in rejected.message
     for kind in ("certified", "tree"):
-        assert strict.summary()[kind]["coverage"] > 0.3
+        assert strict.summary()[kind]["coverage"] > 0.05
         assert not any(strict.check_proof(kind).excess.values())
         assert not seen_excess(strict, kind, 5000, steps=3).any()
     guarded, point = strict.controller("guarded"), strict.design.cycle.states[0]

@@ -36,7 +36,7 @@ def test_the_advised_period_gives_the_duty_ratio(design_of):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"modes": [0, 1]}, "the given modes cause it"),
+        ({"modes": [0, 1, 0, 1]}, "the given modes cause it"),
         ({"max_switching_frequency": 1e3}, "max_switching_frequency blocks it"),
         ({"reference": [60], "upper": [20, 70]}, "check that the supply can give"),
     ],
@@ -49,7 +49,7 @@ def test_other_causes_of_a_miss(design_of, changes, cause):
 def test_a_tied_cycle_with_less_ripple_is_given(design_of):
     design = design_of("interleaved")
     (warning,) = design.warnings
-    modes = [int(word) for word in re.search(r"modes = \[(.*)\]", warning)[1].split(",")]
+    modes = [int(word) for word in re.search(r"modes = \[(.*?)\]", warning)[1].split(",")]
     better = redesign(design, modes=modes)
     assert better.cycle.cost == pytest.approx(design.cycle.cost, abs=1e-9)
     assert better.cycle.ripple[0] < 0.6e-3 < 0.6 * design.cycle.ripple[0]

@@ -111,7 +111,7 @@ def test_firmware_can_tell_two_exports_of_one_problem_apart(table_of, tmp_path):
         assert offset + gain * (int(found["TOP_0"]) + 0.5) == pytest.approx(10)
         return found
 
-    plain, small = macros("plain"), macros("small", max_bytes=1400)
+    plain, small = macros("plain"), macros("small", max_bytes=1500)
     assert plain == macros("again")
     assert plain["CONTROLLER_HASH"] != small["CONTROLLER_HASH"]
 

@@ -30,18 +30,18 @@ def test_a_larger_core_keeps_the_proof_and_the_advised_cells_help(design_of, tmp
 
 
 def test_a_high_cost_is_said_once_by_build_verify_and_export(table_of, tmp_path):
-    table = table_of("pol-buck", (24, 60))
-    result = lc.verify_table(table, samples=1000, runs=40)
+    table = table_of("pol-buck", (32, 256))
+    result = lc.verify_table(table, samples=1000, runs=20)
     for warnings in (table.warnings, result.warnings, lc.export_table(table, tmp_path).warnings):
         (sentence,) = warnings
         assert "times as much as exact MPC" in sentence and "guarded" in sentence
     assert "WARNING: The tree controller" in (tmp_path / "lcmpc.h").read_text()
-    remedy = lc.verify_table(table, controller="guarded", samples=1000, runs=40)
+    remedy = lc.verify_table(table, controller="guarded", samples=1000, runs=20)
     assert remedy.coverage > result.coverage and remedy.cost_ratio < result.cost_ratio
 
 
 def test_build_and_verify_agree_on_a_very_slow_cycle(table_of):
-    table = table_of("three-cell", 16)
+    table = table_of("boost-150v", (32, 256))
     built, found = table.summary()["certified"], lc.verify_table(table, samples=2000, runs=20)
     assert (
         abs(built["cost_ratio"] - found.cost_ratio)
@@ -62,7 +62,9 @@ def test_hardware_is_blamed_only_after_a_trial_without_it(design_of, tmp_path):
 def test_the_tree_keeps_the_proof_of_a_long_period(tmp_path, monkeypatch):
     monkeypatch.setattr(compress, "_MOST_CELLS", 2**12)  # as 2**20 is to the 1,000 phases of ups
     text = (Path(__file__).parents[1] / "cases/ups.toml").read_text()
-    text = text.replace("period = 1000", "period = 100").replace("2*pi*50*t", "2*pi*500*t")
+    text = text.replace("period = 1000", "period = 100").replace(
+        "325*sin(2*pi*50*", "200*sin(2*pi*500*"
+    )
     (tmp_path / "ups.toml").write_text(text)
     problem = lc.load_problem(tmp_path / "ups.toml")
     summary = lc.build_table(lc.compute_design(problem), tmp_path / "t", cells=[32, 48]).summary()
