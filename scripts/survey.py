@@ -5,8 +5,11 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
+
 import lcmpc_explicit as lc
 from lcmpc_explicit.problem import example_names
+from tests.stress import seen_excess
 
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else "tables")
 for name in sys.argv[2:] or example_names():
@@ -19,8 +22,16 @@ for name in sys.argv[2:] or example_names():
     print(f"design {designed - began:.1f} s, all {time.perf_counter() - began:.0f} s", end=", ")
     print(f"peak memory so far {peak:.1f} GB")
     for kind in ("certified", "tree", "guarded"):
-        found = lc.verify_table(table, controller=kind, runs=200)
+        found = lc.verify_table(table, controller=kind, runs=100)
         print(f"verify {kind}: {found.passed}, {found.coverage:.4f}, {found.cost_ratio:.4f}")
+    span = np.tile(design.problem.upper - design.problem.lower, 2)
+    for kind in ("certified", "tree"):
+        stated, seen = table.summary()[kind]["excess"], seen_excess(table, kind, 40_000, steps=3)
+        for (limit, bound), most, size in zip(stated.items(), seen, span, strict=True):
+            assert most <= bound, f"{kind} passes its bound on {limit}"
+            if bound:
+                verdict = "tight" if bound <= max(3 * most, 1e-3 * size) else "LOOSE"
+                print(f"excess {kind}: {limit} by {bound:.4g} at most, {most:.4g} seen; {verdict}")
     if len(design.problem.reference) > 1:
         print(lc.compare_controllers(table, design.cycle.states[0] * 0.9, phase=0))
     sys.stdout.flush()

@@ -47,15 +47,15 @@ def diagnose(
             options.insert(0, (found, f"{blame}, the same cells {_describe(found)}; {remedy}"))
     if options:
         return min(options, key=lambda option: (is_poor(option[0]), -option[0].coverage))[1]
-    if _is_exact(design):
+    if design.problem.hardware.exact and not design.problem.between_samples:
         return (
             f"{cause}, and refining found no better grid within its budget; use --controller "
             "guarded, whose proof does not depend on the cells"
         )
-    return (
-        f"{cause}, and neither refining within its budget nor ideal hardware did much better; "
-        "leave the cycle more room within the constraints"
-    )
+    remedy = "leave the cycle more room within the constraints"
+    if merit.coverage >= FAIR_COVERAGE:
+        remedy = "the guarantees hold all the same, and `lcmpc verify` shows how long it settles"
+    return f"{cause}, and neither finer cells nor ideal hardware did much better; {remedy}"
 
 
 def _helps(old: Merit, new: Merit) -> bool:
@@ -78,23 +78,19 @@ def _describe_grid(design: Design, cells: Cells, merit: Merit) -> str:
     if merit.coverage < FAIR_COVERAGE and room.min() < _TIGHT_CELLS:
         name = constraint_names(problem)[room.argmin()]
         return f"the cycle passes within {room.min():.2g} cells of the constraint {name}"
+    if merit.coverage >= FAIR_COVERAGE:
+        return (
+            "the proof overrules the MPC's mode where it cannot show that the terminal cost falls"
+        )
     if moves.min() < 2:
         return (
             f"near the cycle {design.problem.plant.states[moves.argmin()]} moves only "
             f"{moves.min():.2g} cells a step, while the proof must allow for a whole cell"
         )
-    if merit.coverage >= FAIR_COVERAGE:
-        return (
-            "the proof overrules the MPC's mode where it cannot show that the terminal cost falls"
-        )
     return (
         "the proof must allow for a cell of drift at each step, which "
         "near the constraints it cannot win back"
     )
-
-
-def _is_exact(design: Design) -> bool:
-    return design.problem.hardware.exact and not design.problem.between_samples
 
 
 def _easier_designs(design: Design) -> Iterator[tuple[Design, str, str]]:
