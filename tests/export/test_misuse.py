@@ -62,7 +62,7 @@ def test_a_certified_start_allows_for_the_mode_in_force(delayed, tmp_path):
         ("total[i] += A[applied][i][k] * x[k]", "total[i] += A[0][i][k] * x[k]"),
         (
             "<= LCMPC_UNCERTIFIED) *phase = j;\n    }\n    return",
-            "<= 1) *phase = 0;\n    }\n    return",
+            "<= 1) *phase = 1;\n    }\n    return",
         ),
         ("if (status <= LCMPC_UNCERTIFIED) *phase = j;", "*phase = 0;"),
         ("if (look_ahead(counts, j, applied, &mode))", "if (0)"),

@@ -63,7 +63,7 @@ def test_the_tree_keeps_the_proof_of_a_long_period(tmp_path, monkeypatch):
     monkeypatch.setattr(compress, "_MOST_CELLS", 2**12)  # as 2**20 is to the 1,000 phases of ups
     text = (Path(__file__).parents[1] / "cases/ups.toml").read_text()
     text = text.replace("period = 1000", "period = 100").replace(
-        "325*sin(2*pi*50*", "200*sin(2*pi*500*"
+        "325*sin(2*pi*50*", "60*sin(2*pi*500*"
     )
     (tmp_path / "ups.toml").write_text(text)
     problem = lc.load_problem(tmp_path / "ups.toml")
