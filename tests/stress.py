@@ -72,6 +72,19 @@ def stress(table, kind, count, seed=0, most_steps=None):
     return runs, step
 
 
+def _starts_on_faces(table, kind, count, seed):
+    """CERTIFIED starts on the faces of the box, just inside the corners of cells."""
+    grid, rng = laws_of(table).policy(kind).grid, np.random.default_rng(seed)
+    index = rng.integers(grid.cells, size=(count, len(grid.cells)))
+    side, rows = rng.integers(2, size=index.shape), np.arange(count)
+    axis = rng.integers(len(grid.cells), size=count)
+    index[rows, axis] = side[rows, axis] * (np.array(grid.cells)[axis] - 1)
+    x = grid.centers(index) + (side - 0.5) * 0.999 * grid.width
+    phase = rng.integers(table.problem.period, size=count)
+    keep = table.controller(kind).lookup(x, phase)[1] == 0
+    return x[keep], phase[keep]
+
+
 def seen_excess(table, kind, count, steps=40, points=64, seed=0):
     """The most by which undisturbed CERTIFIED runs pass each constraint between their samples."""
     problem, lookup, flow = table.problem, table.controller(kind).lookup, flow_of(table.problem)
@@ -82,6 +95,10 @@ def seen_excess(table, kind, count, steps=40, points=64, seed=0):
     generator[..., :n, n], generator[..., :n, n + 1] = flow.b, flow.slope
     substep = expm(generator * problem.plant.sample_time / points)
     x, phase = awkward_starts(table, kind, count, np.random.default_rng(seed))
+    x, phase = (
+        np.concatenate(both)
+        for both in zip((x, phase), _starts_on_faces(table, kind, count, seed), strict=True)
+    )
     worst = np.zeros(len(h))
     for _ in range(steps if len(x) else 0):
         mode, status = lookup(x, phase)

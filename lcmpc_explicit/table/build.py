@@ -33,11 +33,9 @@ from lcmpc_explicit.table.site import building_at, free_bytes
 from lcmpc_explicit.table.sizing import choose_grid, first_grid, most_pairs, require_room
 from lcmpc_explicit.table.writer import Writer, unfinished_cells
 
-_TRIAL_SECONDS, _SEARCH_SECONDS = 120, 300  # the budget of a build that chooses its own cells
-_ADVICE_SECONDS, _ADVICE_PAIRS = (
-    30,
-    2**20,
-)  # and of one that looks for better cells than those given
+# The budget of a build that chooses its own cells, and of one that seeks better than those given.
+_TRIAL_SECONDS, _SEARCH_SECONDS = 120, 300
+_ADVICE_SECONDS, _ADVICE_PAIRS = 30, 2**20
 
 
 @dataclass(frozen=True)

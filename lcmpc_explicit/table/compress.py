@@ -72,7 +72,7 @@ def compress(table: Proven, yardstick: Yardstick, max_bytes: int | None, jobs: i
                 not best or one.merit.loss < best.merit.loss - 0.005
             ):
                 best = one
-            if best and best.merit.loss <= rung.merit.loss + 0.005:
+            if best and best.merit.loss <= rung.merit.loss + 0.01:
                 break
         return best or ProvenTree(plain_tree(rung), rung.proof, rung.merit)
 
