@@ -103,7 +103,7 @@ def deploy():
 
     path, folder = Path(SCRATCH, "full"), Path(SCRATCH, "c")
     table = lc.open_table(path) if path.exists() else build()
-    for budget in (2048, 3072, 8192, None):
+    for budget in (2048, 3072, None):
         export, cortex = lc.export_table(table, folder, max_bytes=budget), Cortex(folder)
         print(budget, f"{cortex.flash} bytes, coverage {export.coverage}, cost {export.cost_ratio}")
     lc.plot_switching(table, controller="tree").savefig("docs/images/buck-boost.png")
