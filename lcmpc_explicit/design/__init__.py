@@ -1,11 +1,11 @@
 """The limit cycle, its terminal costs and tubes, and the feasible sets."""
 
-from .candidates import switching_frequency
-from .cycle import Cycle
-from .design import Design, compute_design
-from .feasible import exact_feasible_set, phase_free_outer_set
-from .periods import CycleList, list_cycles
-from .tubes import ellipsoidal_tube, polytopic_tube
+from lcmpc_explicit.design.candidates import switching_frequency
+from lcmpc_explicit.design.cycle import Cycle
+from lcmpc_explicit.design.design import Design, compute_design
+from lcmpc_explicit.design.feasible import exact_feasible_set, phase_free_outer_set
+from lcmpc_explicit.design.periods import CycleList, list_cycles
+from lcmpc_explicit.design.tubes import ellipsoidal_tube, polytopic_tube
 
 __all__ = [
     "Cycle",

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..problem import Problem
-from .candidates import clearance, input_changes
-from .model import half_width, references, sources
+from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.design.candidates import clearance, input_changes
+from lcmpc_explicit.design.model import half_width, references, sources
+from lcmpc_explicit.problem import Problem
 
 _SUCCESSORS = 1024
 #: States closer than this share of the gap between the modes' steps count as one.

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..problem import Problem, flow_of
-from ..problem.discretise import ramp_responses
-from ..problem.flow import Flow
-from .model import constraints, half_width, references
+from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.design.model import constraints, half_width, references
+from lcmpc_explicit.problem import Problem, flow_of
+from lcmpc_explicit.problem.discretise import ramp_responses
+from lcmpc_explicit.problem.flow import Flow
 
 _TOLERANCE = 5e-5  # of a constraint's range: what one piece's curvature may add to the bound
 _MOST_PIECES = 2048

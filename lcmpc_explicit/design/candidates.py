@@ -5,10 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Bools, Floats, Ints
-from ..problem import Problem
-from .between import envelopes
-from .model import constraints, half_width, references, scaled_dynamics, sources
+from lcmpc_explicit.arrays import Bools, Floats, Ints
+from lcmpc_explicit.design.between import envelopes
+from lcmpc_explicit.design.model import (
+    constraints,
+    half_width,
+    references,
+    scaled_dynamics,
+    sources,
+)
+from lcmpc_explicit.problem import Problem
 
 #: "Below 1" and "strictly inside" must hold by this much, so that rounding cannot decide them.
 MARGIN = 1e-9

@@ -7,14 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..errors import InputError, NoSolutionError
-from ..geometry.validation import frozen
-from ..problem import Problem
-from .between import trace_cycle
-from .candidates import MARGIN, OUTSIDE, UNSTABLE, Candidates, clearance, evaluate
-from .enumeration import candidate_count, enumerate_cycles
-from .model import constraint_names
+from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.design.between import trace_cycle
+from lcmpc_explicit.design.candidates import (
+    MARGIN,
+    OUTSIDE,
+    UNSTABLE,
+    Candidates,
+    clearance,
+    evaluate,
+)
+from lcmpc_explicit.design.enumeration import candidate_count, enumerate_cycles
+from lcmpc_explicit.design.model import constraint_names
+from lcmpc_explicit.errors import InputError, NoSolutionError
+from lcmpc_explicit.geometry.validation import frozen
+from lcmpc_explicit.problem import Problem
 
 CYCLE_METHODS = ("auto", "enumerate", "milp", "search")
 #: "auto" enumerates up to this many candidates, and "enumerate" accepts up to that many.
@@ -156,11 +163,11 @@ def find_cycle(problem: Problem, method: str = "auto") -> Cycle:
     elif method == "enumerate":
         modes, proven = enumerate_cycles(problem), True
     elif method == "milp":
-        from .milp import solve_milp
+        from lcmpc_explicit.design.milp import solve_milp
 
         modes, proven = solve_milp(problem)
     else:
-        from .search import search_cycles
+        from lcmpc_explicit.design.search import search_cycles
 
         modes, proven = search_cycles(problem)
     found = evaluate(problem, modes[None])

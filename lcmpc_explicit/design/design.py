@@ -5,17 +5,29 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
-from ..arrays import Floats
-from ..errors import InputError
-from ..geometry import Ellipsoid, Polytope
-from ..geometry.validation import frozen
-from ..problem import Problem
-from .cycle import Cycle, find_cycle, format_modes, format_numbers, origin, read_cycle
-from .diagnosis import cycle_warnings
-from .feasible import outer_sets
-from .model import sources
-from .terminal import TERMINAL_COSTS, check_terminal_cost, lmi_cost, lyapunov_cost
-from .tubes import Tube, ellipsoidal_tube, polytopic_tube
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.design.cycle import (
+    Cycle,
+    find_cycle,
+    format_modes,
+    format_numbers,
+    origin,
+    read_cycle,
+)
+from lcmpc_explicit.design.diagnosis import cycle_warnings
+from lcmpc_explicit.design.feasible import outer_sets
+from lcmpc_explicit.design.model import sources
+from lcmpc_explicit.design.terminal import (
+    TERMINAL_COSTS,
+    check_terminal_cost,
+    lmi_cost,
+    lyapunov_cost,
+)
+from lcmpc_explicit.design.tubes import Tube, ellipsoidal_tube, polytopic_tube
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.geometry import Ellipsoid, Polytope
+from lcmpc_explicit.geometry.validation import frozen
+from lcmpc_explicit.problem import Problem
 
 _PRINTED_PHASES = 16
 

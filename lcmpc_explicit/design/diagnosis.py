@@ -6,16 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import LcmpcError
-from ..problem import Problem
-from ..problem.limits import MAX_PERIOD
-from .between import trace_cycle
-from .candidates import clearance, output_norm
-from .cycle import Cycle, find_cycle, format_numbers
-from .enumeration import candidate_count
-from .model import constraint_names, constraints, half_width, references, rotations_equivalent
-from .search import smoothest_tie
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.design.between import trace_cycle
+from lcmpc_explicit.design.candidates import clearance, output_norm
+from lcmpc_explicit.design.cycle import Cycle, find_cycle, format_numbers
+from lcmpc_explicit.design.enumeration import candidate_count
+from lcmpc_explicit.design.model import (
+    constraint_names,
+    constraints,
+    half_width,
+    references,
+    rotations_equivalent,
+)
+from lcmpc_explicit.design.search import smoothest_tie
+from lcmpc_explicit.errors import LcmpcError
+from lcmpc_explicit.problem import Problem
+from lcmpc_explicit.problem.limits import MAX_PERIOD
 
 _BAD_MISS = 0.05  # of the reference
 _SMOOTHER = 0.6  # a tied cycle is worth a warning below this share of the ripple

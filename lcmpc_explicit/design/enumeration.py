@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..problem import Problem
-from .candidates import evaluate, fixed_points, output_norm, step_maps
-from .model import half_width, references, rotations_equivalent
+from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.design.candidates import evaluate, fixed_points, output_norm, step_maps
+from lcmpc_explicit.design.model import half_width, references, rotations_equivalent
+from lcmpc_explicit.problem import Problem
 
 _CHUNK = 1 << 16
 

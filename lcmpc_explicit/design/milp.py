@@ -12,11 +12,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..errors import InputError, NoSolutionError
-from ..problem import Problem
-from .candidates import MARGIN, UNSTABLE, Candidates, evaluate
-from .model import (
+from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.design.candidates import MARGIN, UNSTABLE, Candidates, evaluate
+from lcmpc_explicit.design.model import (
     constraints,
     half_width,
     references,
@@ -25,6 +23,8 @@ from .model import (
     smallest_rotation,
     sources,
 )
+from lcmpc_explicit.errors import InputError, NoSolutionError
+from lcmpc_explicit.problem import Problem
 
 #: Limits on each program's search tree, and on how many programs are solved.
 MAX_NODES, MAX_SOLVES = 20_000, 200

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..geometry import Polytope
-from ..problem import Problem
+from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.geometry import Polytope
+from lcmpc_explicit.problem import Problem
 
 
 def constraints(problem: Problem) -> Polytope:

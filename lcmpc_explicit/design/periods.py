@@ -6,10 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, NoSolutionError
-from ..problem import Problem
-from .cycle import Cycle, choose_method, find_cycle, format_modes, format_numbers
-from .design import format_table
+from lcmpc_explicit.design.cycle import (
+    Cycle,
+    choose_method,
+    find_cycle,
+    format_modes,
+    format_numbers,
+)
+from lcmpc_explicit.design.design import format_table
+from lcmpc_explicit.errors import InputError, NoSolutionError
+from lcmpc_explicit.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)

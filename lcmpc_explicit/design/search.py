@@ -11,12 +11,18 @@ from itertools import combinations, product
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..problem import Problem
-from .beam import track_reference
-from .candidates import Candidates, evaluate, input_changes, output_norm, switching_frequency
-from .enumeration import candidate_count, enumerate_cycles
-from .model import equal_modes, half_width, references, smallest_rotation
+from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.design.beam import track_reference
+from lcmpc_explicit.design.candidates import (
+    Candidates,
+    evaluate,
+    input_changes,
+    output_norm,
+    switching_frequency,
+)
+from lcmpc_explicit.design.enumeration import candidate_count, enumerate_cycles
+from lcmpc_explicit.design.model import equal_modes, half_width, references, smallest_rotation
+from lcmpc_explicit.problem import Problem
 
 _POOL = 48
 _ENUMERATE_UP_TO = 4096

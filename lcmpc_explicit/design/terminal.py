@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import InputError, NoSolutionError
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.errors import InputError, NoSolutionError
 
 TERMINAL_COSTS = ("lyapunov", "lmi")
 

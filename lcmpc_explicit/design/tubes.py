@@ -7,14 +7,10 @@ that rounding cannot take a state out of them.
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import NoSolutionError
-from ..geometry import Ellipsoid, Polytope
-from ..geometry.support import essential_rows, support
-from ..problem import Problem
-from .cycle import Cycle
-from .model import constraints, half_width, scaled_dynamics
-from .terminal import (
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.design.cycle import Cycle
+from lcmpc_explicit.design.model import constraints, half_width, scaled_dynamics
+from lcmpc_explicit.design.terminal import (
     growth,
     lyapunov_cost,
     monodromy_matrix,
@@ -23,6 +19,10 @@ from .terminal import (
     transposed,
     whitening,
 )
+from lcmpc_explicit.errors import NoSolutionError
+from lcmpc_explicit.geometry import Ellipsoid, Polytope
+from lcmpc_explicit.geometry.support import essential_rows, support
+from lcmpc_explicit.problem import Problem
 
 Tube = tuple[Polytope, ...] | tuple[Ellipsoid, ...]
 

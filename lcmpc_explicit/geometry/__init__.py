@@ -1,6 +1,6 @@
 """Polytopes and ellipsoids: the only place that knows cdd and Qhull."""
 
-from .ellipsoid import Ellipsoid
-from .polytope import Polytope
+from lcmpc_explicit.geometry.ellipsoid import Ellipsoid
+from lcmpc_explicit.geometry.polytope import Polytope
 
 __all__ = ["Ellipsoid", "Polytope"]

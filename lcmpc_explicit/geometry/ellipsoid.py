@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Bools, Floats
-from ..errors import InputError
-from .validation import frozen, points
+from lcmpc_explicit.arrays import Bools, Floats
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.geometry.validation import frozen, points
 
 
 @dataclass(frozen=True, eq=False)

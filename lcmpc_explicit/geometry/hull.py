@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from lcmpc_explicit.arrays import Floats, Ints
 
 
 def cdd_vertices(H: Floats, h: Floats) -> Floats:

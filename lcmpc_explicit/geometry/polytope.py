@@ -5,11 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Bools, Floats
-from ..errors import InputError
-from .hull import cdd_vertices, first_of_each, hull_normals, hull_volume, qhull_vertices
-from .support import support
-from .validation import frozen, points
+from lcmpc_explicit.arrays import Bools, Floats
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.geometry.hull import (
+    cdd_vertices,
+    first_of_each,
+    hull_normals,
+    hull_volume,
+    qhull_vertices,
+)
+from lcmpc_explicit.geometry.support import support
+from lcmpc_explicit.geometry.validation import frozen, points
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ and that right-hand side, with an allowance for rounding, is what is returned.
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints
+from lcmpc_explicit.arrays import Bools, Floats, Ints
 
 _ROUNDING = 4 * np.finfo(np.float64).eps
 _VIOLATION = 1e-14

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats
-from ..errors import InputError
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.errors import InputError
 
 
 def frozen(value: ArrayLike, shape: tuple[int | None, ...], name: str) -> Floats:

@@ -1,9 +1,9 @@
 """Plant, constraints and weights; the problem file and its expressions."""
 
-from .hardware import Adc, Hardware
-from .load import example_names, example_text, load_problem
-from .plant import Plant
-from .problem import Problem, flow_of
+from lcmpc_explicit.problem.hardware import Adc, Hardware
+from lcmpc_explicit.problem.load import example_names, example_text, load_problem
+from lcmpc_explicit.problem.plant import Plant
+from lcmpc_explicit.problem.problem import Problem, flow_of
 
 __all__ = [
     "Adc",

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import InputError
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.errors import InputError
 
 T = TypeVar("T")
 

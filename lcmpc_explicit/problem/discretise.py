@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import InputError
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.errors import InputError
 
 _NODES = 12
 _TOLERANCE = 1e-11

@@ -5,14 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from .checks import check_count, check_keys, integer, shaped, shown, suggestion
-from .equations import check_name, declared, read_plant, row_signal
-from .expression import Scope
-from .hardware import Adc, Hardware
-from .limits import MAX_HORIZON, MAX_PARAMETERS
-from .settings import cycle_length
-from .text import parse_toml
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.problem.checks import (
+    check_count,
+    check_keys,
+    integer,
+    shaped,
+    shown,
+    suggestion,
+)
+from lcmpc_explicit.problem.equations import check_name, declared, read_plant, row_signal
+from lcmpc_explicit.problem.expression import Scope
+from lcmpc_explicit.problem.hardware import Adc, Hardware
+from lcmpc_explicit.problem.limits import MAX_HORIZON, MAX_PARAMETERS
+from lcmpc_explicit.problem.settings import cycle_length
+from lcmpc_explicit.problem.text import parse_toml
 
 # The required keys of each section, then the optional ones.
 SECTIONS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {

@@ -7,16 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import InputError
-from .checks import check_count, check_keys, choice, floats, labels, positive, shaped, shown
-from .discretise import hold, integrate
-from .expression import Scope
-from .flow import moving_flow
-from .limits import MAX_INPUTS, MAX_MODES, MAX_OUTPUTS, MAX_STATES
-from .plant import TIMES, control_set
-from .signals import Signal
-from .syntax import NAME
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.problem.checks import (
+    check_count,
+    check_keys,
+    choice,
+    floats,
+    labels,
+    positive,
+    shaped,
+    shown,
+)
+from lcmpc_explicit.problem.discretise import hold, integrate
+from lcmpc_explicit.problem.expression import Scope
+from lcmpc_explicit.problem.flow import moving_flow
+from lcmpc_explicit.problem.limits import MAX_INPUTS, MAX_MODES, MAX_OUTPUTS, MAX_STATES
+from lcmpc_explicit.problem.plant import TIMES, control_set
+from lcmpc_explicit.problem.signals import Signal
+from lcmpc_explicit.problem.syntax import NAME
 
 _Mode = tuple[Floats, Floats, Signal]  # u, A and the source b(t).
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import InputError
-from .checks import shaped, shown, suggestion
-from .syntax import Step, parse
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.problem.checks import shaped, shown, suggestion
+from lcmpc_explicit.problem.syntax import Step, parse
 
 _WAVES = {"sin": np.sin, "cos": np.cos, "tan": np.tan}
 _FUNCTIONS: dict[str, Any] = _WAVES | {

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
-from .checks import check_keys, frozen, shaped
-from .discretise import ramp_responses
-from .signals import Signal
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.problem.checks import check_keys, frozen, shaped
+from lcmpc_explicit.problem.discretise import ramp_responses
+from lcmpc_explicit.problem.signals import Signal
 
 # The instants at which a source is held against its chord: for each sample and each turn of its
 # fastest wave, and at most over the whole period.

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats, Ints
-from ..errors import InputError
-from .checks import floats, integer, integers, per_state, shown
+from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.problem.checks import floats, integer, integers, per_state, shown
 
 
 @dataclass(frozen=True, eq=False, init=False)

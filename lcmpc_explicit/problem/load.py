@@ -3,11 +3,11 @@
 import os
 from pathlib import Path
 
-from ..errors import InputError
-from .checks import shown, suggestion
-from .limits import MAX_FILE_BYTES, MAX_NAME_LENGTH
-from .problem import Problem
-from .text import decode
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.problem.checks import shown, suggestion
+from lcmpc_explicit.problem.limits import MAX_FILE_BYTES, MAX_NAME_LENGTH
+from lcmpc_explicit.problem.problem import Problem
+from lcmpc_explicit.problem.text import decode
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
 

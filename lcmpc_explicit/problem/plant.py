@@ -4,12 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import InputError
-from .checks import check_count, choice, floats, frozen, labels, positive, shaped
-from .discretise import hold
-from .flow import Flow, held_flow
-from .limits import MAX_INPUTS, MAX_MODES, MAX_OUTPUTS, MAX_STATES
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.problem.checks import (
+    check_count,
+    choice,
+    floats,
+    frozen,
+    labels,
+    positive,
+    shaped,
+)
+from lcmpc_explicit.problem.discretise import hold
+from lcmpc_explicit.problem.flow import Flow, held_flow
+from lcmpc_explicit.problem.limits import MAX_INPUTS, MAX_MODES, MAX_OUTPUTS, MAX_STATES
 
 TIMES = ("continuous", "discrete")
 

@@ -11,17 +11,17 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats
-from ..errors import InputError
-from . import checks, settings
-from .checks import check_keys, choice, shown
-from .document import SECTIONS, read_document
-from .flow import Flow, read_flow
-from .hardware import Adc, Hardware, fit_hardware
-from .limits import MAX_CELLS, MAX_HORIZON, MAX_NAME_LENGTH
-from .plant import Plant, make_plant
-from .statespace import plant_arguments
-from .text import tidy
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.problem import checks, settings
+from lcmpc_explicit.problem.checks import check_keys, choice, shown
+from lcmpc_explicit.problem.document import SECTIONS, read_document
+from lcmpc_explicit.problem.flow import Flow, read_flow
+from lcmpc_explicit.problem.hardware import Adc, Hardware, fit_hardware
+from lcmpc_explicit.problem.limits import MAX_CELLS, MAX_HORIZON, MAX_NAME_LENGTH
+from lcmpc_explicit.problem.plant import Plant, make_plant
+from lcmpc_explicit.problem.statespace import plant_arguments
+from lcmpc_explicit.problem.text import tidy
 
 
 @dataclass(frozen=True)

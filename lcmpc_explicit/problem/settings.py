@@ -2,10 +2,19 @@
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import InputError
-from .checks import check_count, floats, frozen, integer, integers, positive_definite, shaped, shown
-from .limits import MAX_CONSTRAINT_ROWS, MAX_MODES, MAX_PERIOD
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.problem.checks import (
+    check_count,
+    floats,
+    frozen,
+    integer,
+    integers,
+    positive_definite,
+    shaped,
+    shown,
+)
+from lcmpc_explicit.problem.limits import MAX_CONSTRAINT_ROWS, MAX_MODES, MAX_PERIOD
 
 
 def cycle_length(period: object, modes: object) -> int:

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints
-from ..errors import InputError
-from .expression import Form, Scope
-from .limits import MAX_PERIOD
+from lcmpc_explicit.arrays import Bools, Floats, Ints
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.problem.expression import Form, Scope
+from lcmpc_explicit.problem.limits import MAX_PERIOD
 
 _TOLERANCE = 1e-9
 _PROBES = np.sqrt(np.arange(2, 66) + 0.5) % 1  # Irrational, so they meet no symmetry of a wave.

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import InputError
-from .checks import floats, positive, shaped
-from .plant import control_set
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.problem.checks import floats, positive, shaped
+from lcmpc_explicit.problem.plant import control_set
 
 
 def _matrices(model: Any, where: str) -> list[Floats]:

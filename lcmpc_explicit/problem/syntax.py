@@ -12,9 +12,9 @@ import functools
 import re
 from typing import NamedTuple
 
-from ..errors import InputError
-from .limits import MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_LENGTH
-from .text import tidy
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.problem.limits import MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_LENGTH
+from lcmpc_explicit.problem.text import tidy
 
 NAME = r"[^\W\d]\w*"
 

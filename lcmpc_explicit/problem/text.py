@@ -6,9 +6,9 @@ import tomllib
 import unicodedata
 from typing import Any
 
-from ..errors import InputError
-from .checks import shown
-from .limits import MAX_FILE_BYTES
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.problem.checks import shown
+from lcmpc_explicit.problem.limits import MAX_FILE_BYTES
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _MARKS = {
