@@ -97,8 +97,8 @@ def scaling():
 
 
 def deploy():
-    from lcmpc_explicit.control.table import laws_of
     from lcmpc_explicit.export.compiled import CompiledPolicy
+    from lcmpc_explicit.table import laws_of
     from tests.export.cortex import Cortex
 
     path, folder = Path(SCRATCH, "full"), Path(SCRATCH, "c")

@@ -7,6 +7,8 @@ from hypothesis import HealthCheck, settings
 
 import lcmpc_explicit as lc
 
+pytest_plugins = ["tests.building", "tests.designing"]
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -21,7 +23,7 @@ settings.load_profile("seeded")
 def no_advice():
     """Most tables here are too coarse on purpose; looking for better cells would take minutes."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("lcmpc_explicit.table.build._ADVICE_SECONDS", -1)
+        patch.setattr("lcmpc_explicit.build.steps._ADVICE_SECONDS", -1)
         yield
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.design.diagnosis import misses_reference
+from lcmpc_explicit.cycle.diagnosis import misses_reference
 from tests.stress import seen_excess, stress
 
 

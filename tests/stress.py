@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import expm
 
-from lcmpc_explicit.control.table import laws_of
 from lcmpc_explicit.problem import flow_of
+from lcmpc_explicit.table import laws_of
 
 
 def awkward_starts(table, kind, count, rng):

@@ -18,8 +18,8 @@ from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.certify.excess import excess_in_cells
 from lcmpc_explicit.certify.proof import Proof, between_rails, level_error, state_error
 from lcmpc_explicit.design import Design
-from lcmpc_explicit.design.model import constraint_names
 from lcmpc_explicit.problem import flow_of
+from lcmpc_explicit.problem.views import constraint_names
 
 _SLAB = 2**14  # cells checked at once
 _UP = 1 + 1e-11  # outweighs float64 rounding in the bounds on V

@@ -6,9 +6,9 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.design import Design
-from lcmpc_explicit.design.between import envelopes
-from lcmpc_explicit.design.model import constraint_names, constraints
 from lcmpc_explicit.geometry.grid import Grid, spread_cells
+from lcmpc_explicit.problem.between import envelopes
+from lcmpc_explicit.problem.views import constraint_names, constraints
 
 _COARSE_CELLS = 2**14  # over all phases, for the bound that holds under any mode
 

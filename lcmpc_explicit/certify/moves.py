@@ -9,8 +9,8 @@ import numpy as np
 from numba import njit
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.design.between import Envelope
 from lcmpc_explicit.exact.model import Model
+from lcmpc_explicit.problem.between import Envelope
 
 PERMITTED = 1  # obeys the rules of the core and the basin
 SAFE = 2  # permitted, and the cell and its image keep the constraints

@@ -37,10 +37,10 @@ from lcmpc_explicit.certify.proof import (
 )
 from lcmpc_explicit.certify.ranks import LOST, allowed_modes, lift_ranks
 from lcmpc_explicit.design import Design
-from lcmpc_explicit.design.between import envelopes
-from lcmpc_explicit.design.model import constraints
 from lcmpc_explicit.exact.model import flatten_design, quadratic
 from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.problem.between import envelopes
+from lcmpc_explicit.problem.views import constraints
 
 _SLACKS = (1.3, 4.0, 20.0)  # how many times V may grow, beyond need, to keep a wanted mode
 _MOST_GROWTH = 1e4  # a cell from which V must first grow more than this is given up

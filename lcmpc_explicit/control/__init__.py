@@ -1,1 +1,1 @@
-"""Opened tables, and the controllers that look a mode up in them."""
+"""The controllers. They look modes up, and know nothing of building."""

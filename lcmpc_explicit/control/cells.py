@@ -14,7 +14,7 @@ from lcmpc_explicit.control.paged import Paged
 from lcmpc_explicit.control.policy import Status
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.geometry.grid import Grid
-from lcmpc_explicit.table.tree import Tree
+from lcmpc_explicit.tree.tree import Tree
 
 _CERTIFIED, _UNCERTIFIED, _OUTSIDE, _INVALID = map(int, Status)
 

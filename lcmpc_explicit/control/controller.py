@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lcmpc_explicit.arguments import as_index, as_state, as_states, as_states_and_phases
 from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.control.cells import CellPolicy
 from lcmpc_explicit.control.policy import Policy, Status, blank_memory, choose_phase, predict
 from lcmpc_explicit.errors import InputError
-from lcmpc_explicit.exact.arguments import as_index, as_state, as_states, as_states_and_phases
 
 _STATUSES = tuple(Status)
 

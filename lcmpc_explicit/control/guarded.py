@@ -17,9 +17,9 @@ from lcmpc_explicit.control.cells import locate, lookup_constants
 from lcmpc_explicit.control.paged import Paged
 from lcmpc_explicit.control.policy import Status, blank_memory
 from lcmpc_explicit.design import Design
-from lcmpc_explicit.design.model import constraints
 from lcmpc_explicit.exact.model import flatten_design, quadratic
 from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.problem.views import constraints
 
 BETTER = np.float32(0.9999)  # a new sequence must gain more than rounding could pretend
 LOOSE, PROVEN, NEW = range(3)

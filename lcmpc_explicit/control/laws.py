@@ -9,21 +9,21 @@ from typing import Any
 import joblib
 import numpy as np
 
+from lcmpc_explicit.arguments import require_count
 from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.build.proving import Certifier
+from lcmpc_explicit.build.refine import Searched
 from lcmpc_explicit.certify.checker import check_proof
 from lcmpc_explicit.certify.proof import Proof
 from lcmpc_explicit.certify.yardstick import Yardstick
 from lcmpc_explicit.control.cells import CellPolicy
 from lcmpc_explicit.control.guarded import GuardedPolicy
 from lcmpc_explicit.control.paged import Paged
-from lcmpc_explicit.control.warnings import headroom_warnings, table_warnings
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.exact.solver import Solver
-from lcmpc_explicit.table.build import require_count
-from lcmpc_explicit.table.proving import Certifier
-from lcmpc_explicit.table.refine import Searched
-from lcmpc_explicit.table.store import Store
-from lcmpc_explicit.table.tree import Tree, encode
+from lcmpc_explicit.store.reader import Store
+from lcmpc_explicit.store.warnings import headroom_warnings, table_warnings
+from lcmpc_explicit.tree.tree import Tree, encode
 
 PROVEN_KINDS = ("certified", "tree")
 KINDS = (*PROVEN_KINDS, "guarded", "nearest")

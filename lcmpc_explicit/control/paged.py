@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from lcmpc_explicit.arrays import Ints
-from lcmpc_explicit.table.chunks import chunk_counts
-from lcmpc_explicit.table.store import Store
+from lcmpc_explicit.store.chunks import chunk_counts
+from lcmpc_explicit.store.reader import Store
 
 _SMALL = 2**22  # (phase, cell) pairs; a table up to this size is read at once
 

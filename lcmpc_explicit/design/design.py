@@ -1,22 +1,14 @@
 """Everything that the MPC problem needs beside the plant: cycle, terminal costs and tube."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
 from lcmpc_explicit.arrays import Floats
-from lcmpc_explicit.design.cycle import (
-    Cycle,
-    find_cycle,
-    format_modes,
-    format_numbers,
-    origin,
-    read_cycle,
-)
-from lcmpc_explicit.design.diagnosis import cycle_warnings
+from lcmpc_explicit.cycle.cycle import Cycle, find_cycle, format_modes, origin, read_cycle
+from lcmpc_explicit.cycle.diagnosis import cycle_warnings
 from lcmpc_explicit.design.feasible import outer_sets
-from lcmpc_explicit.design.model import sources
 from lcmpc_explicit.design.terminal import (
     TERMINAL_COSTS,
     check_terminal_cost,
@@ -28,6 +20,8 @@ from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.geometry import Ellipsoid, Polytope
 from lcmpc_explicit.geometry.validation import frozen
 from lcmpc_explicit.problem import Problem
+from lcmpc_explicit.problem.views import sources
+from lcmpc_explicit.text import format_numbers, format_table, format_warnings
 
 _PRINTED_PHASES = 16
 
@@ -156,17 +150,6 @@ class Design:
             *format_warnings(self.warnings),
         ]
         return "\n".join(lines)
-
-
-def format_table(header: list[str], rows: list[list[str]]) -> list[str]:
-    """Return the indented lines of a table with right-aligned columns."""
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    return ["  " + "  ".join(map(str.rjust, row, widths)) for row in (header, *rows)]
-
-
-def format_warnings(warnings: Iterable[str]) -> list[str]:
-    """Return a line for each warning."""
-    return [f"warning: {sentence}" for sentence in warnings]
 
 
 def _tabulate(what: str, names: tuple[str, ...], columns: Mapping[str, Any]) -> list[str]:

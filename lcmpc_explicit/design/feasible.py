@@ -10,19 +10,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.design.model import (
-    constraints,
-    equal_modes,
-    half_width,
-    scaled_dynamics,
-    sources,
-)
 from lcmpc_explicit.design.tubes import Tube
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.geometry import Ellipsoid, Polytope
 from lcmpc_explicit.geometry.hull import cdd_vertices, first_of_each, hull_normals
 from lcmpc_explicit.geometry.support import essential_rows, support
 from lcmpc_explicit.problem import Problem
+from lcmpc_explicit.problem.views import (
+    constraints,
+    equal_modes,
+    half_width,
+    scaled_dynamics,
+    sources,
+)
 
 MAX_ROWS, MAX_PIECES = 200, 2_000
 #: Outer sets grow by this many half widths at each step back.

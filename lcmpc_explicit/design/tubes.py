@@ -8,8 +8,7 @@ that rounding cannot take a state out of them.
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats
-from lcmpc_explicit.design.cycle import Cycle
-from lcmpc_explicit.design.model import constraints, half_width, scaled_dynamics
+from lcmpc_explicit.cycle.cycle import Cycle
 from lcmpc_explicit.design.terminal import (
     growth,
     lyapunov_cost,
@@ -23,6 +22,7 @@ from lcmpc_explicit.errors import NoSolutionError
 from lcmpc_explicit.geometry import Ellipsoid, Polytope
 from lcmpc_explicit.geometry.support import essential_rows, support
 from lcmpc_explicit.problem import Problem
+from lcmpc_explicit.problem.views import constraints, half_width, scaled_dynamics
 
 Tube = tuple[Polytope, ...] | tuple[Ellipsoid, ...]
 

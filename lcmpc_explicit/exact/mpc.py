@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lcmpc_explicit.arguments import as_states, as_states_and_phases
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError
-from lcmpc_explicit.exact.arguments import as_states, as_states_and_phases
 from lcmpc_explicit.exact.exhaustive import enumerate_sequences
 from lcmpc_explicit.exact.model import flatten_design, in_constraints
 from lcmpc_explicit.exact.solver import Solver

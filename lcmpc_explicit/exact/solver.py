@@ -7,8 +7,8 @@ import numpy as np
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.bounds import compute_bounds, no_bounds
+from lcmpc_explicit.exact.branch_and_bound import search
 from lcmpc_explicit.exact.model import flatten_design, in_constraints
-from lcmpc_explicit.exact.search import search
 
 BOUND_BYTES = 2**28  # the cap on the bounds' memory
 _SLICE = 2**26  # nodes in one kernel call, so that Ctrl-C is heard about once a second

@@ -11,8 +11,8 @@ from numba import njit
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.design import Design
-from lcmpc_explicit.design.model import references
 from lcmpc_explicit.exact.model import Model, flatten_design
+from lcmpc_explicit.problem.views import references
 
 _SWITCH_WEIGHT = 0.01
 _END_WEIGHT = 100.0

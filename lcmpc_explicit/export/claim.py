@@ -8,12 +8,12 @@ import numpy as np
 
 from lcmpc_explicit.certify.excess import excess_under_any_mode
 from lcmpc_explicit.control.cells import CellPolicy
-from lcmpc_explicit.control.describe import describe_excess
 from lcmpc_explicit.control.guarded import GuardedPolicy
 from lcmpc_explicit.control.laws import PROVEN_KINDS, Laws
 from lcmpc_explicit.control.policy import Status, blank_memory
 from lcmpc_explicit.exact.sampling import draw_feasible
 from lcmpc_explicit.exact.solver import Solver
+from lcmpc_explicit.store.describe import describe_excess
 
 _DRAWS = 2000  # that measure the coverage of guarded, which no build stores
 _INDEXING = {

@@ -13,8 +13,8 @@ from lcmpc_explicit.export.claim import Claim
 from lcmpc_explicit.export.counts import answers_without_basin
 from lcmpc_explicit.export.render import render
 from lcmpc_explicit.export.sources import controller_hash
-from lcmpc_explicit.table.tree import decode
-from lcmpc_explicit.verify.csvtext import as_text
+from lcmpc_explicit.text import as_text
+from lcmpc_explicit.tree.tree import decode
 
 
 def _arrays(policy: CellPolicy, predicted: bool = False) -> tuple[np.ndarray, np.ndarray]:

@@ -13,14 +13,14 @@ import numpy as np
 from lcmpc_explicit.certify.checker import check_proof
 from lcmpc_explicit.control.cells import CellPolicy
 from lcmpc_explicit.control.guarded import GuardedPolicy
-from lcmpc_explicit.control.table import Table, laws_of
-from lcmpc_explicit.design.design import format_warnings
 from lcmpc_explicit.errors import InputError, NoSolutionError
 from lcmpc_explicit.export.claim import state_claim
 from lcmpc_explicit.export.data import csv_file, mat_file
 from lcmpc_explicit.export.render import MARK, require_prefix
 from lcmpc_explicit.export.sources import c_sources, controller_hash, verilog_sources
-from lcmpc_explicit.table.tree import encode
+from lcmpc_explicit.table import Table, laws_of
+from lcmpc_explicit.text import format_warnings
+from lcmpc_explicit.tree.tree import encode
 
 TARGETS = ("c", "verilog", "csv", "mat")
 

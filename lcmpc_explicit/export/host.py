@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from lcmpc_explicit.control.policy import blank_memory
-from lcmpc_explicit.control.table import Table
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.export.compiled import CompiledPolicy
 from lcmpc_explicit.export.exporter import checked_policy
 from lcmpc_explicit.export.render import require_prefix
 from lcmpc_explicit.export.routes import check_routes
 from lcmpc_explicit.export.vectors import state_vectors
+from lcmpc_explicit.table import Table
 from lcmpc_explicit.verify.verdict import Verification
 from lcmpc_explicit.verify.verification import verify_policy
 

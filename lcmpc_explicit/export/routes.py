@@ -10,13 +10,13 @@ from functools import partial
 
 import numpy as np
 
+from lcmpc_explicit.arguments import require_count
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.certify.proof import level_unit
 from lcmpc_explicit.control.cells import CellPolicy
 from lcmpc_explicit.control.guarded import GuardedPolicy
 from lcmpc_explicit.control.policy import Status, blank_memory, predict
 from lcmpc_explicit.design import Design
-from lcmpc_explicit.design.model import constraints
 from lcmpc_explicit.exact.model import quadratic
 from lcmpc_explicit.export.compiled import CompiledPolicy
 from lcmpc_explicit.export.counts import (
@@ -26,7 +26,7 @@ from lcmpc_explicit.export.counts import (
     look_up_counts,
     make_counts,
 )
-from lcmpc_explicit.table.build import require_count
+from lcmpc_explicit.problem.views import constraints
 from lcmpc_explicit.verify.run import count_steps
 from lcmpc_explicit.verify.scenario import Bench
 

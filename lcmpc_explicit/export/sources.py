@@ -22,8 +22,8 @@ from lcmpc_explicit.export.counts import (
 )
 from lcmpc_explicit.export.render import render
 from lcmpc_explicit.export.vectors import count_vectors, state_vectors
-from lcmpc_explicit.table.flash import flash_bytes
-from lcmpc_explicit.table.tree import index_bytes
+from lcmpc_explicit.tree.flash import flash_bytes
+from lcmpc_explicit.tree.tree import index_bytes
 
 Sources = tuple[dict[str, str], dict[str, Any]]  # the text of each file, and figures
 _VECTORS = 256

@@ -16,10 +16,10 @@ from matplotlib.patches import Patch
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.control.policy import blank_memory
-from lcmpc_explicit.control.table import Table, laws_of
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.report.waves import plain
+from lcmpc_explicit.table import Table, laws_of
 
 _PIXELS = 160
 _PANELS = 16

@@ -11,11 +11,11 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from lcmpc_explicit.control.table import Table, laws_of
 from lcmpc_explicit.export.claim import state_claim
 from lcmpc_explicit.export.sources import c_sources, verilog_sources
 from lcmpc_explicit.report.maps import plot_design, plot_differences, plot_proven, plot_switching
 from lcmpc_explicit.report.waves import plot_run, plot_spectrum
+from lcmpc_explicit.table import Table, laws_of
 from lcmpc_explicit.verify.comparison import tabulate_runs
 from lcmpc_explicit.verify.run import simulate
 from lcmpc_explicit.verify.verdict import Verification

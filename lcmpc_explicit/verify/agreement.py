@@ -10,8 +10,8 @@ import numpy as np
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.control.policy import Policy, Status, blank_memory
 from lcmpc_explicit.design import Design
+from lcmpc_explicit.exact.branch_and_bound import sequence_cost
 from lcmpc_explicit.exact.model import advance, stage_cost
-from lcmpc_explicit.exact.search import sequence_cost
 from lcmpc_explicit.exact.solver import Solver
 
 

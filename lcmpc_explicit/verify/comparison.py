@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lcmpc_explicit.control.table import Table, laws_of
-from lcmpc_explicit.design.design import format_table
+from lcmpc_explicit.arguments import as_index
 from lcmpc_explicit.errors import InputError, NoSolutionError
-from lcmpc_explicit.exact.arguments import as_index
 from lcmpc_explicit.problem import Problem
+from lcmpc_explicit.table import Table, laws_of
+from lcmpc_explicit.text import format_table
 from lcmpc_explicit.verify.online import find_policy
 from lcmpc_explicit.verify.run import run_policy
 from lcmpc_explicit.verify.scenario import Bench, Scenario

@@ -6,11 +6,11 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.control.policy import Policy, Status
-from lcmpc_explicit.control.table import Table, laws_of
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.exact.standard import solve_standard, standard_solver
+from lcmpc_explicit.table import Table, laws_of
 
 
 def _answers(mode: Ints) -> tuple[Ints, Ints]:

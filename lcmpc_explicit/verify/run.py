@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lcmpc_explicit.arguments import as_index, as_state
 from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.certify.costs import default_steps
 from lcmpc_explicit.control.policy import Policy, Status, choose_phase
-from lcmpc_explicit.control.table import Table
-from lcmpc_explicit.design import Design, switching_frequency
+from lcmpc_explicit.cycle.candidates import switching_frequency
+from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError, NoSolutionError
-from lcmpc_explicit.exact.arguments import as_index, as_state
-from lcmpc_explicit.verify.csvtext import as_text
+from lcmpc_explicit.table import Table
+from lcmpc_explicit.text import as_text
 from lcmpc_explicit.verify.loop import Runs, run_loops, settled_from
 from lcmpc_explicit.verify.online import find_policy
 from lcmpc_explicit.verify.scenario import Bench, Scenario

@@ -7,8 +7,8 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from lcmpc_explicit.certify.checker import ProofCheck
-from lcmpc_explicit.control.describe import describe_cost, describe_excess
-from lcmpc_explicit.design.design import format_warnings
+from lcmpc_explicit.store.describe import describe_cost, describe_excess
+from lcmpc_explicit.text import format_warnings
 
 
 @dataclass(frozen=True)

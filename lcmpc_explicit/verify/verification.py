@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from lcmpc_explicit.arguments import require_count
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.certify.checker import ProofCheck
 from lcmpc_explicit.certify.costs import ratio_of_sums
 from lcmpc_explicit.certify.excess import excess_under_any_mode
 from lcmpc_explicit.control.policy import Policy, Status, blank_memory
-from lcmpc_explicit.control.table import Table, laws_of, open_table
-from lcmpc_explicit.control.warnings import proof_advice
-from lcmpc_explicit.design.diagnosis import breaches
+from lcmpc_explicit.cycle.diagnosis import breaches
 from lcmpc_explicit.errors import TableError
 from lcmpc_explicit.exact.sampling import draw_feasible, draw_states
 from lcmpc_explicit.problem import Hardware
-from lcmpc_explicit.table.build import require_count
-from lcmpc_explicit.table.store import Store
+from lcmpc_explicit.store.reader import Store
+from lcmpc_explicit.store.warnings import proof_advice
+from lcmpc_explicit.table import Table, laws_of, open_table
 from lcmpc_explicit.verify.agreement import compare_answers
 from lcmpc_explicit.verify.loop import Runs, run_loops
 from lcmpc_explicit.verify.online import ExactPolicy

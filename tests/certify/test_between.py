@@ -6,7 +6,7 @@ import pytest
 import lcmpc_explicit as lc
 from lcmpc_explicit.certify.checker import check_proof
 from lcmpc_explicit.certify.excess import excess_under_any_mode
-from lcmpc_explicit.control.table import laws_of
+from lcmpc_explicit.table import laws_of
 from tests.stress import seen_excess
 
 

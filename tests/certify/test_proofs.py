@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.certify.checker import check_proof
-from lcmpc_explicit.control.table import laws_of
+from lcmpc_explicit.table import laws_of
 from tests.plants import random_design
 from tests.stress import stress
 

@@ -6,8 +6,8 @@ import pytest
 import lcmpc_explicit as lc
 from lcmpc_explicit.control import paged
 from lcmpc_explicit.control.guarded import GuardedPolicy
-from lcmpc_explicit.control.table import laws_of
-from lcmpc_explicit.table.store import Store
+from lcmpc_explicit.store.reader import Store
+from lcmpc_explicit.table import laws_of
 from tests.plants import random_design
 
 S = lc.Status

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from lcmpc_explicit.cycle.cycle import find_cycle
 from lcmpc_explicit.design import Design, compute_design
-from lcmpc_explicit.design.cycle import find_cycle
 from lcmpc_explicit.design.terminal import lmi_cost, lyapunov_cost
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem import load_problem

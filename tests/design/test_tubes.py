@@ -3,8 +3,8 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
+from lcmpc_explicit.cycle.cycle import find_cycle
 from lcmpc_explicit.design import ellipsoidal_tube, polytopic_tube, tubes
-from lcmpc_explicit.design.cycle import find_cycle
 from lcmpc_explicit.errors import NoSolutionError
 from lcmpc_explicit.geometry import Ellipsoid, Polytope
 from lcmpc_explicit.problem import Problem

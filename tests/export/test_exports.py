@@ -8,9 +8,9 @@ import pytest
 from scipy.io import loadmat
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.control.table import laws_of
 from lcmpc_explicit.export.counts import look_up_counts, make_counts
 from lcmpc_explicit.export.vectors import count_vectors, state_vectors
+from lcmpc_explicit.table import laws_of
 from tests.export.cortex import Cortex
 from tests.plants import random_design
 

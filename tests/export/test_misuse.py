@@ -10,9 +10,9 @@ import pytest
 from scipy.io import loadmat
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.control.table import laws_of
 from lcmpc_explicit.export.compiled import CompiledPolicy
 from lcmpc_explicit.export.counts import make_counts
+from lcmpc_explicit.table import laws_of
 from tests.export.test_exports import STRICT, shell
 from tests.test_manual import blocks
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.verify.csvtext import as_text
+from lcmpc_explicit.text import as_text
 from lcmpc_explicit.verify.run import harmonic_distortion
 
 

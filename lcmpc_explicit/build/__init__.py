@@ -1,0 +1,1 @@
+"""Planning a build, its chunks and workers, and the order of its steps."""

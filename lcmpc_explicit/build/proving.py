@@ -1,0 +1,96 @@
+"""From the search's results to proven controllers, each passed by the checker."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lcmpc_explicit.build.refine import Searched
+from lcmpc_explicit.certify.checker import ProofCheck, check_proof
+from lcmpc_explicit.certify.proof import UNPROVEN, Proof
+from lcmpc_explicit.certify.yardstick import Merit, Yardstick
+from lcmpc_explicit.design import Design
+from lcmpc_explicit.tree.compress import Proven, compress, plain_tree
+from lcmpc_explicit.tree.flash import flash_bytes
+from lcmpc_explicit.tree.tree import Tree
+
+
+class Certifier:
+    """Proves the controllers of one table.
+
+    Should the checker reject a proof, the next best is kept and its figures say so under
+    ``rejected``. The last resort claims nothing, so a build never ends without a table.
+    """
+
+    def __init__(self, design: Design, searched: Searched, yardstick: Yardstick, jobs: int) -> None:
+        self._design, self._searched, self._yardstick, self._jobs = (
+            design,
+            searched,
+            yardstick,
+            jobs,
+        )
+
+    @property
+    def merit(self) -> Merit:
+        """The merit of the ``certified`` controller."""
+        return self._grid[0].merit
+
+    def prove_grid(self) -> tuple[Proof, dict[str, Any]]:
+        """The proof of the ``certified`` controller, and its figures."""
+        return self._grid[0].proof, self._grid[1]
+
+    def prove_tree(self, max_bytes: int | None) -> tuple[Tree, Proof, dict[str, Any]]:
+        """The ``tree`` controller, its proof and its figures."""
+        design, (grid, _) = self._design, self._grid
+        tree, proof, merit = compress(grid, self._yardstick, max_bytes, self._jobs)
+        check, rejected = check_proof(design, proof, self._jobs), None
+        if not check.valid:  # the grid's own proof is valid, so a tree of just its answers is
+            tree, proof, merit, rejected = plain_tree(grid), grid.proof, grid.merit, check.message
+            check = check_proof(design, proof, self._jobs)
+        size = flash_bytes(design, tree.table_bytes, proof.basin > 0)
+        about = {
+            "nodes": len(tree.axis),
+            "depth": tree.depth,
+            "bytes": size,
+            "max_bytes": max_bytes,
+        }
+        return tree, proof, self._figures(proof, merit, check, rejected) | about
+
+    @cached_property
+    def _grid(self) -> tuple[Proven, dict[str, Any]]:
+        prover, score = self._searched.prover(
+            self._design, self._searched.grid, self._jobs, thorough=True
+        )
+
+        def proofs() -> Iterator[Proof]:
+            yield (best := prover.prove(score))
+            yield prover.prove_plainly(score)
+            yield replace(best, rank=np.full_like(best.rank, UNPROVEN), basin=0.0)
+
+        rejected = None
+        for proof in proofs():
+            if (check := check_proof(self._design, proof, self._jobs)).valid:
+                break
+            rejected = rejected or check.message
+        merit = self._yardstick.measure(proof)
+        return Proven(prover, score, proof, merit), self._figures(proof, merit, check, rejected)
+
+    def _figures(
+        self, proof: Proof, merit: Merit, check: ProofCheck, rejected: str | None
+    ) -> dict[str, Any]:
+        first, cell = self._searched.first, self._searched.grid.cells_in(proof.grid)
+        feasible, proven = first >= 0, (proof.rank >= 0)[:, cell]
+        return asdict(merit) | {
+            "basin": proof.basin,
+            "feasible_cells": int(feasible.sum()),
+            "changed_cells": int((feasible & (proof.mode[:, cell] != first)).sum()),
+            "extended_cells": int((proven & ~feasible).sum()),
+            "max_steps": check.max_steps,
+            "distance": list(check.distance or ()),
+            "excess": check.excess,
+            "rejected": rejected,
+        }

@@ -1,0 +1,1 @@
+"""Finding and judging limit cycles."""

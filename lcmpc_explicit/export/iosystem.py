@@ -1,0 +1,56 @@
+"""A controller as a python-control I/O system."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.control.policy import Status, predict
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.table import Table, laws_of
+
+
+def io_system(table: Table, *, controller: str = "certified") -> Any:
+    """A discrete-time system from the plant's states to its inputs, ``mode`` and ``status``.
+
+    Its state is the phase, then one more than the delayed mode, then one more than each mode that
+    ``guarded`` keeps; zeros start a run at phase 0. Without a mode the inputs are NaN.
+    """
+    try:
+        import control
+    except ImportError:
+        raise InputError("io_system needs python-control; install the [control] extra") from None
+    policy, problem = laws_of(table).policy(controller), table.problem
+    plant, inputs = (
+        problem.plant,
+        np.vstack([problem.plant.u, np.full(problem.plant.u.shape[1], np.nan)]),
+    )
+
+    def decide(state: Floats, x: Floats) -> tuple[int, int, Floats]:
+        phase, x = np.array([round(state[0])]), np.array([x], np.float64)
+        memory, mode = (
+            np.round(state[None, 2:] - 1).astype(np.int8),
+            np.array([round(state[1]) - 1]),
+        )
+        after, status = (phase + 1) % problem.period, np.array([Status.OUTSIDE])
+        if mode[0] < 0:
+            mode, status = policy.decide(x, phase, memory)
+        pending = np.array([-1])
+        if problem.hardware.delay and mode[0] >= 0:
+            pending, status = policy.decide(predict(table.design, x, phase, mode), after, memory)
+        return int(mode[0]), int(status[0]), np.concatenate([after, pending + 1, memory[0] + 1.0])
+
+    def output(time: float, state: Floats, x: Floats, parameters: Any) -> Floats:
+        mode, status, _ = decide(state, x)
+        return np.append(inputs[mode], [mode, status])
+
+    return control.nlsys(
+        lambda time, state, x, parameters: decide(state, x)[2],
+        output,
+        inputs=list(plant.states),
+        outputs=[*plant.inputs, "mode", "status"],
+        states=2 + policy.memory_size,
+        dt=plant.sample_time,
+    )

@@ -1,0 +1,98 @@
+"""The state between two samples: its path, and a bound on how far it can pass a constraint."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.problem import Problem, flow_of
+from lcmpc_explicit.problem.discretise import ramp_responses
+from lcmpc_explicit.problem.flow import Flow
+from lcmpc_explicit.problem.views import constraints, half_width, references
+
+_TOLERANCE = 5e-5  # of a constraint's range: what one piece's curvature may add to the bound
+_MOST_PIECES = 2048
+
+
+class Path(NamedTuple):
+    """A cycle at K evenly spaced instants of each sample, both ends included."""
+
+    states: Floats  # (p, K, n)
+    errors: Floats  # (p, K, ny), against a reference that is linear between its samples
+
+
+class Envelope(NamedTuple):
+    """One mode's K linear bounds on each of the r constraints ``H x <= h``.
+
+    From a state ``x`` of the box at phase ``j``, ``H x(t)`` stays below the greatest of ``H x`` and
+    the K values ``G[k] x + c[k, j % s]`` until the next sample.
+    """
+
+    G: Floats  # (K, r, n)
+    c: Floats  # (K, s, r)
+    share: Floats  # (K,), of the sample that has passed at the end of each bound's piece
+    travel: Floats  # (r,), the most by which any of these exceeds H x
+
+
+def trace_cycle(problem: Problem, modes: Ints, states: Floats) -> Path | None:
+    """Follow the cycle ``modes`` (p,) through its points (p, n); None without a flow."""
+    if (flow := flow_of(problem)) is None:
+        return None
+    plant, p = problem.plant, len(modes)
+    turns = np.abs(np.linalg.eigvals(flow.A).imag).max() * plant.sample_time
+    share = np.linspace(0, 1, int(np.clip(32 * turns, 128, _MOST_PIECES)) + 1)
+    path = np.empty((p, len(share), states.shape[1]))
+    length, phases = plant.sample_time * share[1], np.arange(p) % len(flow.b)
+    responses = np.array([ramp_responses(A, length) for A in flow.A])[modes]
+    transition, step, ramp = responses.transpose(1, 0, 2, 3)
+    b, slope = flow.b[phases, modes, :, None], flow.slope[phases, modes, :, None]
+    x = states[..., None]
+    for k in range(len(share)):
+        path[:, k] = x[..., 0]
+        x = transition @ x + step @ (b + slope * k * length) + ramp @ slope
+    wanted = references(problem)[:, None]
+    wanted = wanted + share[:, None] * (np.roll(wanted, -1, axis=0) - wanted)
+    return Path(path, path @ plant.C[modes].mT + plant.d[modes, None] - wanted)
+
+
+@lru_cache(maxsize=2)
+def envelopes(problem: Problem) -> tuple[Envelope, ...]:
+    """The envelope of each mode, as docs/guarantees.md derives it; none without a flow."""
+    flow = flow_of(problem)
+    return tuple(_envelope(problem, flow, mode) for mode in range(len(flow.A))) if flow else ()
+
+
+def _envelope(problem: Problem, flow: Flow, mode: int) -> Envelope:
+    from scipy.linalg import expm
+
+    A, b, slope = flow.A[mode], flow.b[:, mode], flow.slope[:, mode]
+    H, half, whole = constraints(problem).H, half_width(problem), problem.plant.sample_time
+    middle, tolerance = problem.lower + half, _TOLERANCE * 2 * np.abs(H) @ half
+    # The second derivative obeys d/dt x'' = A x'', and starts within this over the whole box.
+    curvature = np.abs((middle @ A.T + b) @ A.T + slope).max(axis=0) + np.abs(A @ A) @ half
+    majorant = np.where(np.eye(len(A), dtype=bool), np.maximum(A, 0), np.abs(A))
+    majorant = majorant * half / half[:, None]
+
+    G, c, ends = [], [], []
+    start, length, strayed = 0.0, whole, np.zeros(len(H))
+    while start < whole:
+        transition, offset = flow.after(mode, start)
+        length = min(2 * length, whole - start)
+        while True:
+            with np.errstate(all="ignore"):  # a long piece of a stiff plant overflows
+                gain = np.abs(H @ transition) @ (expm(majorant * length) * half[:, None] / half)
+                bend = gain @ curvature * length**2 / 2
+            if (bend <= tolerance).all() or length <= whole / _MOST_PIECES:
+                break
+            length /= 2
+        strayed = strayed + length * gain @ flow.remainder[mode]
+        pushed = np.abs(H) @ problem.hardware.disturbance * (start + length) / whole
+        G.append(H @ (transition + length * A @ transition))
+        tangent = offset + length * (offset @ A.T + b + slope * start)
+        c.append(tangent @ H.T + np.nan_to_num(bend + strayed, nan=np.inf) + pushed)
+        start = whole if length >= whole - start else start + length
+        ends.append(start / whole)
+    rows, offsets = np.array(G), np.array(c) + 1e-12 * np.abs(H) @ (np.abs(middle) + half)
+    travel = (rows - H) @ middle + np.abs(rows - H) @ half + offsets.max(axis=1)
+    return Envelope(rows, offsets, np.array(ends), travel.max(axis=0))

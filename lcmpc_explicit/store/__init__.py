@@ -1,0 +1,1 @@
+"""The zarr format: reading, describing, writing and locking."""

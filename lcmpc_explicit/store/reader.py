@@ -1,0 +1,181 @@
+"""Read a stored table, a chunk at a time, trusting nothing that fails its checksum."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import zarr
+
+from lcmpc_explicit.certify.proof import Proof
+from lcmpc_explicit.design import Design
+from lcmpc_explicit.errors import TableError
+from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.store.chunks import chunk_counts, chunk_region, tile_shape
+from lcmpc_explicit.store.format import (
+    FORMAT,
+    VERSION,
+    checksum,
+    digest,
+    local_path,
+    workshop,
+    zarr_store,
+)
+from lcmpc_explicit.tree.tree import Tree, decode
+
+
+def _open_group(location: str) -> zarr.Group:
+    store = zarr_store(location, read_only=True)
+    return zarr.open_group(store, mode="r", zarr_format=3, use_consolidated=False)
+
+
+def read_attributes(location: str) -> dict[str, Any] | None:
+    """The attributes of the table at ``location``, finished or not; None if it is no table."""
+    try:
+        attributes = _open_group(location).attrs.asdict()
+    except Exception:  # zarr and the file systems behind it raise a great variety
+        return None
+    return attributes if attributes.get("format") == FORMAT else None
+
+
+class Store:
+    """A finished table. With ``strict`` off, checksums are ignored, for the checker's sake."""
+
+    def __init__(self, location: str | os.PathLike[str], *, strict: bool = True) -> None:
+        self.location, self._strict = os.fspath(location), strict
+        source = self._find()
+        attributes = read_attributes(source)
+        if attributes is None:
+            raise TableError(
+                f"{self.location} is not a table, or its zarr.json is damaged; give the folder "
+                "that `lcmpc build` wrote, or remove this one and build it again"
+            )
+        version = attributes.get("format_version")
+        if isinstance(version, int) and version > VERSION:
+            raise TableError(
+                f"{self.location} has the newer format version {version}, and this release reads "
+                f"up to {VERSION}; upgrade lcmpc-explicit"
+            )
+        if attributes.get("complete") is not True:
+            raise self._unfinished()
+        if strict and attributes.get("digest") != digest(attributes):
+            raise self.damaged("its description was changed after the build")
+        self.attributes, self.version = attributes, version if isinstance(version, int) else VERSION
+        with self._reading("its description"):
+            group = _open_group(source)
+            self._arrays: dict[str, Any] = {name: group[name] for name in attributes["checksums"]}
+            self.design = Design.from_dict(
+                attributes["design"] | {"problem": attributes["problem"]}
+            )
+            self.grid = self._grid(attributes["cells"])
+            self.shape = (self.design.problem.period, *self.grid.cells)
+            self.chunks = (1, *tile_shape(self.grid.cells))
+            self.chunk_count = math.prod(chunk_counts(self.shape, self.chunks))
+            for name, array in self._arrays.items():
+                expected = attributes["checksums"][name]
+                found = [list(array.shape), str(array.dtype), array.nchunks]
+                if found != [expected["shape"], expected["dtype"], len(expected["crc32"])]:
+                    raise self.damaged(f"{name} has the wrong shape or type")
+        if strict and (path := local_path(source)):
+            for name, array in self._arrays.items():
+                if sum(len(files) for _, _, files in os.walk(path / name / "c")) < array.nchunks:
+                    raise self.damaged(f"a chunk of {name} is missing")
+
+    def damaged(self, reason: str) -> TableError:
+        """The error for a table that cannot be trusted."""
+        return TableError(f"{self.location} is damaged: {reason}; restore it or build it again")
+
+    def region(self, number: int) -> tuple[slice, ...]:
+        """The phases and cells of one chunk."""
+        return chunk_region(self.shape, self.chunks, number)
+
+    def read_chunk(self, name: str, number: int) -> np.ndarray:
+        """One chunk of an array."""
+        with self._reading(f"chunk {number} of {name}"):
+            array = self._arrays[name]
+            values = np.asarray(array[chunk_region(array.shape, array.chunks, number)])
+            expected = self.attributes["checksums"][name]["crc32"][number]
+        if self._strict and checksum(values) != expected:
+            raise self._changed(f"chunk {number} of {name} is missing or was changed")
+        return values
+
+    def read(self, name: str) -> np.ndarray:
+        """A whole array."""
+        array = self._arrays[name]
+        values = np.empty(array.shape, array.dtype)
+        for number in range(array.nchunks):
+            values[chunk_region(array.shape, array.chunks, number)] = self.read_chunk(name, number)
+        return values
+
+    def audit(self) -> None:
+        """Read every chunk against its checksum, keeping none."""
+        for name, array in self._arrays.items():
+            for number in range(array.nchunks):
+                self.read_chunk(name, number)
+
+    def tree(self) -> Tree:
+        """The stored tree."""
+        with self._reading("the tree"):
+            about = self.attributes["tree"]
+            count, codes = about["nodes"], 2 * len(self.design.problem.plant.A) + 2
+            nodes = self.read("tree/nodes")[:count]
+            roots, grid = self.read("tree/roots"), self._grid(about["cells"])
+            tree = Tree(grid, codes, roots, nodes[:, 0], nodes[:, 1], nodes[:, 2:])
+        if not tree.is_well_formed():
+            raise self.damaged("the tree's nodes do not form a tree")
+        return tree
+
+    def proof(self, kind: str) -> Proof:
+        """The stored proof of the ``certified`` or the ``tree`` controller."""
+        with self._reading(f"the proof of {kind}"):
+            about = self.attributes[kind]
+            rank = self.read(f"{kind}/rank").reshape(self.shape[0], -1)
+            if kind == "tree":
+                tree = self.tree()
+                grid, (mode, claimed) = tree.grid, decode(tree.answers())
+                rank = np.where(claimed, np.maximum(rank, 0), -1)  # the leaves make the claims
+            else:
+                grid, mode = self.grid, self.read("certified/mode").reshape(rank.shape)
+            gain, core, basin = (float(about[key]) for key in ("gain", "core", "basin"))
+            return Proof(grid, mode, rank, gain, core, basin, self.version > 1)
+
+    def _grid(self, cells: list[int]) -> Grid:
+        return Grid(self.design.problem.lower, self.design.problem.upper, tuple(cells))
+
+    def _find(self) -> str:
+        path = local_path(self.location)
+        if path is None:
+            return self.location
+        if not os.path.exists(path):  # noqa: PTH110 - Path.exists raises on a name too long
+            if os.path.exists(old := workshop(path) / "old"):  # noqa: PTH110
+                return str(old)  # a build was stopped between the two moves that replace a table
+            if os.path.exists(workshop(path)):  # noqa: PTH110
+                raise self._unfinished()
+            raise TableError(f"{self.location}: no such table; make it with `lcmpc build`")
+        return str(path)
+
+    def _changed(self, reason: str) -> TableError:
+        """Chunks are read late, so a mismatch may only mean that a new build took their place."""
+        now = read_attributes(self.location) or self.attributes
+        if now.get("digest") != self.attributes.get("digest"):
+            return TableError(f"{self.location} was built again since it was opened; open it anew")
+        return self.damaged(reason)
+
+    def _unfinished(self) -> TableError:
+        return TableError(
+            f"{self.location} is incomplete: its build is running or was interrupted; run the "
+            "same `lcmpc build` command again to resume it"
+        )
+
+    @contextmanager
+    def _reading(self, what: str) -> Iterator[None]:
+        try:
+            yield
+        except (TableError, MemoryError):
+            raise
+        except Exception as error:  # as varied as the codecs and file systems
+            raise self._changed(f"{what} cannot be read ({error})") from None

@@ -1,0 +1,183 @@
+"""Write a table chunk by chunk, picking up where an interrupted build stopped."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+import numpy as np
+import zarr
+
+from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.certify.proof import Proof
+from lcmpc_explicit.design import Design
+from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.store.chunks import Chunk, chunk_region, tile_shape
+from lcmpc_explicit.store.format import FORMAT, VERSION, axis_names, checksum, digest, zarr_store
+from lcmpc_explicit.store.reader import read_attributes
+from lcmpc_explicit.tree.tree import Tree
+
+# Named, not imported: the codec classes have moved between releases of zarr.
+_CODEC: Any = {"name": "zstd", "configuration": {"level": 1, "checksum": True}}
+_UNWRITTEN = -2
+
+
+def _job(design: Design, adaptive: bool, cells: tuple[int, ...] | None) -> str:
+    """Chunks are kept only if they answer the same numbers, whatever the file's comments."""
+    numbers = design.to_dict() | {"problem": design.problem.fingerprint}
+    return digest(numbers | {"version": VERSION, "adaptive": adaptive, "cells": cells})
+
+
+def unfinished_cells(location: str, design: Design, adaptive: bool) -> tuple[int, ...] | None:
+    """The cells that an interrupted build of this design chose by trial, if there is one."""
+    found = read_attributes(location) or {}
+    cells = tuple(found.get("cells", ()))
+    return (
+        cells
+        if found.get("refined") and found.get("job") == _job(design, adaptive, cells)
+        else None
+    )
+
+
+class Writer:
+    """An unfinished table. Different chunks may be written from different threads."""
+
+    def __init__(
+        self, location: str, design: Design, grid: Grid, adaptive: bool, refined: bool
+    ) -> None:
+        self._p = design.problem.period
+        self._axes = axis_names(design.problem.plant.states)
+        stored = design.to_dict()
+        self._attributes: dict[str, Any] = {
+            "format": FORMAT,
+            "format_version": VERSION,
+            "complete": False,
+            "problem": stored.pop("problem"),
+            "design": stored,
+            "cells": list(grid.cells),
+            "axes": self._axes,
+            "adaptive": adaptive,
+            "refined": refined,
+            "job": _job(design, adaptive, grid.cells),
+        }
+        self._resumed = (read_attributes(location) or {}).get("job") == self._attributes["job"]
+        store = zarr_store(location, read_only=False)
+        if self._resumed:
+            self._group = zarr.open_group(store, mode="r+", zarr_format=3)
+            self._group.attrs.put(self._attributes)
+        else:  # in one write, so that whatever is there can always be told to be ours
+            self._group = zarr.create_group(store, overwrite=True, attributes=self._attributes)
+        self._arrays: dict[str, Any] = {}
+        self._checksums: dict[str, Any] = {}
+
+        horizon = design.problem.horizon
+        self._write("phase", np.arange(self._p), ["phase"])
+        self._write("step", np.arange(horizon), ["step"])
+        for i, name in enumerate(self._axes):
+            self._write(name, grid.centers(np.arange(grid.cells[i])[:, None])[:, i], [name])
+        shape, chunks = (self._p, *grid.cells), (1, *tile_shape(grid.cells))
+        axes = ["phase", *self._axes]
+        self._open(
+            "modes", (*shape, horizon), (*chunks, horizon), np.int8(_UNWRITTEN), [*axes, "step"]
+        )
+        if adaptive:
+            self._open("solved", shape, chunks, np.int8(_UNWRITTEN), axes)
+        self._open("cost", shape, chunks, np.float64(np.nan), axes)
+        self._searched = ["modes", *["solved"] * adaptive, "cost"]
+        self.chunk_count: int = self._arrays["cost"].nchunks
+
+    def unfinished_chunks(self) -> list[int]:
+        """The chunks that an earlier run did not leave whole."""
+        return [k for k in range(self.chunk_count) if not (self._resumed and self._adopt(k))]
+
+    def write_chunk(self, chunk: Chunk) -> None:
+        """Store the search's results for one chunk."""
+        for name in self._searched:
+            self._put(name, chunk.number, getattr(chunk, name))
+
+    def search_results(self) -> tuple[Ints, Floats]:
+        """The first modes and the costs of all cells, each (p, cells)."""
+        cost = self._arrays["cost"]
+        first = np.empty(cost.shape, np.int8)
+        for number in range(self.chunk_count):
+            region = chunk_region(cost.shape, cost.chunks, number)
+            first[region] = self._arrays["modes"][region][..., 0]
+        return first.reshape(self._p, -1), cost[...].reshape(self._p, -1)
+
+    def write_proof(self, kind: str, proof: Proof, about: dict[str, Any]) -> None:
+        """Store a proof's ranks and constants, and ``about`` beside them."""
+        # The tree has a coarser grid, and xarray wants one length for each name.
+        axes = ["phase", *(f"tree-{axis}" if kind == "tree" else axis for axis in self._axes)]
+        shape, chunks = (self._p, *proof.grid.cells), (1, *tile_shape(proof.grid.cells))
+        self._write(f"{kind}/rank", proof.rank.reshape(shape), axes, chunks)
+        if kind == "certified":
+            self._write("certified/mode", proof.mode.reshape(shape), axes, chunks)
+        levels = {"gain": proof.gain, "core": proof.core, "basin": proof.basin}
+        self._attributes[kind] = {"cells": list(proof.grid.cells)} | levels | about
+
+    def write_tree(self, tree: Tree) -> None:
+        """Store a tree's roots and nodes."""
+        nodes = np.zeros((max(len(tree.axis), 1), 4), np.int32)
+        nodes[: len(tree.axis)] = np.column_stack([tree.axis, tree.threshold, tree.children])
+        self._write("tree/roots", tree.roots, ["phase"])
+        self._write("tree/nodes", nodes, ["node", "field"])
+
+    def finish(self, build: dict[str, Any], warnings: list[str], diagnosis: str | None) -> None:
+        """Mark the table complete, in one write that also seals it."""
+        for kind in ("certified", "tree"):
+            if kind not in self._attributes and kind in self._group:
+                del self._group[kind]  # left by an interrupted run with other options
+        self._attributes |= {"warnings": warnings, "diagnosis": diagnosis}
+        self._attributes |= {"build": build, "checksums": self._checksums, "complete": True}
+        self._group.attrs.put(self._attributes | {"digest": digest(self._attributes)})
+
+    def _open(
+        self, name: str, shape: tuple[int, ...], chunks: tuple[int, ...], fill: Any, axes: list[str]
+    ) -> None:
+        """Make an array. The chunks of an earlier run of the same search stay where they are."""
+        config: Any = {"write_empty_chunks": True}
+        array: Any = None
+        if self._resumed and name in ("modes", "solved", "cost"):
+            with contextlib.suppress(KeyError, TypeError, ValueError):  # absent, or torn
+                array = self._group[name]
+        if array is None:
+            array = self._group.create_array(
+                name,
+                shape=shape,
+                chunks=chunks,
+                dtype=fill.dtype,
+                fill_value=fill,
+                compressors=[_CODEC],
+                dimension_names=axes,
+                config=config,
+                overwrite=True,
+            )
+        self._arrays[name] = array
+        crcs = [0] * array.nchunks
+        self._checksums[name] = {"shape": list(shape), "dtype": str(fill.dtype), "crc32": crcs}
+
+    def _put(self, name: str, number: int, values: np.ndarray) -> None:
+        array = self._arrays[name]
+        values = values.astype(array.dtype, copy=False)
+        array[chunk_region(array.shape, array.chunks, number)] = values
+        self._checksums[name]["crc32"][number] = checksum(values)
+
+    def _write(
+        self, name: str, values: np.ndarray, axes: list[str], chunks: tuple[int, ...] | None = None
+    ) -> None:
+        chunks = chunks or values.shape
+        self._open(name, values.shape, chunks, values.dtype.type(-1), axes)
+        for number in range(self._arrays[name].nchunks):
+            self._put(name, number, values[chunk_region(values.shape, chunks, number)])
+
+    def _adopt(self, number: int) -> bool:
+        for name in self._searched:
+            array = self._arrays[name]
+            try:
+                values = array[chunk_region(array.shape, array.chunks, number)]
+            except Exception:  # a torn chunk fails in whichever codec meets it first
+                return False
+            if not (values > _UNWRITTEN).all():
+                return False
+            self._checksums[name]["crc32"][number] = checksum(values)
+        return True

@@ -1,0 +1,161 @@
+"""Build and open tables."""
+
+from __future__ import annotations
+
+import os
+import time
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.build.sizing import Estimate, estimate
+from lcmpc_explicit.build.steps import make_plan, refined, write_table
+from lcmpc_explicit.certify.checker import ProofCheck, check_proof
+from lcmpc_explicit.certify.yardstick import Yardstick
+from lcmpc_explicit.control.controller import Controller
+from lcmpc_explicit.control.laws import Laws
+from lcmpc_explicit.design import Design
+from lcmpc_explicit.errors import InputError, TableError
+from lcmpc_explicit.exact.solver import Solver
+from lcmpc_explicit.store.describe import describe, summarize
+from lcmpc_explicit.store.reader import Store
+
+
+class Table:
+    """A stored table; made by `build_table` or `open_table`. Chunks are read as they are needed.
+
+    Attributes
+    ----------
+    path : str
+    problem : Problem
+    design : Design
+    cells : tuple of int
+    """
+
+    def __init__(self, store: Store) -> None:
+        self.path, self.design, self.problem = store.location, store.design, store.design.problem
+        self.cells = store.grid.cells
+        self._store, self._laws = store, Laws(store)
+
+    @cached_property
+    def modes(self) -> Ints:
+        """The sequence at each cell's centre, shape (p, *cells, N); -1 where infeasible."""
+        return self._store.read("modes")
+
+    @cached_property
+    def cost(self) -> Floats:
+        """The cost of that sequence, shape (p, *cells); inf where infeasible."""
+        return self._store.read("cost")
+
+    @property
+    def warnings(self) -> list[str]:
+        """What is poor about the cycle or the proofs; each sentence gives a cause and a remedy."""
+        return self._laws.warnings()
+
+    def controller(self, kind: str = "certified", *, max_bytes: int | None = None) -> Controller:
+        """A new controller: "certified", "tree", "guarded" or "nearest".
+
+        With ``max_bytes``, the best tree within that much flash is fitted and proven now.
+        """
+        return Controller(self._laws.policy(kind, max_bytes))
+
+    def check_proof(self, kind: str = "certified") -> ProofCheck:
+        """Recheck the proof of "certified" or "tree" from the plant and the stored arrays.
+
+        The arrays are judged as they are now, whether or not they match their checksums.
+        """
+        stored = kind in self._store.attributes
+        laws = Laws(Store(self.path, strict=False)) if stored else self._laws
+        if laws.store.attributes.get("digest") != self._store.attributes.get("digest"):
+            raise TableError(f"{self.path} was rebuilt since it was opened; open it again")
+        return check_proof(laws.store.design, laws.proof(kind))
+
+    def summary(self) -> dict[str, Any]:
+        """The JSON object of ``lcmpc info --json``."""
+        return summarize(self._laws)
+
+    def __str__(self) -> str:
+        return describe(self._laws)
+
+    def __repr__(self) -> str:
+        return f"<Table {self.problem.name!r} at {self.path!r}>"
+
+
+def laws_of(table: Table) -> Laws:
+    """A table's inside, for the rest of this package."""
+    if not isinstance(table, Table):
+        raise InputError(f"expected a Table, not {type(table).__name__}; use open_table(path)")
+    return table._laws
+
+
+def open_table(path: str | os.PathLike[str]) -> Table:
+    """Open the table at a path or an fsspec URL.
+
+    Raises
+    ------
+    TableError
+        If it is missing, unfinished, damaged or of a newer format.
+    """
+    return Table(Store(path))
+
+
+def build_table(
+    design: Design,
+    path: str | os.PathLike[str],
+    *,
+    cells: ArrayLike | None = None,
+    adaptive: bool | None = None,
+    certify: bool = True,
+    max_bytes: int | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> Table:
+    """Solve the MPC problem on a grid, prove the controllers, and store it all.
+
+    An interrupted build resumes when it is called again. A table already at ``path`` is replaced
+    only once the new one is whole.
+
+    Parameters
+    ----------
+    design : Design
+    path : path or fsspec URL
+    cells : (n,) array_like of int, optional
+        By default the problem's, or else refined by trial until the proof is good.
+    adaptive : bool, optional
+        Solve large blocks of cells at their corners only, splitting them where it matters.
+    certify : bool
+        Also prove and store the ``certified`` and ``tree`` controllers.
+    max_bytes : int, optional
+        The tree's flash budget, code included.
+    jobs : int, optional
+        Threads; by default one for each core.
+    scheduler : str, optional
+        The address of a Dask scheduler whose workers run the search.
+    progress : bool
+        Show a progress bar on standard error.
+    """
+    plan = make_plan(design, cells, adaptive, certify, jobs)
+    write_table(plan, os.fspath(path), max_bytes, scheduler, progress)
+    return open_table(path)
+
+
+def estimate_build(
+    design: Design,
+    *,
+    cells: ArrayLike | None = None,
+    adaptive: bool | None = None,
+    certify: bool = True,
+    jobs: int | None = None,
+) -> Estimate:
+    """The time, memory and disk that `build_table` would take, from a sample; writes nothing."""
+    plan = make_plan(design, cells, adaptive, certify, jobs)
+    began = time.perf_counter()
+    if plan.refine:
+        plan = refined(plan, Yardstick(design, Solver(design)), None, progress=False)
+    trials = plan.refine * (time.perf_counter() - began)
+    found = estimate(design, plan.grid, plan.adaptive, plan.certify, plan.jobs)
+    return replace(found, trial_seconds=trials)

@@ -1,1 +1,0 @@
-"""The grid's resolution, the parallel build, the tree and the zarr store."""

@@ -1,0 +1,25 @@
+"""Tables and lines of text that several folders print."""
+
+from collections.abc import Iterable
+
+
+def format_table(header: list[str], rows: list[list[str]]) -> list[str]:
+    """Return the indented lines of a table with right-aligned columns."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    return ["  " + "  ".join(map(str.rjust, row, widths)) for row in (header, *rows)]
+
+
+def format_warnings(warnings: Iterable[str]) -> list[str]:
+    """Return a line for each warning."""
+    return [f"warning: {sentence}" for sentence in warnings]
+
+
+def format_numbers(values: Iterable[float]) -> str:
+    """Write a few numbers to five digits."""
+    return ", ".join(f"{value:.5g}" for value in values)
+
+
+def as_text(name: str) -> str:
+    """``name`` on one line, behind an apostrophe if it starts as a formula would."""
+    name = " ".join(name.split())
+    return f"'{name}" if name.startswith(("=", "+", "-", "@")) else name

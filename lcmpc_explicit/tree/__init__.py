@@ -1,0 +1,1 @@
+"""The decision tree, its fitting and its size."""

@@ -1,0 +1,187 @@
+"""Turn a table into small proven trees, and choose among them.
+
+Each candidate lives on a coarser grid of its own. A rough tree, weighted by closed-loop cost, says
+which modes are wanted; the prover repairs them; and the final tree may give each cell any mode
+that the resulting ranks prove.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lcmpc_explicit.arrays import Bools, Floats
+from lcmpc_explicit.certify.proof import Proof
+from lcmpc_explicit.certify.prover import GOOD_SHARE, Prover
+from lcmpc_explicit.certify.yardstick import Merit, Yardstick
+from lcmpc_explicit.errors import NoSolutionError
+from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.tree.cart import TreeFitter, sketch_modes
+from lcmpc_explicit.tree.flash import flash_bytes
+from lcmpc_explicit.tree.tree import Tree, decode, encode
+
+_NEAR = 0.015  # in the units of Merit.loss
+# Without a budget the tree is held to the grid's figures; other samples then find it within 1 point
+# of coverage and 5 % of cost.
+_LOST_COVERAGE, _ADDED_COST = 0.006, 1.03
+_MOST_CELLS = 2**20  # over all phases; under a budget, finer trees would not fit
+# The share of the closed-loop cost that a node must save, and whether to start from a rough tree.
+_RECIPES = ((1e-3, True), (1e-4, True), (1e-5, False))
+
+
+@dataclass(frozen=True)
+class Proven:
+    """One grid's prover, its modes' scores (p, cells, m), and the proof that they gave."""
+
+    prover: Prover
+    score: Floats
+    proof: Proof
+    merit: Merit
+
+
+class ProvenTree(NamedTuple):
+    """A tree, the proof of its answers, and what it achieves."""
+
+    tree: Tree
+    proof: Proof
+    merit: Merit
+
+
+def compress(table: Proven, yardstick: Yardstick, max_bytes: int | None, jobs: int) -> ProvenTree:
+    """The best tree within ``max_bytes`` or, without a budget, a small one that keeps the merit."""
+    design = table.prover.design
+
+    def size(one: ProvenTree) -> int:
+        return flash_bytes(design, one.tree.table_bytes, one.proof.basin > 0)
+
+    if max_bytes is None:
+        # Proving a grid is much quicker than fitting trees to it, so choose the grid first.
+        least = table.merit.coverage - _LOST_COVERAGE
+        rung, share = next(
+            (rung, share)
+            for rung, share in _rungs(table, yardstick, least, jobs)
+            if _keeps(rung.merit, table.merit) and rung.merit.loss <= table.merit.loss + _NEAR
+        )
+        best = None
+        for one in _fit(rung, share, yardstick):  # the smallest comes first
+            if _keeps(one.merit, table.merit) and (
+                not best or one.merit.loss < best.merit.loss - 0.005
+            ):
+                best = one
+            if best and best.merit.loss <= rung.merit.loss + 0.01:
+                break
+        return best or ProvenTree(plain_tree(rung), rung.proof, rung.merit)
+
+    found: list[ProvenTree] = []
+    for rung, share in _rungs(table, yardstick, 0, jobs, _MOST_CELLS):
+        found += (trees := list(_fit(rung, share, yardstick)))
+        if all(size(one) > 1.5 * max_bytes and one.merit.coverage for one in trees):
+            break
+    found = [one for one in found if one.merit.coverage] or found
+    if (smallest := min(map(size, found))) > max_bytes:
+        raise NoSolutionError(
+            f"no proven tree fits in {max_bytes} bytes; the least is {smallest} bytes, code "
+            "included, so allow at least that"
+        )
+    within = (one for one in found if size(one) <= max_bytes)
+    return min(within, key=lambda one: (one.merit.loss, size(one)))
+
+
+def plain_tree(proven: Proven) -> Tree:
+    """The tree that gives exactly the proof's own answer in every cell."""
+    proof, codes = proven.proof, 2 * proven.score.shape[2] + 2
+    fitter = TreeFitter(proof.grid, codes, 0.0)
+    for answer in encode(proof.mode, proof.rank >= 0):
+        fitter.add_phase(answer, np.where(answer[:, None] == np.arange(codes), 0, np.inf))
+    return fitter.tree()
+
+
+def _keeps(merit: Merit, goal: Merit) -> bool:
+    """Whether a tree's merit is near enough to the grid's."""
+    return (
+        merit.coverage >= goal.coverage - _LOST_COVERAGE
+        and bool(merit.coverage) >= bool(goal.coverage)
+        and (merit.cost_ratio or 1.0) <= (goal.cost_ratio or np.inf) * _ADDED_COST
+    )
+
+
+def _rungs(
+    table: Proven, yardstick: Yardstick, least_coverage: float, jobs: int, most: float = np.inf
+) -> Iterator[tuple[Proven, Floats]]:
+    """Proven grids from 12 or so cells an axis up to the table's own, each 1.4 times finer.
+
+    Each comes with the feasible share (p, cells) of its cells. Those that cover too little are left
+    out, as are all but the first that have over ``most`` (phase, cell) pairs.
+    """
+    grid, feasible = table.prover.grid, table.prover.feasible
+    # A basin costs flash, and plain data cannot test it. So a tree takes one that the table does
+    # without only to meet a budget.
+    basin_below = GOOD_SHARE if table.proof.basin else 0.5 * (most < np.inf)
+    mean = grid.size ** (1 / len(grid.cells))
+    ladder = [
+        tuple(min(many, max(4, math.ceil(many / 2 ** (k / 2)))) for many in grid.cells)
+        for k in range(max(0, int(2 * math.log2(mean / 12))), -1, -1)
+    ]
+    for k, cells in enumerate(dict.fromkeys(ladder)):
+        if k and math.prod(cells) * len(feasible) > most:
+            return
+        coarse = Grid(grid.lower, grid.upper, cells)
+        share = _coarsen(feasible, grid, coarse)
+        if cells == grid.cells:
+            yield table, share
+            return
+        score = _coarsen(table.score, grid, coarse)
+        score -= score.min(axis=2, keepdims=True)
+        prover = Prover(table.prover.design, coarse, score, share > 0, jobs, False, basin_below)
+        if yardstick.coverage(prover) >= least_coverage:
+            proof = prover.prove(score)
+            yield Proven(prover, score, proof, yardstick.measure(proof)), share
+
+
+def _coarsen(values: Floats | Bools, fine: Grid, coarse: Grid) -> Floats:
+    """Average ``values`` (p, cells, ...) over the fine cells that make up each coarse cell."""
+    tail = values.shape[2:]
+    mean: Floats = values.reshape(len(values), *fine.cells, *tail).astype(np.float32, copy=False)
+    for axis, (many, few) in enumerate(zip(fine.cells, coarse.cells, strict=True), start=1):
+        edges = (np.arange(few + 1) * many + few // 2) // few
+        counts = np.diff(edges).reshape(-1, *[1] * (mean.ndim - axis - 1)).astype(np.float32)
+        mean = np.add.reduceat(mean, edges[:-1], axis=axis) / counts
+    return np.ascontiguousarray(mean).reshape(len(mean), -1, *tail)
+
+
+def _fit(rung: Proven, share: Floats, yardstick: Yardstick) -> Iterator[ProvenTree]:
+    """One tree for each recipe; ``share`` (p, cells) is how much of each cell is feasible."""
+    prover, score, plain = rung.prover, rung.score, rung.proof
+    grid, feasible, m = prover.grid, prover.feasible, score.shape[2]
+    visits = np.zeros(share.shape)
+    total = prover.cost(plain.mode, visits)
+    # Runs are few, so every feasible cell is also credited with a share of the visits.
+    weight = (visits + 0.2 * share * visits.mean() + 1e-9) / (total if 0 < total < np.inf else 1)
+    regret = (score * weight[..., None]).astype(np.float32)
+    stake = np.sort(regret, axis=2)[..., min(1, m - 1)]
+    unserved = 0.05 * share / max(share.sum(), 1)  # the loss of giving a feasible cell no mode
+
+    # A rough tree needs a proof of its own, which takes long on a large grid.
+    recipes = _RECIPES if share.size <= _MOST_CELLS // 2 else _RECIPES[2:]
+    for price, rough in recipes if total else _RECIPES[1:2]:
+        proof = plain
+        if rough and total:
+            sketch = sketch_modes(grid, np.where(feasible, plain.mode, -1), stake, price)
+            proof = prover.prove(np.where(np.arange(m) == sketch[..., None], np.float32(-1), score))
+        choices, needed = prover.choices(proof), prover.needs_mode(proof)
+        fitter = TreeFitter(grid, 2 * m + 2, price)
+        for j, proven in enumerate(proof.rank >= 0):
+            loss = np.full((grid.size, m + 1, 2), np.inf)
+            of_modes = np.where(needed[j, :, None], regret[j], 0)
+            # A mode without proof is worth giving only if it is about the table's own.
+            of_modes += ~needed[j, :, None] * (score[j] > 0) * (2 * unserved[j, :, None] + 1e-12)
+            loss[np.arange(grid.size), 1:, proven * 1] = np.where(choices[j], of_modes, np.inf)
+            loss[~needed[j], 0, 0] = unserved[j, ~needed[j]]
+            fitter.add_phase(encode(proof.mode[j], proven), loss.reshape(grid.size, -1))
+        tree = fitter.tree()
+        proof = replace(proof, mode=decode(tree.answers())[0])
+        yield ProvenTree(tree, proof, yardstick.measure(proof))
