@@ -5,12 +5,13 @@ from __future__ import annotations
 import os
 import time
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.build.proving import stored_certifier
 from lcmpc_explicit.build.sizing import Estimate, estimate
 from lcmpc_explicit.build.steps import make_plan, refined, write_table
 from lcmpc_explicit.certify.checker import ProofCheck, check_proof
@@ -22,6 +23,7 @@ from lcmpc_explicit.errors import InputError, TableError
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.store.describe import describe, summarize
 from lcmpc_explicit.store.reader import Store
+from lcmpc_explicit.store.warnings import table_warnings
 
 
 class Table:
@@ -38,7 +40,7 @@ class Table:
     def __init__(self, store: Store) -> None:
         self.path, self.design, self.problem = store.location, store.design, store.design.problem
         self.cells = store.grid.cells
-        self._store, self._laws = store, Laws(store)
+        self._store, self._laws = store, _open_laws(store)
 
     @cached_property
     def modes(self) -> Ints:
@@ -53,7 +55,7 @@ class Table:
     @property
     def warnings(self) -> list[str]:
         """What is poor about the cycle or the proofs; each sentence gives a cause and a remedy."""
-        return self._laws.warnings()
+        return table_warnings(self._store)
 
     def controller(self, kind: str = "certified", *, max_bytes: int | None = None) -> Controller:
         """A new controller: "certified", "tree", "guarded" or "nearest".
@@ -67,21 +69,26 @@ class Table:
 
         The arrays are judged as they are now, whether or not they match their checksums.
         """
-        stored = kind in self._store.attributes
-        laws = Laws(Store(self.path, strict=False)) if stored else self._laws
+        stored = kind in self._store.stored_kinds
+        laws = _open_laws(Store(self.path, strict=False)) if stored else self._laws
         if laws.store.attributes.get("digest") != self._store.attributes.get("digest"):
             raise TableError(f"{self.path} was rebuilt since it was opened; open it again")
         return check_proof(laws.store.design, laws.proof(kind))
 
     def summary(self) -> dict[str, Any]:
         """The JSON object of ``lcmpc info --json``."""
-        return summarize(self._laws)
+        return summarize(self._store)
 
     def __str__(self) -> str:
-        return describe(self._laws)
+        return describe(self._store)
 
     def __repr__(self) -> str:
         return f"<Table {self.problem.name!r} at {self.path!r}>"
+
+
+def _open_laws(store: Store) -> Laws:
+    certifier = cache(partial(stored_certifier, store))
+    return Laws(store, lambda max_bytes: certifier().prove_tree(max_bytes))
 
 
 def laws_of(table: Table) -> Laws:

@@ -35,7 +35,7 @@ def awkward_starts(table, kind, count, rng):
 def stress(table, kind, count, seed=0, most_steps=None):
     """Runs made, and the slowest one's steps to the core. Errors always lie at their bounds."""
     rng, problem, design = np.random.default_rng(seed), table.problem, table.design
-    claims = laws_of(table).figures(kind)
+    claims = table.summary()[kind]
     core, max_steps, distance = claims["core"], claims["max_steps"], claims["distance"]
     lookup, hardware, p = table.controller(kind).lookup, problem.hardware, problem.period
     error = hardware.measurement_error + (hardware.adc.gain if hardware.adc else 0)

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 from functools import cached_property
-from typing import Any
 
+import joblib
 import numpy as np
 
 from lcmpc_explicit.build.refine import Searched
@@ -14,9 +14,11 @@ from lcmpc_explicit.certify.checker import ProofCheck, check_proof
 from lcmpc_explicit.certify.proof import UNPROVEN, Proof
 from lcmpc_explicit.certify.yardstick import Merit, Yardstick
 from lcmpc_explicit.design import Design
+from lcmpc_explicit.exact.solver import Solver
+from lcmpc_explicit.store.figures import CheckedTree, ProofFigures, TreeSize
+from lcmpc_explicit.store.reader import Store
 from lcmpc_explicit.tree.compress import Proven, compress, plain_tree
 from lcmpc_explicit.tree.flash import flash_bytes
-from lcmpc_explicit.tree.tree import Tree
 
 
 class Certifier:
@@ -27,23 +29,19 @@ class Certifier:
     """
 
     def __init__(self, design: Design, searched: Searched, yardstick: Yardstick, jobs: int) -> None:
-        self._design, self._searched, self._yardstick, self._jobs = (
-            design,
-            searched,
-            yardstick,
-            jobs,
-        )
+        self._design, self._searched = design, searched
+        self._yardstick, self._jobs = yardstick, jobs
 
     @property
     def merit(self) -> Merit:
         """The merit of the ``certified`` controller."""
         return self._grid[0].merit
 
-    def prove_grid(self) -> tuple[Proof, dict[str, Any]]:
+    def prove_grid(self) -> tuple[Proof, ProofFigures]:
         """The proof of the ``certified`` controller, and its figures."""
         return self._grid[0].proof, self._grid[1]
 
-    def prove_tree(self, max_bytes: int | None) -> tuple[Tree, Proof, dict[str, Any]]:
+    def prove_tree(self, max_bytes: int | None) -> CheckedTree:
         """The ``tree`` controller, its proof and its figures."""
         design, (grid, _) = self._design, self._grid
         tree, proof, merit = compress(grid, self._yardstick, max_bytes, self._jobs)
@@ -51,17 +49,13 @@ class Certifier:
         if not check.valid:  # the grid's own proof is valid, so a tree of just its answers is
             tree, proof, merit, rejected = plain_tree(grid), grid.proof, grid.merit, check.message
             check = check_proof(design, proof, self._jobs)
-        size = flash_bytes(design, tree.table_bytes, proof.basin > 0)
-        about = {
-            "nodes": len(tree.axis),
-            "depth": tree.depth,
-            "bytes": size,
-            "max_bytes": max_bytes,
-        }
-        return tree, proof, self._figures(proof, merit, check, rejected) | about
+        flash = flash_bytes(design, tree.table_bytes, proof.basin > 0)
+        size = TreeSize(len(tree.axis), tree.depth, flash, max_bytes)
+        figures = self._figures(proof, merit, check, rejected)
+        return CheckedTree(tree, proof, replace(figures, size=size))
 
     @cached_property
-    def _grid(self) -> tuple[Proven, dict[str, Any]]:
+    def _grid(self) -> tuple[Proven, ProofFigures]:
         prover, score = self._searched.prover(
             self._design, self._searched.grid, self._jobs, thorough=True
         )
@@ -81,16 +75,25 @@ class Certifier:
 
     def _figures(
         self, proof: Proof, merit: Merit, check: ProofCheck, rejected: str | None
-    ) -> dict[str, Any]:
+    ) -> ProofFigures:
         first, cell = self._searched.first, self._searched.grid.cells_in(proof.grid)
         feasible, proven = first >= 0, (proof.rank >= 0)[:, cell]
-        return asdict(merit) | {
-            "basin": proof.basin,
-            "feasible_cells": int(feasible.sum()),
-            "changed_cells": int((feasible & (proof.mode[:, cell] != first)).sum()),
-            "extended_cells": int((proven & ~feasible).sum()),
-            "max_steps": check.max_steps,
-            "distance": list(check.distance or ()),
-            "excess": check.excess,
-            "rejected": rejected,
-        }
+        return ProofFigures(
+            **asdict(merit),
+            basin=proof.basin,
+            feasible_cells=int(feasible.sum()),
+            changed_cells=int((feasible & (proof.mode[:, cell] != first)).sum()),
+            extended_cells=int((proven & ~feasible).sum()),
+            max_steps=check.max_steps or 0,
+            distance=list(check.distance or ()),
+            excess=check.excess,
+            rejected=rejected,
+        )
+
+
+def stored_certifier(store: Store) -> Certifier:
+    """A certifier for the search results of a finished table."""
+    design, p = store.design, store.shape[0]
+    first = np.ascontiguousarray(store.read("modes")[..., 0]).reshape(p, -1)
+    searched = Searched(store.grid, first, store.read("cost").reshape(p, -1))
+    return Certifier(design, searched, Yardstick(design, Solver(design)), joblib.cpu_count())

@@ -31,6 +31,7 @@ from lcmpc_explicit.errors import InputError, TableError
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.store.chunks import Chunk
+from lcmpc_explicit.store.figures import BuildFigures
 from lcmpc_explicit.store.staging import building_at, free_bytes
 from lcmpc_explicit.store.writer import Writer, unfinished_cells
 
@@ -129,7 +130,7 @@ def write_table(
             if is_poor(merit):
                 with _timed(seconds, "diagnosis"):
                     diagnosis = _diagnosis(plan, searched, yardstick, merit, location, progress)
-        write(writer.finish, build | {"seconds": seconds}, design.warnings, diagnosis)
+        write(writer.finish, replace(build, seconds=seconds), design.warnings, diagnosis)
 
 
 def _diagnosis(
@@ -176,7 +177,7 @@ def _search(
     write: Callable[..., Any],
     client: Any,
     progress: bool,
-) -> dict[str, Any]:
+) -> BuildFigures:
     design, cells, todo = plan.design, plan.grid.cells, writer.unfinished_chunks()
     count = plan.grid.size * design.problem.period * len(todo) // writer.chunk_count
     resumed = writer.chunk_count - len(todo)
@@ -205,7 +206,7 @@ def _search(
         for chunk_solves in results:
             solves += chunk_solves
             bar.update()
-    return {"solves": solves, "chunks": writer.chunk_count, "resumed_chunks": resumed}
+    return BuildFigures(solves, writer.chunk_count, resumed, {})
 
 
 def _announce(text: str, progress: bool) -> None:

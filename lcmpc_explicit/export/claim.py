@@ -9,11 +9,13 @@ import numpy as np
 from lcmpc_explicit.certify.excess import excess_under_any_mode
 from lcmpc_explicit.control.cells import CellPolicy
 from lcmpc_explicit.control.guarded import GuardedPolicy
-from lcmpc_explicit.control.laws import PROVEN_KINDS, Laws
+from lcmpc_explicit.control.laws import Laws
 from lcmpc_explicit.control.policy import Status, blank_memory
 from lcmpc_explicit.exact.sampling import draw_feasible
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.store.describe import describe_excess
+from lcmpc_explicit.store.format import PROVEN_KINDS
+from lcmpc_explicit.store.warnings import table_warnings
 
 _DRAWS = 2000  # that measure the coverage of guarded, which no build stores
 _INDEXING = {
@@ -45,9 +47,9 @@ def state_claim(
 ) -> Claim:
     """The claim of ``policy`` as exported for ``target``."""
     kind = policy.kind
-    figures = laws.figures(kind, max_bytes) if kind in PROVEN_KINDS else {}
-    warnings = laws.warnings({kind: figures} if figures else {})
-    coverage, excess, notes = figures.get("coverage"), figures.get("excess"), []
+    figures = laws.figures(kind, max_bytes) if kind in PROVEN_KINDS else None
+    warnings, notes = table_warnings(laws.store, {kind: figures} if figures else {}), []
+    coverage, excess = (figures.coverage, figures.excess) if figures else (None, None)
     if isinstance(policy, GuardedPolicy) and policy.proven:
         x, phase = draw_feasible(Solver(policy.design), _DRAWS, np.random.default_rng(1))
         status = policy.decide(x, phase, blank_memory(policy, len(x)))[1]
@@ -67,7 +69,7 @@ def state_claim(
         notes.append(f"{_INDEXING[target]} Here cells = {list(policy.grid.cells)}.")
     if target == "mat" and policy.design.problem.hardware.delay:
         notes.append("Under the delay only predicted_status, of the predicted state, can certify.")
-    return Claim(coverage, figures.get("cost_ratio"), notes, warnings)
+    return Claim(coverage, figures.cost_ratio if figures else None, notes, warnings)
 
 
 def _why_unproven(policy: CellPolicy | GuardedPolicy, target: str) -> str | None:

@@ -17,7 +17,7 @@ from lcmpc_explicit.errors import InputError, NoSolutionError
 from lcmpc_explicit.export.claim import state_claim
 from lcmpc_explicit.export.data import csv_file, mat_file
 from lcmpc_explicit.export.render import MARK, require_prefix
-from lcmpc_explicit.export.sources import c_sources, controller_hash, verilog_sources
+from lcmpc_explicit.export.sources import Sources, c_sources, controller_hash, verilog_sources
 from lcmpc_explicit.table import Table, laws_of
 from lcmpc_explicit.text import format_warnings
 from lcmpc_explicit.tree.tree import encode
@@ -95,10 +95,10 @@ def export_table(
     require_prefix(prefix)
     policy, folder = checked_policy(table, controller, max_bytes), Path(directory)
     claim = state_claim(laws_of(table), policy, max_bytes, target)
-    figures: dict[str, Any] = {}
+    sources = Sources({})
     if target in ("c", "verilog"):
-        texts, figures = (c_sources if target == "c" else verilog_sources)(policy, prefix, claim)
-        files = {name: text.encode() for name, text in texts.items()}
+        sources = (c_sources if target == "c" else verilog_sources)(policy, prefix, claim)
+        files = {name: text.encode() for name, text in sources.files.items()}
     elif isinstance(policy, CellPolicy):
         files = {
             f"{prefix}.{target}": csv_file(policy) if target == "csv" else mat_file(policy, claim)
@@ -127,7 +127,9 @@ def export_table(
         notes=claim.notes,
         controller_hash=controller_hash(policy),
         warnings=claim.warnings,
-        **figures,
+        bytes=sources.bytes,
+        steps=sources.steps,
+        latency=sources.latency,
     )
     about = result.summary() | {"files": list(files), "origin": MARK}
     for name, content in ({record.name: json.dumps(about, indent=2).encode()} | files).items():

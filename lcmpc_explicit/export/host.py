@@ -17,7 +17,7 @@ from lcmpc_explicit.export.render import require_prefix
 from lcmpc_explicit.export.routes import check_routes
 from lcmpc_explicit.export.vectors import state_vectors
 from lcmpc_explicit.table import Table
-from lcmpc_explicit.verify.verdict import Verification
+from lcmpc_explicit.verify.verdict import Verification, failed_early
 from lcmpc_explicit.verify.verification import verify_policy
 
 _MOST_CELLS = 2**22  # compared one by one; a larger grid is sampled
@@ -70,9 +70,7 @@ def verify_export(
         failures = check_routes(compiled, twin, runs, steps, seed)
     if failures:
         advice = ["the C was edited, or comes from another build or release; export it again"]
-        return Verification(
-            table.path, kind, seed, failures, advice, 0, None, None, None, {}, {}, []
-        )
+        return failed_early(table.path, kind, seed, failures, advice)
     result = verify_policy(
         table, compiled, samples=samples, runs=runs, steps=steps, seed=seed, max_bytes=max_bytes
     )

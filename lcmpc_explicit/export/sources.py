@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,9 +25,17 @@ from lcmpc_explicit.export.vectors import count_vectors, state_vectors
 from lcmpc_explicit.tree.flash import flash_bytes
 from lcmpc_explicit.tree.tree import index_bytes
 
-Sources = tuple[dict[str, str], dict[str, Any]]  # the text of each file, and figures
 _VECTORS = 256
 _MOST_CELLS = 2**24  # over all phases, for a table written out whole
+
+
+class Sources(NamedTuple):
+    """The text of each file, and what the code takes on its target."""
+
+    files: dict[str, str]
+    steps: int | None = None
+    bytes: int | None = None  # of flash, for C
+    latency: int | None = None  # in clocks, for Verilog
 
 
 def controller_hash(policy: CellPolicy | GuardedPolicy) -> str:
@@ -122,7 +130,7 @@ def c_sources(policy: CellPolicy | GuardedPolicy, prefix: str, claim: Claim) -> 
         f"{prefix}.c": render("source.c", context),
         f"selftest/{prefix}_selftest.c": render("selftest.c", context),
     }
-    return files, {"bytes": context["bytes"], "steps": context["steps"]}
+    return Sources(files, context["steps"], bytes=context["bytes"])
 
 
 def verilog_sources(
@@ -152,4 +160,4 @@ def verilog_sources(
         f"{prefix}.v": render("module.v", context),
         f"testbench/{prefix}_tb.v": render("testbench.v", context),
     }
-    return files, {"latency": context["latency"], "steps": context["steps"]}
+    return Sources(files, context["steps"], latency=context["latency"])

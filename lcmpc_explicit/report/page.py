@@ -6,6 +6,7 @@ import base64
 import io
 import os
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -36,7 +37,11 @@ def write_report(
             "Where the table and exact MPC differ": plot_differences(table, controller=kind),
         }
         if result.worst:
-            start = {"x": result.worst[0]["state"], "phase": result.worst[0]["phase"], "seed": seed}
+            start: dict[str, Any] = {
+                "x": result.worst[0]["state"],
+                "phase": result.worst[0]["phase"],
+                "seed": seed,
+            }
             runs = [simulate(table, controller=k, **start) for k in (kind, "exact", "standard")]
             settled = np.nan_to_num(result.closed_loop["settling_steps"] or 100)
             steps = int(max(3 * settled, 2 * table.problem.period, 40))
@@ -47,9 +52,8 @@ def write_report(
         if "tree" in laws_of(table).store.attributes:
             tree = laws_of(table).policy("tree")
             claim = state_claim(laws_of(table), tree, None, "c")
-            exports = [
-                c_sources(tree, "lcmpc", claim)[1] | verilog_sources(tree, "lcmpc", claim, 32)[1]
-            ]
+            c, verilog = c_sources(tree, "lcmpc", claim), verilog_sources(tree, "lcmpc", claim, 32)
+            exports = [c._replace(latency=verilog.latency)]
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("lcmpc_explicit.report"), autoescape=True
     )

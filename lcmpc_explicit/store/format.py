@@ -17,6 +17,7 @@ from lcmpc_explicit.errors import TableError
 
 FORMAT = "lcmpc-explicit table"
 VERSION = 2
+PROVEN_KINDS = ("certified", "tree")  # the controllers that are stored with a proof
 ENTRIES = ("zarr.json", "phase", "step", "modes", "cost", "solved", "certified", "tree")
 
 

@@ -6,18 +6,24 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import zarr
 
+from lcmpc_explicit.certify.checker import check_proof
+from lcmpc_explicit.certify.headroom import headroom_warnings
 from lcmpc_explicit.certify.proof import Proof
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import TableError
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.store.chunks import chunk_counts, chunk_region, tile_shape
+from lcmpc_explicit.store.figures import BuildFigures, ProofFigures
 from lcmpc_explicit.store.format import (
     FORMAT,
+    PROVEN_KINDS,
     VERSION,
     checksum,
     digest,
@@ -142,6 +148,31 @@ class Store:
                 grid, mode = self.grid, self.read("certified/mode").reshape(rank.shape)
             gain, core, basin = (float(about[key]) for key in ("gain", "core", "basin"))
             return Proof(grid, mode, rank, gain, core, basin, self.version > 1)
+
+    def figures(self, kind: str) -> ProofFigures:
+        """What the build measured for one of the `stored_kinds`."""
+        figures = ProofFigures.from_dict(self.attributes[kind])
+        if kind in self.withdrawn:
+            return replace(figures, coverage=0.0, cost_ratio=None, extended_cells=0, basin=0.0)
+        return figures
+
+    @property
+    def stored_kinds(self) -> list[str]:
+        """The controllers that are stored with a proof; none after ``--no-certify``."""
+        return [kind for kind in PROVEN_KINDS if kind in self.attributes]
+
+    @property
+    def build(self) -> BuildFigures:
+        """The work that the build took."""
+        return BuildFigures(**self.attributes["build"])
+
+    @cached_property
+    def withdrawn(self) -> list[str]:
+        """The proofs of format 1 that certify a reading on a rail. They are served unproven."""
+        if self.version > 1 or not headroom_warnings(self.design, self.grid):
+            return []
+        kinds = self.stored_kinds
+        return [kind for kind in kinds if not check_proof(self.design, self.proof(kind)).valid]
 
     def _grid(self, cells: list[int]) -> Grid:
         return Grid(self.design.problem.lower, self.design.problem.upper, tuple(cells))

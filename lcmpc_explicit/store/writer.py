@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,16 @@ from lcmpc_explicit.certify.proof import Proof
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.store.chunks import Chunk, chunk_region, tile_shape
-from lcmpc_explicit.store.format import FORMAT, VERSION, axis_names, checksum, digest, zarr_store
+from lcmpc_explicit.store.figures import BuildFigures, ProofFigures
+from lcmpc_explicit.store.format import (
+    FORMAT,
+    PROVEN_KINDS,
+    VERSION,
+    axis_names,
+    checksum,
+    digest,
+    zarr_store,
+)
 from lcmpc_explicit.store.reader import read_attributes
 from lcmpc_explicit.tree.tree import Tree
 
@@ -104,8 +114,8 @@ class Writer:
             first[region] = self._arrays["modes"][region][..., 0]
         return first.reshape(self._p, -1), cost[...].reshape(self._p, -1)
 
-    def write_proof(self, kind: str, proof: Proof, about: dict[str, Any]) -> None:
-        """Store a proof's ranks and constants, and ``about`` beside them."""
+    def write_proof(self, kind: str, proof: Proof, figures: ProofFigures) -> None:
+        """Store a proof's ranks and constants, and its figures beside them."""
         # The tree has a coarser grid, and xarray wants one length for each name.
         axes = ["phase", *(f"tree-{axis}" if kind == "tree" else axis for axis in self._axes)]
         shape, chunks = (self._p, *proof.grid.cells), (1, *tile_shape(proof.grid.cells))
@@ -113,7 +123,7 @@ class Writer:
         if kind == "certified":
             self._write("certified/mode", proof.mode.reshape(shape), axes, chunks)
         levels = {"gain": proof.gain, "core": proof.core, "basin": proof.basin}
-        self._attributes[kind] = {"cells": list(proof.grid.cells)} | levels | about
+        self._attributes[kind] = {"cells": list(proof.grid.cells)} | levels | figures.to_dict()
 
     def write_tree(self, tree: Tree) -> None:
         """Store a tree's roots and nodes."""
@@ -122,13 +132,13 @@ class Writer:
         self._write("tree/roots", tree.roots, ["phase"])
         self._write("tree/nodes", nodes, ["node", "field"])
 
-    def finish(self, build: dict[str, Any], warnings: list[str], diagnosis: str | None) -> None:
+    def finish(self, build: BuildFigures, warnings: list[str], diagnosis: str | None) -> None:
         """Mark the table complete, in one write that also seals it."""
-        for kind in ("certified", "tree"):
+        for kind in PROVEN_KINDS:
             if kind not in self._attributes and kind in self._group:
                 del self._group[kind]  # left by an interrupted run with other options
         self._attributes |= {"warnings": warnings, "diagnosis": diagnosis}
-        self._attributes |= {"build": build, "checksums": self._checksums, "complete": True}
+        self._attributes |= {"build": asdict(build), "checksums": self._checksums, "complete": True}
         self._group.attrs.put(self._attributes | {"digest": digest(self._attributes)})
 
     def _open(

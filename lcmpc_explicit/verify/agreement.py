@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -13,9 +12,10 @@ from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.branch_and_bound import sequence_cost
 from lcmpc_explicit.exact.model import advance, stage_cost
 from lcmpc_explicit.exact.solver import Solver
+from lcmpc_explicit.verify.verdict import Agreement
 
 
-def compare_answers(policy: Policy, solver: Solver, x: Floats, phase: Ints) -> dict[str, Any]:
+def compare_answers(policy: Policy, solver: Solver, x: Floats, phase: Ints) -> Agreement:
     """How ``policy`` and the optimum differ at these states.
 
     Regret is the relative excess of the best sequence that starts with the policy's mode.

@@ -4,11 +4,53 @@ from __future__ import annotations
 
 import shlex
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, TypedDict
 
 from lcmpc_explicit.certify.checker import ProofCheck
 from lcmpc_explicit.store.describe import describe_cost, describe_excess
 from lcmpc_explicit.text import format_warnings
+
+
+class StateAndPhase(TypedDict):
+    """One point at which a controller is asked."""
+
+    state: list[float]
+    phase: int
+
+
+class Agreement(TypedDict, total=False):
+    """How a controller's single answers compare with exact MPC's."""
+
+    samples: int
+    feasible: int
+    same_mode: float | None
+    mean_regret: float | None
+    max_regret: float | None
+    worst: StateAndPhase | None
+    infeasible_modes: int
+    feasible_without_mode: int
+    infeasible_with_mode: int
+    infeasible_but_certified: int
+
+
+class ClosedLoop(TypedDict, total=False):
+    """How many runs were made, how many had each fault, and the median steps to settle."""
+
+    runs: int
+    steps: int
+    violations: int
+    left_table: int
+    lost_status: int
+    not_locked: int
+    settling_steps: float | None
+    exact_settling_steps: float | None
+
+
+class WorstRun(StateAndPhase):
+    """A run to replay."""
+
+    reason: str
+    steps: int
 
 
 @dataclass(frozen=True)
@@ -48,9 +90,9 @@ class Verification:
     cost_ratio: float | None
     proof: ProofCheck | None
     changed_cells: int | None
-    agreement: dict[str, Any]
-    closed_loop: dict[str, Any]
-    worst: list[dict[str, Any]]
+    agreement: Agreement
+    closed_loop: ClosedLoop
+    worst: list[WorstRun]
     warnings: list[str] = field(default_factory=list)
     cost_ratio_error: float | None = None
     excess: dict[str, float] | None = None
@@ -134,3 +176,15 @@ class Verification:
         if self.cost_ratio is not None:
             lines.append(f"  cost         {describe_cost(self.cost_ratio, self.cost_ratio_error)}")
         return lines
+
+
+def failed_early(
+    path: str,
+    kind: str,
+    seed: int,
+    failures: list[str],
+    advice: list[str],
+    proof: ProofCheck | None = None,
+) -> Verification:
+    """The result of a verification that ended before anything was measured."""
+    return Verification(path, kind, seed, failures, advice, 0, None, proof, None, {}, {}, [])

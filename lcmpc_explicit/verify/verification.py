@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import os
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from lcmpc_explicit.arguments import require_count
-from lcmpc_explicit.arrays import Bools, Floats, Ints
+from lcmpc_explicit.arrays import Bools
 from lcmpc_explicit.certify.checker import ProofCheck
 from lcmpc_explicit.certify.costs import ratio_of_sums
 from lcmpc_explicit.certify.excess import excess_under_any_mode
@@ -18,17 +17,17 @@ from lcmpc_explicit.cycle.diagnosis import breaches
 from lcmpc_explicit.errors import TableError
 from lcmpc_explicit.exact.sampling import draw_feasible, draw_states
 from lcmpc_explicit.problem import Hardware
+from lcmpc_explicit.store.format import PROVEN_KINDS
 from lcmpc_explicit.store.reader import Store
-from lcmpc_explicit.store.warnings import proof_advice
+from lcmpc_explicit.store.warnings import proof_advice, table_warnings
 from lcmpc_explicit.table import Table, laws_of, open_table
 from lcmpc_explicit.verify.agreement import compare_answers
-from lcmpc_explicit.verify.loop import Runs, run_loops
 from lcmpc_explicit.verify.online import ExactPolicy
+from lcmpc_explicit.verify.outcomes import Outcomes, run_side_by_side
 from lcmpc_explicit.verify.run import count_steps
 from lcmpc_explicit.verify.scenario import Bench
-from lcmpc_explicit.verify.verdict import Verification
+from lcmpc_explicit.verify.verdict import ClosedLoop, Verification, failed_early
 
-_BATCH = 2**22  # simulated steps held in memory at once
 _FAULTS = {
     "violations": "violate a constraint",
     "left_table": "leave the table",
@@ -80,11 +79,11 @@ def verify_table(
 
 def _rejection(table: Table, controller: str | None, seed: int) -> Verification | None:
     kind = controller or laws_of(table).default_kind
-    if kind not in ("certified", "tree") or (check := table.check_proof(kind)).valid:
+    if kind not in PROVEN_KINDS or (check := table.check_proof(kind)).valid:
         return None
     failures = [f"the proof is invalid at {check.message}"]
     advice = ["do not deploy this table; build it again"]
-    return Verification(table.path, kind, seed, failures, advice, 0, None, check, None, {}, {}, [])
+    return failed_early(table.path, kind, seed, failures, advice, check)
 
 
 def verify_policy(
@@ -104,10 +103,15 @@ def verify_policy(
     require_count(samples, "samples")
     require_count(runs, "runs")
     figures, proof = None, None
-    if kind in ("certified", "tree"):
+    if kind in PROVEN_KINDS:
         figures = laws_of(table).figures(kind, max_bytes)
-        bounds = {"max_steps": figures["max_steps"], "distance": tuple(figures["distance"])}
-        proof = ProofCheck(True, "every condition holds", **bounds, excess=figures.get("excess"))
+        proof = ProofCheck(
+            True,
+            "every condition holds",
+            max_steps=figures.max_steps,
+            distance=tuple(figures.distance),
+            excess=figures.excess,
+        )
 
     exact = ExactPolicy(replace(design, problem=design.problem.replace(hardware=Hardware())))
     agreement = compare_answers(
@@ -119,10 +123,10 @@ def verify_policy(
     proven = proof is not None or coverage > 0
     starts = np.flatnonzero(status == (Status.CERTIFIED if proven else Status.UNCERTIFIED))[:runs]
     x, phase = x[starts], phase[starts]
-    found = _closed_loop(policy, exact, bench, x, phase, steps, proven, proof)
+    found = run_side_by_side(policy, exact, bench, x, phase, steps, proven, proof)
 
-    count = int(found["counted"].sum())
-    faults = {key: found[key] & found["counted"] for key in _FAULTS}
+    count = int(found.counted.sum())
+    faults = {key: getattr(found, key) & found.counted for key in _FAULTS}
     failures = [
         f"{hit.sum()} of {count} runs {_FAULTS[key]}" for key, hit in faults.items() if hit.any()
     ]
@@ -133,17 +137,17 @@ def verify_policy(
         )
     failures += breaches(design.problem, design.cycle)
 
-    whole = found["counted"] & np.isfinite(found["cost"] + found["exact_cost"])
-    total = found["exact_cost"][whole].sum()
+    whole = found.counted & np.isfinite(found.cost + found.exact_cost)
+    total = found.exact_cost[whole].sum()
     worst = [
         (f"runs that {_FAULTS[key]}", hit.argmax()) for key, hit in faults.items() if hit.any()
     ]
     if total:
-        extra = np.where(whole, found["cost"], 0) - np.where(whole, found["exact_cost"], 0)
+        extra = np.where(whole, found.cost, 0) - np.where(whole, found.exact_cost, 0)
         worst.append(("most cost over exact MPC", np.where(whole, extra, -np.inf).argmax()))
-    ratio, ratio_error = ratio_of_sums(found["cost"][whole], found["exact_cost"][whole])
-    measured = {kind: figures | {"coverage": coverage, "cost_ratio": ratio}} if figures else {}
-    warnings = laws_of(table).warnings(measured)
+    ratio, ratio_error = ratio_of_sums(found.cost[whole], found.exact_cost[whole])
+    measured = {kind: replace(figures, coverage=coverage, cost_ratio=ratio)} if figures else {}
+    warnings = table_warnings(laws_of(table).store, measured)
     if figures and (poor := proof_advice(laws_of(table).store, measured[kind])):
         advice += [sentence for sentence in warnings if poor in sentence]
     return Verification(
@@ -155,11 +159,9 @@ def verify_policy(
         coverage=coverage,
         cost_ratio=ratio,
         proof=proof,
-        changed_cells=figures["changed_cells"] if figures else None,
+        changed_cells=figures.changed_cells if figures else None,
         agreement=agreement,
-        closed_loop={"runs": count, "steps": steps}
-        | {key: int(hit.sum()) for key, hit in faults.items()}
-        | _medians(found["settling"][whole], found["exact_settling"][whole]),
+        closed_loop=_summarize_runs(found, whole, steps),
         worst=[
             {"reason": reason, "state": x[k].tolist(), "phase": int(phase[k]), "steps": steps}
             for reason, k in worst
@@ -170,61 +172,23 @@ def verify_policy(
     )
 
 
-def _closed_loop(
-    policy: Policy,
-    exact: ExactPolicy,
-    bench: Bench,
-    x: Floats,
-    phase: Ints,
-    steps: int,
-    proven: bool,
-    proof: ProofCheck | None,
-) -> dict[str, Any]:
-    """What became of each run, as arrays. Exact MPC runs on the ideal bench."""
-    ideal, disturbed = (
-        Bench(exact.design.problem, None, 0),
-        bench.problem.hardware.disturbance.any(),
+def _summarize_runs(found: Outcomes, whole: Bools, steps: int) -> ClosedLoop:
+    """The medians are over the runs that are ``whole``: both controllers finished them."""
+    own, exact = (
+        float(np.median(settling[whole])) if whole.any() else np.inf
+        for settling in (found.settling, found.exact_settling)
     )
-
-    def converged(runs: Runs) -> Bools:
-        if not disturbed:
-            return runs.locked
-        # Under a disturbance no run locks on for good; a proof claims a distance instead.
-        distance = np.array(proof.distance if proof else np.inf)
-        return np.asarray((np.abs(runs.error[:, -1]) <= distance).all(axis=1))
-
-    parts = []
-    for batch in np.array_split(np.arange(len(x)), len(x) * steps // _BATCH + 1):
-        runs = run_loops(policy, bench, x[batch], phase[batch], steps)
-        reference = run_loops(exact, ideal, x[batch], phase[batch], steps)
-        adrift = ~converged(runs) & ~runs.stopped
-        # A slow run is no fault: give it far longer before calling it one.
-        longer = min(max(8 * steps, 2 * (proof.max_steps or 0) if proof else 0), 200_000)
-        for slow in np.array_split(np.flatnonzero(adrift), adrift.sum() * longer // _BATCH + 1):
-            again = run_loops(policy, bench, x[batch[slow]], phase[batch[slow]], longer)
-            adrift[slow] = ~converged(again) | again.violated
-        parts.append(
-            {
-                # A measurement error can put the first reading outside what is served.
-                "counted": runs.status[:, 0]
-                <= (Status.CERTIFIED if proven else Status.UNCERTIFIED),
-                "violations": runs.violated,
-                "left_table": runs.stopped,
-                "lost_status": (runs.status != Status.CERTIFIED).any(axis=1) & proven,
-                "not_locked": adrift,
-                "cost": runs.cost,
-                "exact_cost": reference.cost,
-                "settling": runs.settling,
-                "exact_settling": reference.settling,
-            }
-        )
-    return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-
-
-def _medians(own: Floats, exact: Floats) -> dict[str, float | None]:
-    medians = [float(np.median(steps)) if len(steps) else np.inf for steps in (own, exact)]
-    keys = ("settling_steps", "exact_settling_steps")
-    return dict(zip(keys, medians, strict=True)) if max(medians) < np.inf else dict.fromkeys(keys)
+    settled = max(own, exact) < np.inf
+    return ClosedLoop(
+        runs=int(found.counted.sum()),
+        steps=steps,
+        violations=int(found.violations[found.counted].sum()),
+        left_table=int(found.left_table[found.counted].sum()),
+        lost_status=int(found.lost_status[found.counted].sum()),
+        not_locked=int(found.not_locked[found.counted].sum()),
+        settling_steps=own if settled else None,
+        exact_settling_steps=exact if settled else None,
+    )
 
 
 def _remedy(kind: str, proven: bool) -> str:
