@@ -18,7 +18,7 @@ _MODULES = {
     "geometry": ("Ellipsoid", "Polytope"),
     "exact": ("ExactMPC", "Solution"),
     "certify.checker": ("ProofCheck",),
-    "control.policy": ("Status",),
+    "control.batch": ("Status",),
     "control.controller": ("Controller",),
     "table": ("Table", "build_table", "estimate_build", "open_table"),
     "export.iosystem": ("io_system",),

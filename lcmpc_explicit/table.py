@@ -15,9 +15,9 @@ from lcmpc_explicit.build.proving import stored_certifier
 from lcmpc_explicit.build.sizing import Estimate, estimate
 from lcmpc_explicit.build.steps import make_plan, refined, write_table
 from lcmpc_explicit.certify.checker import ProofCheck, check_proof
-from lcmpc_explicit.certify.yardstick import Yardstick
+from lcmpc_explicit.certify.performance import Evaluator
+from lcmpc_explicit.control.catalog import Catalog
 from lcmpc_explicit.control.controller import Controller
-from lcmpc_explicit.control.laws import Laws
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError, TableError
 from lcmpc_explicit.exact.solver import Solver
@@ -40,7 +40,7 @@ class Table:
     def __init__(self, store: Store) -> None:
         self.path, self.design, self.problem = store.location, store.design, store.design.problem
         self.cells = store.grid.cells
-        self._store, self._laws = store, _open_laws(store)
+        self._store, self._catalog = store, _open_catalog(store)
 
     @cached_property
     def modes(self) -> Ints:
@@ -62,7 +62,7 @@ class Table:
 
         With ``max_bytes``, the best tree within that much flash is fitted and proven now.
         """
-        return Controller(self._laws.policy(kind, max_bytes))
+        return Controller(self._catalog.get(kind, max_bytes))
 
     def check_proof(self, kind: str = "certified") -> ProofCheck:
         """Recheck the proof of "certified" or "tree" from the plant and the stored arrays.
@@ -70,10 +70,10 @@ class Table:
         The arrays are judged as they are now, whether or not they match their checksums.
         """
         stored = kind in self._store.stored_kinds
-        laws = _open_laws(Store(self.path, strict=False)) if stored else self._laws
-        if laws.store.attributes.get("digest") != self._store.attributes.get("digest"):
+        catalog = _open_catalog(Store(self.path, strict=False)) if stored else self._catalog
+        if catalog.store.attributes.get("digest") != self._store.attributes.get("digest"):
             raise TableError(f"{self.path} was rebuilt since it was opened; open it again")
-        return check_proof(laws.store.design, laws.proof(kind))
+        return check_proof(catalog.store.design, catalog.proof(kind))
 
     def summary(self) -> dict[str, Any]:
         """The JSON object of ``lcmpc info --json``."""
@@ -86,16 +86,16 @@ class Table:
         return f"<Table {self.problem.name!r} at {self.path!r}>"
 
 
-def _open_laws(store: Store) -> Laws:
+def _open_catalog(store: Store) -> Catalog:
     certifier = cache(partial(stored_certifier, store))
-    return Laws(store, lambda max_bytes: certifier().prove_tree(max_bytes))
+    return Catalog(store, lambda max_bytes: certifier().prove_tree(max_bytes))
 
 
-def laws_of(table: Table) -> Laws:
+def catalog_of(table: Table) -> Catalog:
     """A table's inside, for the rest of this package."""
     if not isinstance(table, Table):
         raise InputError(f"expected a Table, not {type(table).__name__}; use open_table(path)")
-    return table._laws
+    return table._catalog
 
 
 def open_table(path: str | os.PathLike[str]) -> Table:
@@ -162,7 +162,7 @@ def estimate_build(
     plan = make_plan(design, cells, adaptive, certify, jobs)
     began = time.perf_counter()
     if plan.refine:
-        plan = refined(plan, Yardstick(design, Solver(design)), None, progress=False)
+        plan = refined(plan, Evaluator(design, Solver(design)), None, progress=False)
     trials = plan.refine * (time.perf_counter() - began)
     found = estimate(design, plan.grid, plan.adaptive, plan.certify, plan.jobs)
     return replace(found, trial_seconds=trials)

@@ -97,8 +97,8 @@ def scaling():
 
 
 def deploy():
-    from lcmpc_explicit.export.compiled import CompiledPolicy
-    from lcmpc_explicit.table import laws_of
+    from lcmpc_explicit.export.compiled import CompiledController
+    from lcmpc_explicit.table import catalog_of
     from tests.export.cortex import Cortex
 
     path, folder = Path(SCRATCH, "full"), Path(SCRATCH, "c")
@@ -108,8 +108,8 @@ def deploy():
         print(budget, f"{cortex.flash} bytes, coverage {export.coverage}, cost {export.cost_ratio}")
     lc.plot_switching(table, controller="tree").savefig("docs/images/buck-boost.png")
     # Every path through the tree: a cell of each distinct leaf is among the centres.
-    policy = laws_of(table).policy("tree")
-    grid, tree = policy.grid, policy.tree
+    controller = catalog_of(table).get("tree")
+    grid, tree = controller.grid, controller.tree
     index, phase = (
         np.tile(grid.unflatten(np.arange(grid.size)), (6, 1)),
         np.arange(6).repeat(grid.size),
@@ -124,10 +124,10 @@ def deploy():
     x = grid.centers(index).astype(np.float32)
     cases = np.unique(route, return_index=True)[1]
     found = np.array([cortex.call("lcmpc_lookup", x[k], phase[k]) for k in cases])
-    assert (policy.decide(x[cases].astype(float), phase[cases]) == found[:, :2].T).all()
+    assert (controller.decide(x[cases].astype(float), phase[cases]) == found[:, :2].T).all()
     print(f"M4F: {found[:, 2].max()} instructions at most, {len(cases)} paths, RAM {cortex.ram}")
     compiled, order = (
-        CompiledPolicy(policy, folder, "lcmpc"),
+        CompiledController(controller, folder, "lcmpc"),
         np.random.default_rng(0).permutation(len(x)),
     )
     x, phase, memory = x[order], phase[order].astype(np.uint32), np.empty(0, np.int8)

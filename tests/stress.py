@@ -4,13 +4,13 @@ import numpy as np
 from scipy.linalg import expm
 
 from lcmpc_explicit.problem import flow_of
-from lcmpc_explicit.table import laws_of
+from lcmpc_explicit.table import catalog_of
 
 
 def awkward_starts(table, kind, count, rng):
     """CERTIFIED starts: anywhere, on cell corners, and on the proven region's edge."""
     problem, lookup = table.problem, table.controller(kind).lookup
-    grid = laws_of(table).policy(kind).grid
+    grid = catalog_of(table).get(kind).grid
     found, phases = [], []
     for _ in range(200):
         x = rng.uniform(problem.lower, problem.upper, (count, len(grid.cells)))
@@ -74,7 +74,7 @@ def stress(table, kind, count, seed=0, most_steps=None):
 
 def _starts_on_faces(table, kind, count, seed):
     """CERTIFIED starts on the faces of the box, just inside the corners of cells."""
-    grid, rng = laws_of(table).policy(kind).grid, np.random.default_rng(seed)
+    grid, rng = catalog_of(table).get(kind).grid, np.random.default_rng(seed)
     index = rng.integers(grid.cells, size=(count, len(grid.cells)))
     side, rows = rng.integers(2, size=index.shape), np.arange(count)
     axis = rng.integers(len(grid.cells), size=count)

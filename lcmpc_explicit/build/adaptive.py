@@ -55,7 +55,7 @@ def solve_adaptively(
 
         fill = whole & feasible.any(axis=1)
         inner = cells_at(start[fill], np.indices((size + 1,) * n).reshape(n, -1).T)
-        _borrow(solver.model, x, j, corners[fill], inner, solved, cost, modes)
+        _fill_from_corners(solver.model, x, j, corners[fill], inner, solved, cost, modes)
         solve(inner[np.isinf(cost[inner])])  # no corner's sequence is feasible there
         size //= 2
         start = (start[~whole, None] + corner * size).reshape(-1, n)
@@ -70,17 +70,17 @@ def _least_regret(
     """For each block, the worst relative regret over the corners of its best single sequence."""
     least, work = np.full(len(corners), np.inf), np.empty((2, len(model.axes)))
     for block in range(len(corners)):
-        for lender in corners[block]:
+        for corner in corners[block]:
             worst = 0.0
             for cell in corners[block]:
-                value = sequence_cost(model, x[cell], j, modes[lender], work)
+                value = sequence_cost(model, x[cell], j, modes[corner], work)
                 worst = max(worst, value / (cost[cell] + 1e-300) - 1)
             least[block] = min(least[block], worst)
     return least
 
 
 @njit(cache=True, nogil=True)
-def _borrow(
+def _fill_from_corners(
     model: Model,
     x: Floats,
     j: int,
@@ -93,13 +93,13 @@ def _borrow(
     """Give each unsolved cell of each block the best of the corners' sequences."""
     work = np.empty((2, len(model.axes)))
     for block in range(len(corners)):
-        for k, lender in enumerate(corners[block]):
+        for k, corner in enumerate(corners[block]):
             repeated = False
             for earlier in corners[block, :k]:
-                repeated |= (modes[earlier] == modes[lender]).all()
+                repeated |= (modes[earlier] == modes[corner]).all()
             for cell in inner[block, : 0 if repeated else inner.shape[1]]:
                 if not solved[cell]:
-                    value = sequence_cost(model, x[cell], j, modes[lender], work)
+                    value = sequence_cost(model, x[cell], j, modes[corner], work)
                     if value < cost[cell]:
                         cost[cell] = value
-                        modes[cell] = modes[lender]
+                        modes[cell] = modes[corner]

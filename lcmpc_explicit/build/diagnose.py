@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from lcmpc_explicit.build.refine import FAIR_COST, FAIR_COVERAGE, Cells, Searched
+from lcmpc_explicit.build.refine import FAIR_COST, FAIR_COVERAGE, Cells, SearchResult
 from lcmpc_explicit.build.sizing import cells_per_step
-from lcmpc_explicit.certify.yardstick import Merit, Yardstick
+from lcmpc_explicit.certify.performance import Evaluator, Performance
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.problem import Hardware
 from lcmpc_explicit.problem.views import constraint_names, constraints
@@ -17,34 +17,34 @@ from lcmpc_explicit.problem.views import constraint_names, constraints
 _TIGHT_CELLS = 8  # a cycle nearer than this to a constraint leaves the proof no room
 
 
-def is_poor(merit: Merit) -> bool:
+def is_poor(performance: Performance) -> bool:
     """Whether the coverage or the cost gets a warning, or might from other samples."""
-    return merit.coverage < FAIR_COVERAGE or (merit.cost_ratio or 1.0) > FAIR_COST
+    return performance.coverage < FAIR_COVERAGE or (performance.cost_ratio or 1.0) > FAIR_COST
 
 
 def diagnose(
     design: Design,
-    searched: Searched,
-    yardstick: Yardstick,
-    merit: Merit,
-    finer: tuple[Cells, Merit] | None,
+    searched: SearchResult,
+    evaluator: Evaluator,
+    performance: Performance,
+    finer: tuple[Cells, Performance] | None,
     jobs: int,
 ) -> str:
-    """The cause of a poor ``merit``, and one remedy. ``finer`` is the best grid of the trials."""
-    cause = _describe_grid(design, searched.grid.cells, merit)
+    """The cause of a poor ``performance``, and one remedy. ``finer`` is the best grid tried."""
+    cause = _describe_grid(design, searched.grid.cells, performance)
     options = []
-    if finer and _helps(merit, finer[1]):
+    if finer and _helps(performance, finer[1]):
         flag = f"--cells {','.join(map(str, finer[0]))}"
         options.append((finer[1], f"{cause}; try {flag}, which {_describe(finer[1])} in a trial"))
-    for changed, blame, remedy in _easier_designs(design):
+    for changed, change, remedy in _easier_designs(design):
         if options and not is_poor(options[0][0]):
             break
         prover, score = searched.prover(changed, searched.grid, jobs)
-        found = Merit(yardstick.coverage(prover))
-        if merit.coverage >= FAIR_COVERAGE:
-            found = yardstick.on(changed).measure(prover.prove(score))
-        if _helps(merit, found):
-            options.insert(0, (found, f"{blame}, the same cells {_describe(found)}; {remedy}"))
+        found = Performance(evaluator.coverage(prover))
+        if performance.coverage >= FAIR_COVERAGE:
+            found = evaluator.on(changed).measure(prover.prove(score))
+        if _helps(performance, found):
+            options.insert(0, (found, f"{change}, the same cells {_describe(found)}; {remedy}"))
     if options:
         return min(options, key=lambda option: (is_poor(option[0]), -option[0].coverage))[1]
     if design.problem.hardware.exact and not design.problem.between_samples:
@@ -53,12 +53,12 @@ def diagnose(
             "guarded, whose proof does not depend on the cells"
         )
     remedy = "leave the cycle more room within the constraints"
-    if merit.coverage >= FAIR_COVERAGE:
+    if performance.coverage >= FAIR_COVERAGE:
         remedy = "the guarantees hold all the same, and `lcmpc verify` shows how long it settles"
     return f"{cause}, and neither finer cells nor ideal hardware did much better; {remedy}"
 
 
-def _helps(old: Merit, new: Merit) -> bool:
+def _helps(old: Performance, new: Performance) -> bool:
     """Whether ``new`` mends a good part of what is poor in ``old``."""
     if old.coverage < FAIR_COVERAGE:
         return new.coverage >= old.coverage + min(0.1, (1 - old.coverage) / 4)
@@ -66,19 +66,19 @@ def _helps(old: Merit, new: Merit) -> bool:
     return new.coverage >= FAIR_COVERAGE and (new.cost_ratio or np.inf) - 1 <= 0.7 * excess
 
 
-def _describe(merit: Merit) -> str:
-    cost = f" at {merit.cost_ratio:.2f} times the cost" if merit.cost_ratio else ""
-    return f"proved {merit.coverage:.1%}{cost}"
+def _describe(performance: Performance) -> str:
+    cost = f" at {performance.cost_ratio:.2f} times the cost" if performance.cost_ratio else ""
+    return f"proved {performance.coverage:.1%}{cost}"
 
 
-def _describe_grid(design: Design, cells: Cells, merit: Merit) -> str:
+def _describe_grid(design: Design, cells: Cells, performance: Performance) -> str:
     problem, moves = design.problem, cells_per_step(design, cells)
     allowed, width = constraints(problem), (problem.upper - problem.lower) / cells
     room = (allowed.h - design.cycle.states @ allowed.H.T).min(axis=0) / (np.abs(allowed.H) @ width)
-    if merit.coverage < FAIR_COVERAGE and room.min() < _TIGHT_CELLS:
+    if performance.coverage < FAIR_COVERAGE and room.min() < _TIGHT_CELLS:
         name = constraint_names(problem)[room.argmin()]
         return f"the cycle passes within {room.min():.2g} cells of the constraint {name}"
-    if merit.coverage >= FAIR_COVERAGE:
+    if performance.coverage >= FAIR_COVERAGE:
         return (
             "the proof overrules the MPC's mode where it cannot show that the terminal cost falls"
         )
@@ -106,9 +106,9 @@ def _easier_designs(design: Design) -> Iterator[tuple[Design, str, str]]:
     if hardware.adc is not None:
         yield without(adc=None), "without [adc]", "give the ADC more bits and more headroom"
     if hardware.delay or hardware.measurement_error.any():
-        blame = "without [hardware] and [adc]" if hardware.adc else "without [hardware]"
+        change = "without [hardware] and [adc]" if hardware.adc else "without [hardware]"
         ideal = without(delay=0, measurement_error=0, disturbance=0, adc=None)
-        yield ideal, blame, "tighten those errors, or widen the constraints"
+        yield ideal, change, "tighten those errors, or widen the constraints"
     if problem.between_samples:
         at_samples = replace(design, problem=problem.replace(between_samples=False))
         remedy = "drop it, and tighten the constraints by the excess that is then stated"

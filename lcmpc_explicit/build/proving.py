@@ -9,15 +9,15 @@ from functools import cached_property
 import joblib
 import numpy as np
 
-from lcmpc_explicit.build.refine import Searched
+from lcmpc_explicit.build.refine import SearchResult
 from lcmpc_explicit.certify.checker import ProofCheck, check_proof
+from lcmpc_explicit.certify.performance import Evaluator, Performance
 from lcmpc_explicit.certify.proof import UNPROVEN, Proof
-from lcmpc_explicit.certify.yardstick import Merit, Yardstick
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.store.figures import CheckedTree, ProofFigures, TreeSize
 from lcmpc_explicit.store.reader import Store
-from lcmpc_explicit.tree.compress import Proven, compress, plain_tree
+from lcmpc_explicit.tree.compress import ProvenGrid, compress, plain_tree
 from lcmpc_explicit.tree.flash import flash_bytes
 
 
@@ -28,14 +28,16 @@ class Certifier:
     ``rejected``. The last resort claims nothing, so a build never ends without a table.
     """
 
-    def __init__(self, design: Design, searched: Searched, yardstick: Yardstick, jobs: int) -> None:
+    def __init__(
+        self, design: Design, searched: SearchResult, evaluator: Evaluator, jobs: int
+    ) -> None:
         self._design, self._searched = design, searched
-        self._yardstick, self._jobs = yardstick, jobs
+        self._evaluator, self._jobs = evaluator, jobs
 
     @property
-    def merit(self) -> Merit:
-        """The merit of the ``certified`` controller."""
-        return self._grid[0].merit
+    def performance(self) -> Performance:
+        """The performance of the ``certified`` controller."""
+        return self._grid[0].performance
 
     def prove_grid(self) -> tuple[Proof, ProofFigures]:
         """The proof of the ``certified`` controller, and its figures."""
@@ -44,18 +46,23 @@ class Certifier:
     def prove_tree(self, max_bytes: int | None) -> CheckedTree:
         """The ``tree`` controller, its proof and its figures."""
         design, (grid, _) = self._design, self._grid
-        tree, proof, merit = compress(grid, self._yardstick, max_bytes, self._jobs)
+        tree, proof, performance = compress(grid, self._evaluator, max_bytes, self._jobs)
         check, rejected = check_proof(design, proof, self._jobs), None
         if not check.valid:  # the grid's own proof is valid, so a tree of just its answers is
-            tree, proof, merit, rejected = plain_tree(grid), grid.proof, grid.merit, check.message
+            tree, proof, performance, rejected = (
+                plain_tree(grid),
+                grid.proof,
+                grid.performance,
+                check.message,
+            )
             check = check_proof(design, proof, self._jobs)
         flash = flash_bytes(design, tree.table_bytes, proof.basin > 0)
         size = TreeSize(len(tree.axis), tree.depth, flash, max_bytes)
-        figures = self._figures(proof, merit, check, rejected)
+        figures = self._figures(proof, performance, check, rejected)
         return CheckedTree(tree, proof, replace(figures, size=size))
 
     @cached_property
-    def _grid(self) -> tuple[Proven, ProofFigures]:
+    def _grid(self) -> tuple[ProvenGrid, ProofFigures]:
         prover, score = self._searched.prover(
             self._design, self._searched.grid, self._jobs, thorough=True
         )
@@ -70,16 +77,18 @@ class Certifier:
             if (check := check_proof(self._design, proof, self._jobs)).valid:
                 break
             rejected = rejected or check.message
-        merit = self._yardstick.measure(proof)
-        return Proven(prover, score, proof, merit), self._figures(proof, merit, check, rejected)
+        performance = self._evaluator.measure(proof)
+        return ProvenGrid(prover, score, proof, performance), self._figures(
+            proof, performance, check, rejected
+        )
 
     def _figures(
-        self, proof: Proof, merit: Merit, check: ProofCheck, rejected: str | None
+        self, proof: Proof, performance: Performance, check: ProofCheck, rejected: str | None
     ) -> ProofFigures:
         first, cell = self._searched.first, self._searched.grid.cells_in(proof.grid)
         feasible, proven = first >= 0, (proof.rank >= 0)[:, cell]
         return ProofFigures(
-            **asdict(merit),
+            **asdict(performance),
             basin=proof.basin,
             feasible_cells=int(feasible.sum()),
             changed_cells=int((feasible & (proof.mode[:, cell] != first)).sum()),
@@ -95,5 +104,5 @@ def stored_certifier(store: Store) -> Certifier:
     """A certifier for the search results of a finished table."""
     design, p = store.design, store.shape[0]
     first = np.ascontiguousarray(store.read("modes")[..., 0]).reshape(p, -1)
-    searched = Searched(store.grid, first, store.read("cost").reshape(p, -1))
-    return Certifier(design, searched, Yardstick(design, Solver(design)), joblib.cpu_count())
+    searched = SearchResult(store.grid, first, store.read("cost").reshape(p, -1))
+    return Certifier(design, searched, Evaluator(design, Solver(design)), joblib.cpu_count())

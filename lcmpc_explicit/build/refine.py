@@ -17,9 +17,9 @@ from joblib import Parallel, delayed
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.build.sizing import cell_limits
 from lcmpc_explicit.certify.costs import score_modes
+from lcmpc_explicit.certify.performance import Evaluator, Performance
 from lcmpc_explicit.certify.proof import Proof
 from lcmpc_explicit.certify.prover import Prover
-from lcmpc_explicit.certify.yardstick import Merit, Yardstick
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.geometry.grid import Grid
@@ -42,7 +42,7 @@ class Budget:
 
 
 @dataclass(frozen=True)
-class Searched:
+class SearchResult:
     """The exact first modes and costs (p, cells) of one grid."""
 
     grid: Grid
@@ -59,33 +59,33 @@ class Searched:
 
 
 class Refiner:
-    """Runs the trials, and remembers the merit of each in ``tried``."""
+    """Runs the trials, and remembers the performance of each in ``tried``."""
 
     def __init__(
         self,
         design: Design,
-        searched: Searched,
-        yardstick: Yardstick,
+        searched: SearchResult,
+        evaluator: Evaluator,
         budget: Budget,
         jobs: int,
         announce: Callable[[str], None],
     ) -> None:
-        self._design, self._searched, self._yardstick = design, searched, yardstick
+        self._design, self._searched, self._evaluator = design, searched, evaluator
         self._budget, self._jobs, self._announce = budget, jobs, announce
         self._deadline = math.inf
         self._pace = 0.0  # seconds for each pair, in the last round of trials
-        self.tried: dict[Cells, Merit] = {}
+        self.tried: dict[Cells, Performance] = {}
 
-    def refine(self, merit: Merit | None = None) -> tuple[Cells, Merit]:
+    def refine(self, performance: Performance | None = None) -> tuple[Cells, Performance]:
         """The best cells found, for coverage and then for cost, and what their trial achieved.
 
-        The trials start from the searched grid, whose ``merit`` may be known.
+        The trials start from the searched grid, whose ``performance`` may be known.
         """
         start = self._searched.grid.cells
-        if merit is None:
+        if performance is None:
             self._try([start], with_cost=True)
         else:
-            self.tried[start] = merit
+            self.tried[start] = performance
         self._deadline = time.monotonic() + self._budget.seconds
         best = self._raise_coverage(start)
         if (self.tried[start].cost_ratio or np.inf) > _GOOD_COST:
@@ -163,11 +163,15 @@ class Refiner:
             pairs = sum(map(self._pairs, batch))
             if began + self._pace * pairs > self._deadline:
                 break
-            for cells, merit in zip(batch, self._merits(batch, with_cost), strict=True):
-                self.tried[cells] = merit
-                cost = f" at {merit.cost_ratio:.3f} times the cost" if merit.cost_ratio else ""
+            for cells, performance in zip(batch, self._evaluate(batch, with_cost), strict=True):
+                self.tried[cells] = performance
+                cost = (
+                    f" at {performance.cost_ratio:.3f} times the cost"
+                    if performance.cost_ratio
+                    else ""
+                )
                 self._announce(
-                    f"trying {self._grid(cells)} cells: {merit.coverage:.1%} proven{cost}"
+                    f"trying {self._grid(cells)} cells: {performance.coverage:.1%} proven{cost}"
                 )
             if len(self.tried) > 1:  # the first trial may have waited for the compiler
                 self._pace = (time.monotonic() - began) / pairs
@@ -177,15 +181,15 @@ class Refiner:
     def _grid(self, cells: Cells) -> Grid:
         return replace(self._searched.grid, cells=cells)
 
-    def _merits(self, batch: list[Cells], with_cost: bool) -> list[Merit]:
-        """The yardstick's solver serves one thread, so only the proving is shared out."""
-        design, yardstick, grids = self._design, self._yardstick, map(self._grid, batch)
+    def _evaluate(self, batch: list[Cells], with_cost: bool) -> list[Performance]:
+        """The evaluator's solver serves one thread, so only the proving is shared out."""
+        design, evaluator, grids = self._design, self._evaluator, map(self._grid, batch)
         parallel = Parallel(min(self._jobs, 2), "threading")
 
-        def cover(grid: Grid) -> Merit:
-            return Merit(yardstick.coverage(self._searched.prover(design, grid, 1)[0]))
+        def cover(grid: Grid) -> Performance:
+            return Performance(evaluator.coverage(self._searched.prover(design, grid, 1)[0]))
 
-        def prove(searched: Searched) -> Proof:
+        def prove(searched: SearchResult) -> Proof:
             prover, score = searched.prover(design, searched.grid, 1)
             return prover.prove(score)
 
@@ -193,14 +197,14 @@ class Refiner:
             return parallel(delayed(cover)(grid) for grid in grids)
         own = self._searched
         searches = [
-            own if g.cells == own.grid.cells else search_whole(g, yardstick.solver) for g in grids
+            own if g.cells == own.grid.cells else search_whole(g, evaluator.solver) for g in grids
         ]
-        return [yardstick.measure(proof) for proof in parallel(map(delayed(prove), searches))]
+        return [evaluator.measure(proof) for proof in parallel(map(delayed(prove), searches))]
 
 
-def search_whole(grid: Grid, solver: Solver) -> Searched:
+def search_whole(grid: Grid, solver: Solver) -> SearchResult:
     """Solve a small grid in memory."""
     p = len(solver.model.cycle)
     x = np.tile(grid.centers(grid.unflatten(np.arange(grid.size))), (p, 1))
     cost, modes = solver.solve(x, np.arange(p).repeat(grid.size))
-    return Searched(grid, np.ascontiguousarray(modes[:, 0]).reshape(p, -1), cost.reshape(p, -1))
+    return SearchResult(grid, np.ascontiguousarray(modes[:, 0]).reshape(p, -1), cost.reshape(p, -1))

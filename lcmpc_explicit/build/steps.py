@@ -21,10 +21,10 @@ from lcmpc_explicit.arguments import require_count
 from lcmpc_explicit.build.cluster import connect, solve_on_cluster
 from lcmpc_explicit.build.diagnose import diagnose, is_poor
 from lcmpc_explicit.build.proving import Certifier
-from lcmpc_explicit.build.refine import Budget, Refiner, Searched, search_whole
+from lcmpc_explicit.build.refine import Budget, Refiner, SearchResult, search_whole
 from lcmpc_explicit.build.search import ChunkSolver
 from lcmpc_explicit.build.sizing import choose_grid, first_grid, most_pairs, require_room
-from lcmpc_explicit.certify.yardstick import Merit, Yardstick
+from lcmpc_explicit.certify.performance import Evaluator, Performance
 from lcmpc_explicit.cycle.diagnosis import misses_reference
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError, TableError
@@ -66,9 +66,9 @@ def make_plan(
     return Plan(design, grid, refine, adaptive, certify, min(jobs, 256))
 
 
-def refined(plan: Plan, yardstick: Yardstick, free_disk: int | None, progress: bool) -> Plan:
+def refined(plan: Plan, evaluator: Evaluator, free_disk: int | None, progress: bool) -> Plan:
     """The plan with the cells that the trials choose."""
-    design, solver = plan.design, yardstick.solver
+    design, solver = plan.design, evaluator.solver
     searched, sample = search_whole(plan.grid, solver), first_grid(design, 2**12)
     began = time.perf_counter()
     search_whole(sample, solver)  # timed apart, now that the kernels and the bounds are ready
@@ -78,7 +78,7 @@ def refined(plan: Plan, yardstick: Yardstick, free_disk: int | None, progress: b
         pairs = min(pairs, _ADVICE_PAIRS)
     announce = partial(_announce, progress=progress)
     refiner = Refiner(
-        design, searched, yardstick, Budget(pairs, _TRIAL_SECONDS), plan.jobs, announce
+        design, searched, evaluator, Budget(pairs, _TRIAL_SECONDS), plan.jobs, announce
     )
     return replace(plan, grid=choose_grid(design, refiner.refine()[0]))
 
@@ -97,47 +97,49 @@ def write_table(
     with (
         cluster as client,
         _explained(location),
-        building_at(location) as site,
-        _scribe(plan.jobs) as write,
+        building_at(location) as destination,
+        _write_threads(plan.jobs) as write,
         threadpool_limits(1, "blas"),  # its idle threads spin, and take the workers' cores
     ):
         design, seconds = plan.design, dict[str, float]()
-        solver, yardstick = Solver(design), None
-        if plan.refine and (cells := unfinished_cells(site, design, plan.adaptive)):
+        solver, evaluator = Solver(design), None
+        if plan.refine and (cells := unfinished_cells(destination, design, plan.adaptive)):
             plan = replace(plan, grid=choose_grid(design, cells))
         elif plan.refine:
             with _timed(seconds, "trials"):
-                yardstick = Yardstick(design, solver)
-                plan = refined(plan, yardstick, free_bytes(location), progress)
-        writer = write(Writer, site, design, plan.grid, plan.adaptive, plan.refine)
+                evaluator = Evaluator(design, solver)
+                plan = refined(plan, evaluator, free_bytes(location), progress)
+        writer = write(Writer, destination, design, plan.grid, plan.adaptive, plan.refine)
         with _timed(seconds, "search"):
             build = _search(plan, solver, writer, write, client, progress)
         diagnosis = None
         if plan.certify:
             _announce("proving", progress)
             with _timed(seconds, "proof"):
-                yardstick = yardstick or Yardstick(design, solver)
-                searched = Searched(plan.grid, *writer.search_results())
-                certifier = Certifier(design, searched, yardstick, plan.jobs)
+                evaluator = evaluator or Evaluator(design, solver)
+                searched = SearchResult(plan.grid, *writer.search_results())
+                certifier = Certifier(design, searched, evaluator, plan.jobs)
                 write(writer.write_proof, "certified", *certifier.prove_grid())
             _announce("fitting the tree", progress)
             with _timed(seconds, "tree"):
                 tree, proof, figures = certifier.prove_tree(max_bytes)
                 write(writer.write_tree, tree)
                 write(writer.write_proof, "tree", proof, figures)
-            merit = certifier.merit
+            performance = certifier.performance
             del certifier, proof
-            if is_poor(merit):
+            if is_poor(performance):
                 with _timed(seconds, "diagnosis"):
-                    diagnosis = _diagnosis(plan, searched, yardstick, merit, location, progress)
+                    diagnosis = _diagnosis(
+                        plan, searched, evaluator, performance, location, progress
+                    )
         write(writer.finish, replace(build, seconds=seconds), design.warnings, diagnosis)
 
 
 def _diagnosis(
     plan: Plan,
-    searched: Searched,
-    yardstick: Yardstick,
-    merit: Merit,
+    searched: SearchResult,
+    evaluator: Evaluator,
+    performance: Performance,
     location: str,
     progress: bool,
 ) -> str:
@@ -148,8 +150,10 @@ def _diagnosis(
             max(_ADVICE_PAIRS, 8 * searched.first.size), most_pairs(design, free_bytes(location))
         )
         announce, budget = partial(_announce, progress=progress), Budget(pairs, _ADVICE_SECONDS)
-        finer = Refiner(design, searched, yardstick, budget, plan.jobs, announce).refine(merit)
-    return diagnose(design, searched, yardstick, merit, finer, plan.jobs)
+        finer = Refiner(design, searched, evaluator, budget, plan.jobs, announce).refine(
+            performance
+        )
+    return diagnose(design, searched, evaluator, performance, finer, plan.jobs)
 
 
 @contextlib.contextmanager
@@ -160,7 +164,7 @@ def _timed(seconds: dict[str, float], stage: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _scribe(jobs: int) -> Iterator[Callable[..., Any]]:
+def _write_threads(jobs: int) -> Iterator[Callable[..., Any]]:
     """Yields a way to make a call that writes. After the block, none is running and none starts.
 
     Ctrl-C stops neither joblib's threads nor a write that zarr has begun, and either could

@@ -22,7 +22,7 @@ from lcmpc_explicit.problem import flow_of
 from lcmpc_explicit.problem.views import constraint_names
 
 _SLAB = 2**14  # cells checked at once
-_UP = 1 + 1e-11  # outweighs float64 rounding in the bounds on V
+_ROUND_UP = 1 + 1e-11  # outweighs float64 rounding in the bounds on V
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class ProofCheck:
     excess: dict[str, float] | None = field(default=None, hash=False)
 
 
-class _FlawError(Exception):
+class _ConditionError(Exception):
     """Carries the phase, the cell's index and the reason."""
 
 
@@ -64,8 +64,8 @@ def check_proof(design: Design, proof: Proof, jobs: int = -1) -> ProofCheck:
     try:
         with np.errstate(all="ignore"):
             return _Checker(design, proof).run(jobs)
-    except _FlawError as flaw:
-        phase, index, reason = flaw.args
+    except _ConditionError as failure:
+        phase, index, reason = failure.args
         cell = tuple(map(int, index))
         centre = ", ".join(f"{value:.6g}" for value in proof.grid.centers(index))
         return ProofCheck(False, f"phase {phase}, cell {cell} at ({centre}): {reason}", phase, cell)
@@ -77,7 +77,7 @@ def _form(M: Floats, z: Floats) -> Floats:
 
 def _require(ok: Bools | np.bool_ | bool, phase: int, index: Ints, reason: str) -> None:
     if not np.all(ok):
-        raise _FlawError(phase, np.atleast_2d(index)[np.argmin(ok)], reason)
+        raise _ConditionError(phase, np.atleast_2d(index)[np.argmin(ok)], reason)
 
 
 class _Checker:
@@ -87,7 +87,7 @@ class _Checker:
         self.P = (design.P + design.P.transpose(0, 2, 1)) / 2
         self.error = state_error(design, self.grid)
         self.half = self.grid.width / 2 + self.error  # a cell and all true states read into it
-        self.push = self.problem.hardware.disturbance
+        self.disturbance = self.problem.hardware.disturbance
         eye = np.eye(len(self.half))
         self.H = np.vstack([eye, -eye, self.problem.H])
         self.h = np.concatenate([self.problem.upper, -self.problem.lower, self.problem.h])
@@ -104,14 +104,16 @@ class _Checker:
             return ProofCheck(True, "nothing is claimed", None, None, 0, (0.0,) * len(self.half))
         self.check_cycle()
         slabs = itertools.product(range(len(self.P)), range(0, self.grid.size, _SLAB))
-        for flaw in Parallel(jobs, "threading")(delayed(self.check_slab)(*slab) for slab in slabs):
-            if flaw:
-                raise flaw
+        for failure in Parallel(jobs, "threading")(
+            delayed(self.check_slab)(*slab) for slab in slabs
+        ):
+            if failure:
+                raise failure
         if proof.basin:
             self.highest = max(self.highest, 2 * proof.gain * math.log(self.basin_outer))
         steps = math.ceil(max(self.highest - proof.gain * math.log(proof.core), 0))
         radius = 0.0
-        if self.push.any():
+        if self.disturbance.any():
             radius = max(self.core_image, self.core_reach)
             radius *= math.exp(min(self.core_rank / proof.gain / 2, 700))
         reach = radius * np.sqrt(np.einsum("jii->ji", np.linalg.inv(self.P))).max(axis=0)
@@ -125,16 +127,16 @@ class _Checker:
             excess=excess if flow_of(self.problem) else None,
         )
 
-    def check_slab(self, j: int, start: int) -> _FlawError | None:
-        """The flaw is returned, so that the first is reported whichever thread finds one."""
+    def check_slab(self, j: int, start: int) -> _ConditionError | None:
+        """The failure is returned, so that the first is reported whichever thread finds one."""
         cells = np.arange(start, min(start + _SLAB, self.grid.size))
         try:
             with np.errstate(all="ignore"):
                 self.check_cells(
                     j, cells if self.proof.basin else cells[self.proof.rank[j, cells] >= 0]
                 )
-        except _FlawError as flaw:
-            return flaw
+        except _ConditionError as failure:
+            return failure
         return None
 
     def check_cycle(self) -> None:
@@ -144,28 +146,31 @@ class _Checker:
         levels = (proof.gain, proof.core)
         sane = all(0 < value < np.inf for value in levels) and 0 <= proof.basin < np.inf
         _require(sane, 0, where[0], "the gain, the core or the basin is not a positive number")
-        self.contraction, self.kick, drift = 0.0, 0.0, np.zeros(len(states))
+        self.contraction, self.disturbance_radius, drift = 0.0, 0.0, np.zeros(len(states))
         for j, P in enumerate(self.P):
             _require(np.linalg.eigvalsh(P)[0] > 0, j, where[j], "P is not positive definite")
         for j, u in enumerate(self.cycle.modes):
             after = (j + 1) % len(states)
             root = np.linalg.inv(np.linalg.cholesky(self.P[j]))
-            rate = np.linalg.eigvalsh(root @ A[u].T @ self.P[after] @ A[u] @ root.T)[-1] * _UP
+            rate = np.linalg.eigvalsh(root @ A[u].T @ self.P[after] @ A[u] @ root.T)[-1] * _ROUND_UP
             _require(rate < 1, j, where[j], "the cycle's mode does not lower the terminal cost")
             miss = A[u] @ states[j] + self.design.b[j, u] - states[after]
             closes = np.abs(miss) <= self.grid.rounding * 1e-3
             _require(bool(closes.all()), j, where[j], "the cycle is not a cycle of this plant")
             drift[j] = math.sqrt(_form(self.P[after], miss))
             self.contraction = max(self.contraction, rate)
-            self.kick = max(self.kick, math.sqrt(_form(np.abs(self.P[after]), self.push)))
-        self.kick += drift.max()
-        self.core_image = math.sqrt(self.contraction * proof.core) + self.kick
-        holds = self.push.any() or self.core_image <= math.sqrt(proof.core)
+            self.disturbance_radius = max(
+                self.disturbance_radius, math.sqrt(_form(np.abs(self.P[after]), self.disturbance))
+            )
+        self.disturbance_radius += drift.max()
+        self.core_image = math.sqrt(self.contraction * proof.core) + self.disturbance_radius
+        holds = self.disturbance.any() or self.core_image <= math.sqrt(proof.core)
         _require(holds, 0, where[0], "the core is too small to outweigh rounding")
 
-        blur = level_error(self.design, self.grid, proof.integer_basin)
-        self.basin_inner = math.sqrt(proof.basin) - blur  # true states this near pass the test
-        self.basin_outer = math.sqrt(proof.basin) + blur  # none further than this passes it
+        test_error = level_error(self.design, self.grid, proof.integer_basin)
+        # True states within the inner radius pass the basin test, and none beyond the outer does.
+        self.basin_inner = math.sqrt(proof.basin) - test_error
+        self.basin_outer = math.sqrt(proof.basin) + test_error
         for j, P in enumerate(self.P if proof.basin else []):
             extent = self.basin_outer * np.sqrt(_form(np.linalg.inv(P), self.H))
             fits = self.H @ states[j] + extent + np.abs(self.H) @ self.error <= self.h
@@ -193,8 +198,11 @@ class _Checker:
         index = self.grid.unflatten(cells)
         z = self.grid.centers(index) - self.cycle.states[j]
         value, slope, curve = _form(P, z), 2 * np.abs(z @ P) @ half, _form(np.abs(P), half)
-        least = np.maximum(value - slope, np.maximum(np.sqrt(value) - np.sqrt(curve), 0) ** 2) / _UP
-        most = (value + slope + curve) * _UP
+        least = (
+            np.maximum(value - slope, np.maximum(np.sqrt(value) - np.sqrt(curve), 0) ** 2)
+            / _ROUND_UP
+        )
+        most = (value + slope + curve) * _ROUND_UP
         mode, proven = proof.mode[j, cells], proof.rank[j, cells] >= 0
         in_basin = ~(least > self.basin_outer**2) & (proof.basin > 0)
         used = proven | in_basin
@@ -226,7 +234,7 @@ class _Checker:
         M = S - t[:, None, None] * P
         M = np.where(np.eye(len(P), dtype=bool), np.maximum(M, 0), np.abs(M))
         excess = value_next - t * value + 2 * np.abs(slope) @ half + M @ half @ half
-        return (t + np.maximum(excess, 0) / floor) * _UP
+        return (t + np.maximum(excess, 0) / floor) * _ROUND_UP
 
     def check_mode(
         self, j: int, u: int, cells: Ints, index: Ints, least: Floats, most: Floats, basin: Bools
@@ -243,15 +251,15 @@ class _Checker:
         ratio[near] = np.minimum(ratio[near], self.bound_ratio(j, u, x[near], floor[near], core))
         if u == self.cycle.modes[j]:
             ratio = np.minimum(ratio, self.contraction)
-        growth = np.sqrt(ratio) + self.kick / np.sqrt(floor)
-        climb = 2 * proof.gain * np.log(growth) + 1
+        growth = np.sqrt(ratio) + self.disturbance_radius / np.sqrt(floor)
+        rank_step = 2 * proof.gain * np.log(growth) + 1
         reach = growth * np.minimum(np.sqrt(most), self.basin_outer)
-        stays = (most <= core) | ((climb <= 0) & (reach <= self.basin_inner))
+        stays = (most <= core) | ((rank_step <= 0) & (reach <= self.basin_inner))
         _require(stays | ~basin, j, index, f"mode {u} does not keep the state in the basin")  # (f)
 
         k = proof.rank[j, cells] >= 0
         index, x, image, least, most = index[k], x[k], image[k], least[k], most[k]
-        rank, growth, climb = proof.rank[j, cells[k]].astype(np.int64), growth[k], climb[k]
+        rank, growth, rank_step = proof.rank[j, cells[k]].astype(np.int64), growth[k], rank_step[k]
         if not k.any():
             return
         self.check_rails(j, index, x, grid.width / 2)
@@ -261,13 +269,13 @@ class _Checker:
             H, h, extent = self.problem.H, self.problem.h, grid.width / 2 + grid.rounding
         inside = (x @ H.T + np.abs(H) @ extent <= h).all(axis=1)
         _require(inside, j, index, "it reaches past the constraints")  # (c)
-        spread = np.abs(self.H @ A) @ half + np.abs(self.H) @ self.push
+        spread = np.abs(self.H @ A) @ half + np.abs(self.H) @ self.disturbance
         safe = (image @ self.H.T + spread <= self.h).all(axis=1)
         _require(safe, j, index, f"mode {u} can break the constraints")  # (c)
 
         farthest = np.maximum(growth * np.sqrt(most), self.core_image)
         free = ~(farthest <= self.basin_inner)  # the others land where the basin test holds
-        spread = np.abs(A) @ half + self.push + self.error
+        spread = np.abs(A) @ half + self.disturbance + self.error
         first = np.floor((image[free] - spread - grid.lower) / grid.width)
         last = np.floor((image[free] + spread - grid.lower) / grid.width)
         on_grid = ((first >= 0) & (last < grid.cells)).all(axis=1)
@@ -278,7 +286,9 @@ class _Checker:
             found = ranks[tuple(np.minimum(first + offset, last).T)]
             lowest, next_rank[free] = np.minimum(lowest, found), np.maximum(next_rank[free], found)
         _require(lowest >= 0, j, index[free], f"mode {u} can lead to an unproven cell")  # (d)
-        falls = ((least if self.push.any() else most) <= core) | (rank >= climb + next_rank)
+        falls = ((least if self.disturbance.any() else most) <= core) | (
+            rank >= rank_step + next_rank
+        )
         _require(falls, j, index, f"its rank is too low for where mode {u} leads")  # (e)
         highest, in_core = float((proof.gain * np.log(most) + rank).max()), least <= core
         with self.lock:

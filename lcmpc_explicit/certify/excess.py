@@ -46,8 +46,8 @@ def excess_in_cells(
         direct = highest(slopes) + offsets - h[row]
         # Both ends keep the constraint, so only the bulge over their chord can pass it.
         bulge = slopes - np.outer(1 - share, H[row]) - np.outer(share, H[row] @ A)
-        pushed = np.abs(H[row]) @ problem.hardware.disturbance
-        over_chord = highest(bulge) + offsets - share * (H[row] @ b - pushed)
+        disturbed = np.abs(H[row]) @ problem.hardware.disturbance
+        over_chord = highest(bulge) + offsets - share * (H[row] @ b - disturbed)
         excess[near, row] = np.maximum(np.minimum(direct, over_chord).max(axis=1), 0)
     return excess
 

@@ -20,16 +20,16 @@ IN_BASIN = 8  # the cell touches the basin
 LIMIT = 2**29  # weights lie within this, ranks below it
 
 # The builder errs on the safe side by more than the checker does, so that they never disagree.
-_UP = 1 + 1e-9
+_ROUND_UP = 1 + 1e-9
 
 
-class Terms(NamedTuple):
+class ProofConstants(NamedTuple):
     """The constants of one attempt at a proof. Radii are square roots of V."""
 
     cells: Ints  # (n,)
     width: Floats  # (n,)
     half: Floats  # (n,), half a cell and the state error
-    slim_half: (
+    inner_half: (
         Floats  # (n,), a little less than the checker's half, where ``half`` is a little more
     )
     H: Floats  # (r, n), all constraints
@@ -37,7 +37,7 @@ class Terms(NamedTuple):
     image_limit: Floats  # (m, r), on H x for the image of a cell's centre
     gain: float
     contraction: float  # of V under the cycle's mode
-    kick: float  # the radius that one step's disturbance can add
+    disturbance_radius: float  # the radius that one step's disturbance can add
     disturbed: bool  # then it is enough to reach a cell that touches the core
     core: float
     unit: float  # of V, for what is kept in float32
@@ -47,35 +47,35 @@ class Terms(NamedTuple):
 
 @njit(cache=True, nogil=True)
 def weigh_moves(
-    model: Model, terms: Terms, j: int, weight: Ints, flags: Ints, least_value: Floats
+    model: Model, constants: ProofConstants, j: int, weight: Ints, flags: Ints, least_value: Floats
 ) -> None:
     """Fill phase j's ``weight`` and ``flags`` (cells, m), and each cell's least V.
 
     A weight is how far the cell's rank must exceed those of the cells that its image touches.
     """
     n, m = len(model.axes), len(model.A)
-    after, half, core = (j + 1) % len(model.cycle), terms.half, terms.core
+    after, half, core = (j + 1) % len(model.cycle), constants.half, constants.core
     P, P_next, A = model.P[j], model.P[after], model.A
     S = np.zeros((m, n, n))
-    curve, slim_curve, divisor = 0.0, 0.0, 0.0
+    curve, inner_curve, divisor = 0.0, 0.0, 0.0
     for i in range(n):
         for k in range(n):
             curve += abs(P[i, k]) * half[i] * half[k]
-            slim_curve += abs(P[i, k]) * terms.slim_half[i] * terms.slim_half[k]
-            divisor += abs(P[i, k]) * terms.width[i] * terms.width[k] / 16
+            inner_curve += abs(P[i, k]) * constants.inner_half[i] * constants.inner_half[k]
+            divisor += abs(P[i, k]) * constants.width[i] * constants.width[k] / 16
             for u in range(m):
                 for a in range(n):
                     for b in range(n):
                         S[u, i, k] += A[u, a, i] * P_next[a, b] * A[u, b, k]
-    core_image = math.sqrt(terms.contraction * core) + terms.kick
+    core_image = math.sqrt(constants.contraction * core) + constants.disturbance_radius
     x, y, Pz, Py = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
 
     for cell in range(len(weight)):
         rest = cell
         for i in range(n - 1, -1, -1):
-            x[i] = model.lower[i] + (rest % terms.cells[i] + 0.5) * terms.width[i]
-            rest //= terms.cells[i]
-        value, slope, slim_slope, inside = 0.0, 0.0, 0.0, True
+            x[i] = model.lower[i] + (rest % constants.cells[i] + 0.5) * constants.width[i]
+            rest //= constants.cells[i]
+        value, slope, inner_slope, inside = 0.0, 0.0, 0.0, True
         for i in range(n):
             total = 0.0
             for k in range(n):
@@ -83,20 +83,22 @@ def weigh_moves(
             Pz[i] = total
             value += total * (x[i] - model.cycle[j, i])
             slope += 2 * abs(total) * half[i]
-            slim_slope += 2 * abs(total) * terms.slim_half[i]
-        for r in range(len(terms.H)):
+            inner_slope += 2 * abs(total) * constants.inner_half[i]
+        for r in range(len(constants.H)):
             total = 0.0
             for i in range(n):
-                total += terms.H[r, i] * x[i]
-            inside &= total <= terms.cell_limit[r]
+                total += constants.H[r, i] * x[i]
+            inside &= total <= constants.cell_limit[r]
         gap = max(math.sqrt(max(value, 0.0)) - math.sqrt(curve), 0.0)
-        least, most = max(value - slope, gap * gap) / _UP, (value + slope + curve) * _UP
-        least_value[cell] = least / terms.unit / (1 + 2.0**-22)  # stays a lower bound in float32
-        gap = max(math.sqrt(max(value, 0.0)) - math.sqrt(slim_curve), 0.0)
-        surely_touches_core = max(value - slim_slope, gap * gap) * _UP <= core
+        least, most = max(value - slope, gap * gap) / _ROUND_UP, (value + slope + curve) * _ROUND_UP
+        least_value[cell] = (
+            least / constants.unit / (1 + 2.0**-22)
+        )  # stays a lower bound in float32
+        gap = max(math.sqrt(max(value, 0.0)) - math.sqrt(inner_curve), 0.0)
+        surely_touches_core = max(value - inner_slope, gap * gap) * _ROUND_UP <= core
         floor, farthest = max(least, core), math.sqrt(most)
-        in_basin = terms.basin_outer > 0 and least <= terms.basin_outer**2
-        kick = terms.kick / math.sqrt(floor)
+        in_basin = constants.basin_outer > 0 and least <= constants.basin_outer**2
+        disturbance_radius = constants.disturbance_radius / math.sqrt(floor)
 
         for u in range(m):
             flags[cell, u], weight[cell, u] = IN_BASIN * in_basin, LIMIT
@@ -108,11 +110,11 @@ def weigh_moves(
                     total += A[u, i, k] * x[k]
                 y[i] = total
             value_next, safe = 0.0, inside
-            for r in range(len(terms.H)):
+            for r in range(len(constants.H)):
                 total = 0.0
                 for i in range(n):
-                    total += terms.H[r, i] * y[i]
-                safe &= total <= terms.image_limit[u, r]
+                    total += constants.H[r, i] * y[i]
+                safe &= total <= constants.image_limit[u, r]
             for i in range(n):
                 total = 0.0
                 for k in range(n):
@@ -130,25 +132,34 @@ def weigh_moves(
                 excess += 2 * abs(total) * half[i]
             ratio = t + max(excess, 0.0) / floor
             if u == model.cycle_modes[j]:
-                ratio = min(ratio, terms.contraction)
-            growth = (math.sqrt(max(ratio, 1e-12)) + kick) * _UP
-            climb = math.ceil(min(max(2 * terms.gain * math.log(growth) + 1, -LIMIT), LIMIT))
+                ratio = min(ratio, constants.contraction)
+            growth = (math.sqrt(max(ratio, 1e-12)) + disturbance_radius) * _ROUND_UP
+            rank_step = math.ceil(
+                min(max(2 * constants.gain * math.log(growth) + 1, -LIMIT), LIMIT)
+            )
             if most <= core:
-                climb = -LIMIT
+                rank_step = -LIMIT
             elif in_basin and (
-                climb > 0 or growth * min(farthest, terms.basin_outer) > terms.basin_inner
+                rank_step > 0
+                or growth * min(farthest, constants.basin_outer) > constants.basin_inner
             ):
                 continue
-            if terms.disturbed and surely_touches_core:
-                climb = -LIMIT
-            absorbed = max(growth * farthest, core_image) <= terms.basin_inner
-            weight[cell, u] = climb
+            if constants.disturbed and surely_touches_core:
+                rank_step = -LIMIT
+            absorbed = max(growth * farthest, core_image) <= constants.basin_inner
+            weight[cell, u] = rank_step
             flags[cell, u] |= PERMITTED | SAFE * safe | ABSORBED * absorbed
 
 
 @njit(cache=True, nogil=True)
-def bar_breaches(
-    model: Model, terms: Terms, j: int, u: int, envelope: Envelope, limit: Floats, flags: Ints
+def forbid_breaches(
+    model: Model,
+    constants: ProofConstants,
+    j: int,
+    u: int,
+    envelope: Envelope,
+    limit: Floats,
+    flags: Ints,
 ) -> None:
     """Take mode u from the cells of phase j in which it can pass ``limit`` between samples.
 
@@ -160,12 +171,12 @@ def bar_breaches(
     for cell in range(len(flags)):
         rest = cell
         for i in range(n - 1, -1, -1):
-            x = model.lower[i] + (rest % terms.cells[i] + 0.5) * terms.width[i]
-            low[i] = max(x - terms.half[i], model.lower[i])
-            high[i] = min(x + terms.half[i], model.upper[i])
-            rest //= terms.cells[i]
+            x = model.lower[i] + (rest % constants.cells[i] + 0.5) * constants.width[i]
+            low[i] = max(x - constants.half[i], model.lower[i])
+            high[i] = min(x + constants.half[i], model.upper[i])
+            rest //= constants.cells[i]
         for r in range(len(limit)):
-            if _highest(terms.H[r], low, high) + envelope.travel[r] <= limit[r]:
+            if _highest(constants.H[r], low, high) + envelope.travel[r] <= limit[r]:
                 continue
             for k in range(len(envelope.G)):
                 if not _highest(envelope.G[k, r], low, high) + envelope.c[k, source, r] <= limit[r]:

@@ -100,5 +100,5 @@ def level_error(design: Design, grid: Grid, integer: bool = True) -> float:
     error = state_error(design, grid) + (len(extent) + 4) * 2.0**-23 * extent
     if integer and hardware.adc is None and not hardware.delay:
         error = error + extent / BASIN_COUNTS
-    blur = np.linalg.norm(np.abs(level_factors(design)) @ error, axis=1).max()
-    return float(blur + integer * 2.0**-24) * level_unit(design)
+    in_level = np.linalg.norm(np.abs(level_factors(design)) @ error, axis=1).max()
+    return float(in_level + integer * 2.0**-24) * level_unit(design)

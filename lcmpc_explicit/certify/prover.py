@@ -23,8 +23,8 @@ from lcmpc_explicit.certify.moves import (
     IN_BASIN,
     LIMIT,
     PERMITTED,
-    Terms,
-    bar_breaches,
+    ProofConstants,
+    forbid_breaches,
     weigh_moves,
 )
 from lcmpc_explicit.certify.proof import (
@@ -76,8 +76,8 @@ class Prover:
         self._thorough = thorough
         self.design, self.grid, self.feasible, self._jobs = design, grid, feasible, jobs
         self.model = model = flatten_design(design)
-        self._terms = _plain_terms(design, grid)
-        spread = np.abs(model.A) @ self._terms.half + design.problem.hardware.disturbance
+        self._constants = _base_constants(design, grid)
+        spread = np.abs(model.A) @ self._constants.half + design.problem.hardware.disturbance
         spread += state_error(design, grid) + grid.rounding / 64
         self._graph = build_graph(model, grid, spread)
         self._weight = np.empty(score.shape, np.int32)
@@ -87,7 +87,7 @@ class Prover:
         self._least_rank = self._first_provable(score, 0.0)
         self.basin = 0.0
         if (share := self._share(self._least_rank)) < basin_below:
-            plain, basin = self._terms, _largest_basin(design, grid, self._terms.H)
+            plain, basin = self._constants, _largest_basin(design, grid, self._constants.H)
             rank = self._first_provable(score, basin) if basin else self._least_rank
             if self._share(rank) > share + 0.02 or (share == 0 and (rank < LOST).any()):
                 self._least_rank, self.basin = rank, basin
@@ -111,19 +111,19 @@ class Prover:
 
     def prove_plainly(self, score: Floats) -> Proof:
         """The proof with the least refinement: no slack, and the core that it was ranked with."""
-        return replace(self._keep_modes(score, 1.0), core=self._terms.core)
+        return replace(self._keep_modes(score, 1.0), core=self._constants.core)
 
     def cost(self, mode: Ints, visits: Floats | None = None) -> float:
         """The closed-loop cost of a mode map, summed over seeded starts in the proven region."""
         costs = closed_loop_costs(self.design, self.model, self.grid, mode, *self.starts, visits)
-        return float(costs[np.isfinite(costs)].sum()) / self._terms.unit
+        return float(costs[np.isfinite(costs)].sum()) / self._constants.unit
 
     def choices(self, proof: Proof) -> Bools:
         """The modes (p, cells, m) that each cell could take without harming ``proof``."""
         allowed = allowed_modes(self._graph, self._weight, self._flags, proof.rank)
         free = proof.rank < 0
         allowed[free] = (self._flags[free] & (PERMITTED | IN_BASIN)) != IN_BASIN
-        core = self._least_value <= np.float64(proof.core / self._terms.unit)
+        core = self._least_value <= np.float64(proof.core / self._constants.unit)
         own = np.arange(allowed.shape[2]) == self.model.cycle_modes[:, None, None]
         return allowed & (own | ~core[..., None])
 
@@ -137,16 +137,18 @@ class Prover:
     def _share(self, rank: Ints) -> float:
         return np.count_nonzero(self.feasible & (rank < LOST)) / max(self.feasible.sum(), 1)
 
-    def _weigh(self, terms: Terms) -> None:
-        self._terms = terms
+    def _weigh(self, constants: ProofConstants) -> None:
+        self._constants = constants
         problem = self.design.problem
         between = envelopes(problem) if problem.between_samples else ()
-        limit = constraints(problem).h - np.abs(terms.H) @ self.grid.rounding / 64
+        limit = constraints(problem).h - np.abs(constants.H) @ self.grid.rounding / 64
 
         def weigh(j: int) -> None:
-            weigh_moves(self.model, terms, j, self._weight[j], self._flags[j], self._least_value[j])
+            weigh_moves(
+                self.model, constants, j, self._weight[j], self._flags[j], self._least_value[j]
+            )
             for u, envelope in enumerate(between):
-                bar_breaches(self.model, terms, j, u, envelope, limit, self._flags[j])
+                forbid_breaches(self.model, constants, j, u, envelope, limit, self._flags[j])
 
         self._parallel(delayed(weigh)(j) for j in range(problem.period))
 
@@ -155,29 +157,31 @@ class Prover:
         weight: Ints,
         score: Floats,
         cap: Ints,
-        thrifty: bool,
+        minimal: bool,
         rank: Ints,
         effort: int = _QUICK_EFFORT,
     ) -> Ints:
         mode = np.full(rank.shape, -1, np.int8)
-        stride = max(1, int(self._terms.gain / 200))
+        stride = max(1, int(self._constants.gain / 200))
         lift_ranks(
-            self._graph, weight, self._flags, score, cap, thrifty, stride, effort, mode, rank
+            self._graph, weight, self._flags, score, cap, minimal, stride, effort, mode, rank
         )
         return mode
 
     def _first_provable(self, score: Floats, basin: float) -> Ints:
         """The least ranks under the smallest core that gives a proof at all."""
-        terms = _plain_terms(self.design, self.grid)
+        constants = _base_constants(self.design, self.grid)
         if basin:
-            blur, radius = level_error(self.design, self.grid) * (1 + 1e-6), math.sqrt(basin)
-            terms = terms._replace(basin_inner=radius - blur, basin_outer=radius + blur)
-        cap = np.full(self.feasible.shape, int(terms.gain * math.log(_MOST_GROWTH)), np.int32)
+            test_error, radius = level_error(self.design, self.grid) * (1 + 1e-6), math.sqrt(basin)
+            constants = constants._replace(
+                basin_inner=radius - test_error, basin_outer=radius + test_error
+            )
+        cap = np.full(self.feasible.shape, int(constants.gain * math.log(_MOST_GROWTH)), np.int32)
         rank = np.full(self.feasible.shape, LOST, np.int32)
         # Without a disturbance, a larger core seldom wins what the smallest has lost.
-        tries = 12 if terms.disturbed else 1 + self._thorough
-        for core in islice(_cores(self.design, terms), tries):
-            self._weigh(terms._replace(core=core))
+        tries = 12 if constants.disturbed else 1 + self._thorough
+        for core in islice(_cores(self.design, constants), tries):
+            self._weigh(constants._replace(core=core))
             stuck = (self._flags & (PERMITTED | IN_BASIN)) == IN_BASIN
             if basin and stuck.all(axis=2).any():
                 continue
@@ -195,12 +199,12 @@ class Prover:
                 self._lift(self._weight, score, cap, True, safe, _EFFORT)
                 return max(safe, rank, key=self._share)
             return rank
-        self._weigh(_plain_terms(self.design, self.grid))
+        self._weigh(_base_constants(self.design, self.grid))
         return rank
 
     def _keep_modes(self, score: Floats, slack: float) -> Proof:
-        terms, lost = self._terms, self._least_rank == LOST
-        cap = np.minimum(self._least_rank + int(terms.gain * math.log(slack)), LIMIT - 1)
+        constants, lost = self._constants, self._least_rank == LOST
+        cap = np.minimum(self._least_rank + int(constants.gain * math.log(slack)), LIMIT - 1)
         rank = np.where(lost, np.int32(LOST), np.int32(0))
         mode = self._lift(self._weight, score, cap, False, rank)
         rank[lost] = UNPROVEN
@@ -213,24 +217,24 @@ class Prover:
 
         # The core grows for free until it meets a cell with another mode. A larger core only
         # tightens the bounds, but under a disturbance it would widen the distance claimed.
-        core = terms.core
-        if not terms.disturbed and not lost.all():
+        core = constants.core
+        if not constants.disturbed and not lost.all():
             other = lost | (mode != self.model.cycle_modes[:, None])
             room = _room(self.design)
             if self.basin:
-                room = min(room, terms.basin_inner**2)
-            nearest = float(self._least_value[other].min(initial=np.inf)) * terms.unit
+                room = min(room, constants.basin_inner**2)
+            nearest = float(self._least_value[other].min(initial=np.inf)) * constants.unit
             core = max(core, 0.999 * min(nearest, room))
-        return Proof(self.grid, mode, rank, terms.gain, core, self.basin)
+        return Proof(self.grid, mode, rank, constants.gain, core, self.basin)
 
 
-def _plain_terms(design: Design, grid: Grid) -> Terms:
-    """The terms of a proof with the smallest core and no basin."""
+def _base_constants(design: Design, grid: Grid) -> ProofConstants:
+    """The constants of a proof with the smallest core and no basin."""
     problem, P, cycle = design.problem, design.P, design.cycle
-    A, push, n = problem.plant.A, problem.hardware.disturbance, len(grid.cells)
+    A, disturbance, n = problem.plant.A, problem.hardware.disturbance, len(grid.cells)
     half = grid.width / 2 + state_error(design, grid) + grid.rounding / 64
-    walls = constraints(problem)
-    H, h = walls.H, walls.h
+    allowed = constraints(problem)
+    H, h = allowed.H, allowed.h
     cell_limit = h - np.abs(H) @ half
     if not problem.hardware.delay:
         cell_limit = h - np.abs(H) @ (grid.width / 2 + 1.01 * grid.rounding)
@@ -243,21 +247,25 @@ def _plain_terms(design: Design, grid: Grid) -> Terms:
     image = np.einsum("jik,jk->ji", A_cycle, cycle.states) + design.b[range(len(P)), cycle.modes]
     drift = np.sqrt(quadratic(P_next, image - np.roll(cycle.states, -1, axis=0)).max())
     cell = float(quadratic(np.abs(P), half).max())
-    kick = math.sqrt(quadratic(np.abs(P), push).max()) * (1 + 1e-9) + 2 * drift + 1e-12 * cell**0.5
-    return Terms(
+    disturbance_radius = (
+        math.sqrt(quadratic(np.abs(P), disturbance).max()) * (1 + 1e-9)
+        + 2 * drift
+        + 1e-12 * cell**0.5
+    )
+    return ProofConstants(
         cells=np.array(grid.cells),
         width=grid.width,
         half=half,
-        slim_half=half - grid.rounding / 32,
+        inner_half=half - grid.rounding / 32,
         H=H,
         cell_limit=np.minimum(cell_limit, off_rails),
-        image_limit=h - np.abs(H @ A) @ half - np.abs(H) @ (push + grid.rounding / 64),
+        image_limit=h - np.abs(H @ A) @ half - np.abs(H) @ (disturbance + grid.rounding / 64),
         # The cycle's mode must weigh no more than 0, with room to spare for a disturbance. The
         # floor keeps whole weights fine enough.
-        gain=float(np.clip(-(8 if push.any() else 1.05) / math.log(contraction), 32, 1e7)),
+        gain=float(np.clip(-(8 if disturbance.any() else 1.05) / math.log(contraction), 32, 1e7)),
         contraction=contraction,
-        kick=float(kick),
-        disturbed=bool(push.any()),
+        disturbance_radius=float(disturbance_radius),
+        disturbed=bool(disturbance.any()),
         core=min(cell, _room(design) / 4) / 4,
         unit=level_unit(design) ** 2,
         basin_inner=-1.0,
@@ -267,9 +275,9 @@ def _plain_terms(design: Design, grid: Grid) -> Terms:
 
 def _room(design: Design, margin: Floats | float = 0.0) -> float:
     """The largest level of V that keeps ``margin`` from the constraints at every phase."""
-    walls = constraints(design.problem)
-    gap = np.maximum(walls.h - design.cycle.states @ walls.H.T - margin, 0)
-    extent = np.einsum("ri,jik,rk->jr", walls.H, np.linalg.inv(design.P), walls.H)
+    allowed = constraints(design.problem)
+    gap = np.maximum(allowed.h - design.cycle.states @ allowed.H.T - margin, 0)
+    extent = np.einsum("ri,jik,rk->jr", allowed.H, np.linalg.inv(design.P), allowed.H)
     return float((gap**2 / np.maximum(extent, 1e-300)).min())
 
 
@@ -300,13 +308,13 @@ def _largest_basin(design: Design, grid: Grid, H: Floats) -> float:
     return float(np.float32((max(radius, 0) / unit) ** 2)) * unit**2
 
 
-def _cores(design: Design, terms: Terms) -> Iterator[float]:
+def _cores(design: Design, constants: ProofConstants) -> Iterator[float]:
     """Levels to try for the core, smallest first."""
-    core, room = max(terms.core, 16 * terms.kick**2), _room(design)
+    core, room = max(constants.core, 16 * constants.disturbance_radius**2), _room(design)
     for _ in range(12):
-        image = math.sqrt(terms.contraction * core) + terms.kick
-        if core > room or (terms.basin_outer > 0 and image > terms.basin_inner):
+        image = math.sqrt(constants.contraction * core) + constants.disturbance_radius
+        if core > room or (constants.basin_outer > 0 and image > constants.basin_inner):
             return
-        if terms.disturbed or image <= math.sqrt(core):
+        if constants.disturbed or image <= math.sqrt(core):
             yield core
-        core *= 3 if terms.disturbed else 200
+        core *= 3 if constants.disturbed else 200

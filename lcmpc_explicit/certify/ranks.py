@@ -26,7 +26,7 @@ def lift_ranks(
     flags: Ints,
     score: Floats,
     cap: Ints,
-    thrifty: bool,
+    minimal: bool,
     stride: int,
     effort: int,
     mode: Ints,
@@ -35,11 +35,11 @@ def lift_ranks(
     """Raise ``rank`` (p, cells) until every cell that is not LOST is content with its ``mode``.
 
     Among the modes that need no more than ``cap``, a cell takes the one that needs the least rank
-    if ``thrifty``, and otherwise the one of least ``score``. A cell that keeps rising is lifted
+    if ``minimal``, and otherwise the one of least ``score``. A cell that keeps rising is lifted
     ahead in growing multiples of ``stride``, which ends slow loops early.
 
     A game that is won settles within a few visits a cell, while ranks can take hundreds to climb
-    to their caps. So in a thrifty game, a cell that still rises after ``effort`` visits is lost.
+    to their caps. So in a minimal game, a cell that still rises after ``effort`` visits is lost.
     """
     p, size, _ = weight.shape
     waiting, lifts = np.ones((p, size), np.bool_), np.zeros((p, size), np.uint8)
@@ -51,9 +51,9 @@ def lift_ranks(
         before, idle = (j + p - 1) % p, idle + 1 if lengths[j] == 0 else 0
         cells = every if lengths[j] == size else np.sort(queue[j, : lengths[j]])
         waiting[j][cells], lengths[j] = False, 0
-        rules = (weight[j], flags[j], score[j], cap[j], thrifty, stride)
+        rules = (weight[j], flags[j], score[j], cap[j], minimal, stride)
         count = _lift_cells(graph, j, cells, rules, rank[after], lifts[j], mode[j], rank[j], risen)
-        if thrifty and visits <= effort * p * size < visits + len(cells):
+        if minimal and visits <= effort * p * size < visits + len(cells):
             cap = np.minimum(cap, rank)
         visits += len(cells)
         if count * _CROWD > size:
@@ -78,7 +78,7 @@ def _lift_cells(
     risen: Ints,
 ) -> int:
     """Give each of these cells of phase j a mode and the rank it needs; list those that rose."""
-    weight, flags, score, cap, thrifty, stride = rules
+    weight, flags, score, cap, minimal, stride = rules
     s, offsets, bounds, count = j % len(graph.first), graph.offsets, graph.bounds, 0
     first, shape = graph.first[s], graph.shape[s]
     for cell in cells:
@@ -86,12 +86,12 @@ def _lift_cells(
         if old == LOST:
             continue
         chosen, chosen_need, tried, best_score = -1, LOST, -1, np.inf
-        # The mode in use comes first; a thrifty cell leaves it only to avoid a lift.
+        # The mode in use comes first; in a minimal game a cell leaves it only to avoid a lift.
         for attempt in range(-1, weight.shape[1]):
             u = mode[cell] if attempt < 0 else attempt
             if u < 0 or u == tried or not flags[cell, u] & SAFE:
                 continue
-            if not thrifty and chosen >= 0 and score[cell, u] >= best_score:
+            if not minimal and chosen >= 0 and score[cell, u] >= best_score:
                 continue
             need = 0
             if not flags[cell, u] & ABSORBED:
@@ -105,10 +105,10 @@ def _lift_cells(
             need += weight[cell, u]
             if attempt < 0:
                 tried = u
-            if need > cap[cell] or (thrifty and need >= chosen_need):
+            if need > cap[cell] or (minimal and need >= chosen_need):
                 continue
             chosen, chosen_need, best_score = u, need, score[cell, u]
-            if attempt < 0 and (need <= old or not thrifty):
+            if attempt < 0 and (need <= old or not minimal):
                 break
         mode[cell] = chosen
         if chosen_need <= old:

@@ -1,4 +1,4 @@
-"""The stateless laws, ``nearest``, ``certified`` and ``tree``: one answer for each cell."""
+"""The stateless controllers, ``nearest``, ``certified`` and ``tree``: one answer for each cell."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from numba import njit
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.certify.proof import level_factors, level_unit
+from lcmpc_explicit.control.batch import Status
 from lcmpc_explicit.control.paged import Paged
-from lcmpc_explicit.control.policy import Status
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.tree.tree import Tree
@@ -33,7 +33,7 @@ def ellipsoid_constants(design: Design) -> Floats:
 
 @njit(cache=True, nogil=True)
 def locate(
-    cells: tuple[int, ...], box: Floats, ruler: Floats, p: int, x: Floats, phase: Ints, out: Ints
+    cells: tuple[int, ...], box: Floats, scaling: Floats, p: int, x: Floats, phase: Ints, out: Ints
 ) -> None:
     """The cell of each state, found as the exported C finds it, or minus the status."""
     for s in range(len(x)):
@@ -41,7 +41,7 @@ def locate(
         for i in range(len(cells)):
             inside &= (x[s, i] >= box[0, i]) & (x[s, i] <= box[1, i])
             finite &= math.isfinite(x[s, i])
-            position = (np.float32(x[s, i]) - ruler[0, i]) * ruler[1, i] if inside else 0
+            position = (np.float32(x[s, i]) - scaling[0, i]) * scaling[1, i] if inside else 0
             cell = cell * cells[i] + min(max(int(position), 0), cells[i] - 1)
         out[s] = -_INVALID if not finite else cell if inside else -_OUTSIDE
 
@@ -50,7 +50,7 @@ def locate(
 def _answer(
     cells: tuple[int, ...],
     box: Floats,
-    ruler: Floats,
+    scaling: Floats,
     answers: Ints,
     ellipsoid: Floats,
     basin: float,
@@ -58,7 +58,7 @@ def _answer(
     phase: Ints,
 ) -> tuple[Ints, Ints]:
     n, mode, status = len(cells), np.empty(len(x), np.int64), np.empty(len(x), np.int8)
-    locate(cells, box, ruler, len(answers), x, phase, mode)
+    locate(cells, box, scaling, len(answers), x, phase, mode)
     for s in range(len(x)):
         if mode[s] < 0:
             mode[s], status[s] = -1, -mode[s]
@@ -82,18 +82,18 @@ def _answer(
 def _answer_one(
     cells: tuple[int, ...],
     box: Floats,
-    ruler: Floats,
+    scaling: Floats,
     answers: Ints,
     ellipsoid: Floats,
     basin: float,
     x: Floats,
     phase: int,
 ) -> tuple[int, int]:
-    mode, status = _answer(cells, box, ruler, answers, ellipsoid, basin, x, np.full(1, phase))
+    mode, status = _answer(cells, box, scaling, answers, ellipsoid, basin, x, np.full(1, phase))
     return mode[0], status[0]
 
 
-class CellPolicy:
+class CellController:
     """Looks up one byte a cell (see `encode`); the basin can raise UNCERTIFIED to CERTIFIED."""
 
     memory_size = 0

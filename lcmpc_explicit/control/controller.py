@@ -10,8 +10,14 @@ from numpy.typing import ArrayLike
 
 from lcmpc_explicit.arguments import as_index, as_state, as_states, as_states_and_phases
 from lcmpc_explicit.arrays import Floats
-from lcmpc_explicit.control.cells import CellPolicy
-from lcmpc_explicit.control.policy import Policy, Status, blank_memory, choose_phase, predict
+from lcmpc_explicit.control.batch import (
+    BatchController,
+    Status,
+    blank_memory,
+    choose_phase,
+    predict,
+)
+from lcmpc_explicit.control.cells import CellController
 from lcmpc_explicit.errors import InputError
 
 _STATUSES = tuple(Status)
@@ -29,12 +35,12 @@ class Controller:
         With a computation delay, the mode in force during that sample; otherwise -1.
     """
 
-    def __init__(self, policy: Policy) -> None:
-        self.kind, self.phase, self.mode = policy.kind, -1, -1
-        self._policy, self._problem = policy, policy.design.problem
-        self._cells = policy if isinstance(policy, CellPolicy) else None
+    def __init__(self, batch: BatchController) -> None:
+        self.kind, self.phase, self.mode = batch.kind, -1, -1
+        self._batch, self._problem = batch, batch.design.problem
+        self._cells = batch if isinstance(batch, CellController) else None
         self._shape, self._period = self._problem.lower.shape, self._problem.period
-        self._memory = blank_memory(policy, 1)
+        self._memory = blank_memory(batch, 1)
 
     def __repr__(self) -> str:
         return f"<Controller {self.kind!r} for {self._problem.name!r}>"
@@ -84,7 +90,7 @@ class Controller:
                 stacklevel=2,
             )
         if phase is None:
-            self.phase = choose_phase(self._policy, state, applied)
+            self.phase = choose_phase(self._batch, state, applied)
         else:
             self.phase = as_index(phase, self._period, "phase")
         self._memory[:], self.mode = -1, applied
@@ -109,12 +115,12 @@ class Controller:
             return self._decide(state, phase)
         if self.mode < 0:
             return refusal
-        ahead = predict(self._policy.design, state[None], np.array([phase]), np.array([self.mode]))
+        ahead = predict(self._batch.design, state[None], np.array([phase]), np.array([self.mode]))
         self.mode, status = self._decide(ahead[0], self.phase)
         return refusal if self.mode < 0 else (self.mode, status)
 
     def _decide(self, state: Floats, phase: int) -> tuple[int, Status]:
         if self._cells:
             return self.lookup(state, phase)
-        mode, status = self._policy.decide(state[None], np.array([phase]), self._memory)
+        mode, status = self._batch.decide(state[None], np.array([phase]), self._memory)
         return int(mode[0]), _STATUSES[status[0]]

@@ -1,4 +1,4 @@
-"""The ``guarded`` law: take the table's sequence only if it beats last step's, shifted.
+"""The ``guarded`` controller: take the table's sequence only if it beats last step's, shifted.
 
 It computes in float32 and in deviations ``z`` from the cycle, as the exported C does.
 """
@@ -13,9 +13,9 @@ from numba import njit
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.certify.proof import level_unit, state_error
+from lcmpc_explicit.control.batch import Status, blank_memory
 from lcmpc_explicit.control.cells import locate, lookup_constants
 from lcmpc_explicit.control.paged import Paged
-from lcmpc_explicit.control.policy import Status, blank_memory
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import flatten_design, quadratic
 from lcmpc_explicit.geometry.grid import Grid
@@ -58,8 +58,8 @@ def make_guard(design: Design, grid: Grid) -> Guard:
         np.einsum("uik,jk->jui", model.A, cycle) + model.b - np.roll(cycle, -1, axis=0)[:, None]
     )
     offset[range(len(cycle)), model.cycle_modes] = 0
-    walls = constraints(design.problem)
-    H, h = walls.H, walls.h - cycle @ walls.H.T
+    allowed = constraints(design.problem)
+    H, h = allowed.H, allowed.h - cycle @ allowed.H.T
     tube_H = model.tube_H / (model.tube_h - np.einsum("jri,ji->jr", model.tube_H, cycle))[..., None]
 
     ulps = (n + 4) * 2.0**-24
@@ -201,7 +201,7 @@ def _decide(
     return mode, status, costs
 
 
-class GuardedPolicy:
+class GuardedController:
     """Its theorem needs an exact model and measurement, and holds at the samples only."""
 
     kind = "guarded"

@@ -32,7 +32,7 @@ _GENERATIONS, _PATIENCE = 80, 25
 
 
 class _Pool:
-    """The best sequences so far, best first, no two of the same merit.
+    """The best sequences so far, best first, no two of the same score.
 
     ``judge`` gives two columns to rank by; the switching frequency breaks ties.
     """
@@ -41,22 +41,22 @@ class _Pool:
         self, problem: Problem, seeds: Ints, judge: Callable[[Candidates], list[Floats]]
     ) -> None:
         self.problem, self._judge = problem, judge
-        self.modes, self.merit = seeds[:0], np.empty((0, 3))
+        self.modes, self.score = seeds[:0], np.empty((0, 3))
         self.offer(seeds)
 
     def offer(self, modes: Ints) -> bool:
         """Judge sequences (K, p), and tell whether one beats all before it."""
         found = evaluate(self.problem, modes)
-        merit = np.column_stack([*self._judge(found), found.switching_frequency])
+        score = np.column_stack([*self._judge(found), found.switching_frequency])
         # Dropping the last digits lets rotations and other ties share one place.
-        fraction, exponent = np.frexp(merit)
-        merit = np.vstack([np.ldexp(np.round(fraction, 9), exponent), self.merit])
-        before = self.merit[:1, :2].tolist()
-        order = np.lexsort(merit.T[::-1])
-        fresh = np.append(True, np.any(merit[order[1:], :2] != merit[order[:-1], :2], axis=1))
+        fraction, exponent = np.frexp(score)
+        score = np.vstack([np.ldexp(np.round(fraction, 9), exponent), self.score])
+        before = self.score[:1, :2].tolist()
+        order = np.lexsort(score.T[::-1])
+        fresh = np.append(True, np.any(score[order[1:], :2] != score[order[:-1], :2], axis=1))
         keep = order[fresh][:_POOL]
-        self.modes, self.merit = np.vstack([modes, self.modes])[keep], merit[keep]
-        return self.merit[:1, :2].tolist() != before
+        self.modes, self.score = np.vstack([modes, self.modes])[keep], score[keep]
+        return self.score[:1, :2].tolist() != before
 
     def evolve(self, batch: int, patience: int, rng: np.random.Generator) -> None:
         """Offer random edits of the best sequences until ``patience`` batches in a row fail."""

@@ -45,8 +45,8 @@ class _Program:
         allowed = constraints(problem)
         reach = np.abs(allowed.H) @ half
         rows = reach > 0
-        walls = (allowed.H * half)[rows] / reach[rows, None]
-        self.rules.append(x @ walls.T <= np.tile(allowed.h[rows] / reach[rows] - MARGIN, (p, 1)))
+        normals = (allowed.H * half)[rows] / reach[rows, None]
+        self.rules.append(x @ normals.T <= np.tile(allowed.h[rows] / reach[rows] - MARGIN, (p, 1)))
 
         self.unit = float(np.abs(plant.C * half).max()) or 1.0
         outputs = self._state_outputs(x) + self.choice @ plant.d

@@ -46,7 +46,7 @@ class _UnitModel:
         self.b = moved[:, modes] / self.half
         self.n = len(self.half)
         self.box = np.full(self.n, -1 - INFLATION), np.full(self.n, 1 + INFLATION)
-        self.walls = self.to_unit(constraints(problem))
+        self.constraints = self.to_unit(constraints(problem))
 
     def to_unit(self, polytope: Polytope) -> Rows:
         H, h = polytope.H * self.half, polytope.h - polytope.H @ self.middle
@@ -76,10 +76,10 @@ class _UnitModel:
     def preimages(self, target: Rows, phase: int, slack: float) -> Rows:
         """Return, stacked by mode, the admissible states that step into the target."""
         (H, h), count = target, len(self.A)
-        walls = np.broadcast_to(self.walls[0], (count, *self.walls[0].shape))
-        offsets = np.broadcast_to(self.walls[1] + slack, walls.shape[:2])
+        normals = np.broadcast_to(self.constraints[0], (count, *self.constraints[0].shape))
+        offsets = np.broadcast_to(self.constraints[1] + slack, normals.shape[:2])
         return (
-            np.concatenate([walls, H @ self.A], axis=1),
+            np.concatenate([normals, H @ self.A], axis=1),
             np.concatenate([offsets, h - self.b[phase] @ H.T], axis=1),
         )
 
@@ -99,13 +99,13 @@ class _UnitModel:
 
     def finish(self, rows: Rows) -> Polytope:
         """Add the constraints to an outer set's rows, and return it in state coordinates."""
-        H, h = self.walls
+        H, h = self.constraints
         return self.to_states((np.vstack([H, rows[0]]), np.concatenate([h + INFLATION, rows[1]])))
 
     def row_limit(self, steps: int) -> int:
         """Return how many rows a set may have in a recursion of so many steps."""
         affordable = int(np.sqrt(_WORK / (steps * len(self.A) * self.n**2)))
-        return max(16, 2 * self.n, min(affordable, MAX_ROWS - len(self.walls[1])))
+        return max(16, 2 * self.n, min(affordable, MAX_ROWS - len(self.constraints[1])))
 
 
 def _spread(directions: Floats, limit: int) -> Ints:
@@ -150,9 +150,9 @@ def phase_free_outer_set(problem: Problem, tube: Tube) -> Polytope:
     """Run Algorithm 2 as published: one set that holds the feasible states of every phase."""
     model, phases = _UnitModel(problem), range(len(problem.plant.b))
     limit = model.row_limit(len(phases) * problem.horizon)
-    (walls, offsets), stacks = model.walls, []
+    (normals, offsets), stacks = model.constraints, []
     for H, h in (model.enclose(terminal, limit) for terminal in tube):
-        stacks.append((np.vstack([walls, H])[None], np.append(offsets + INFLATION, h)[None]))
+        stacks.append((np.vstack([normals, H])[None], np.append(offsets + INFLATION, h)[None]))
     rows = model.hull(stacks, limit)
     for _ in range(problem.horizon):
         rows = model.hull([model.preimages(rows, j, INFLATION) for j in phases], limit)

@@ -30,7 +30,7 @@ MAX_ROUNDS, MAX_FACETS = 10_000, 5_000
 _CONTRACTION = 1e-9
 _USE_ELLIPSOIDS = 'Set terminal_set = "ellipsoidal" in [mpc], or choose a cycle that decays faster.'
 _USE_POLYTOPES = 'Set terminal_set = "polytopic" in [mpc], or choose a cycle that decays faster.'
-# Deviations within the constraints lie in a box of 2; the slack keeps these walls inactive.
+# Deviations within the constraints lie in a box of 2; the slack keeps its faces inactive.
 _REACH = 2.5
 
 
@@ -43,12 +43,12 @@ def polytopic_tube(problem: Problem, cycle: Cycle) -> tuple[Polytope, ...]:
         If the recursion does not converge within `MAX_ROUNDS` rounds and `MAX_FACETS` facets
         (fewer for long periods).
     """
-    A, walls = _deviation_model(problem, cycle)
+    A, normals = _deviation_model(problem, cycle)
     p, n, _ = A.shape
     box = np.full(n, -_REACH), np.full(n, _REACH)
-    # Rounding grows with the steepest row: a cycle near a wall, or a very loose bound.
-    margin = max(_CONTRACTION, 1e-12 * _steepest_row(A, walls))
-    A, walls, tolerance = A * (1 + margin), walls * (1 + margin), margin / 8
+    # Rounding grows with the steepest row: a cycle near a constraint, or a very loose bound.
+    margin = max(_CONTRACTION, 1e-12 * _steepest_row(A, normals))
+    A, normals, tolerance = A * (1 + margin), normals * (1 + margin), margin / 8
 
     # Pruning takes the square of the facets at every phase, so a long period affords fewer.
     max_facets = int(MAX_FACETS * min(1, np.sqrt(8 / p)))
@@ -68,7 +68,7 @@ def polytopic_tube(problem: Problem, cycle: Cycle) -> tuple[Polytope, ...]:
         """Pull phase 0's rows back through one period: a round of Algorithm 1."""
         sets = [first]
         for j in reversed(range(p)):
-            sets.append(pruned(np.vstack([walls[j], sets[-1] @ A[j]])))
+            sets.append(pruned(np.vstack([normals[j], sets[-1] @ A[j]])))
         return sets[:0:-1]
 
     # After the first round, only phase 0's newest rows need following: a row that cuts nothing
@@ -101,15 +101,15 @@ def ellipsoidal_tube(problem: Problem, cycle: Cycle) -> tuple[Ellipsoid, ...]:
     """Return the invariant tube of ellipsoids with the largest product of volumes."""
     import cvxpy as cp
 
-    A, walls = _deviation_model(problem, cycle)
+    A, normals = _deviation_model(problem, cycle)
     p, n, _ = A.shape
-    # Level sets of a Lyapunov function are a tube already: the yardstick, and the repair.
-    weight = np.mean(transposed(walls) @ walls, axis=0)
+    # Level sets of a Lyapunov function are a tube already: the scale, and the repair.
+    weight = np.mean(transposed(normals) @ normals, axis=0)
     lyapunov = lyapunov_cost(A, weight)
-    T, steps = whitening(A, lyapunov * _overshoot(walls, lyapunov))
+    T, steps = whitening(A, lyapunov * _overshoot(normals, lyapunov))
     X = [cp.Variable((n, n), symmetric=True) for _ in range(p)]
     conditions = []
-    for j, rows in enumerate(walls @ T):
+    for j, rows in enumerate(normals @ T):
         conditions.append(X[(j + 1) % p] >> steps[j] @ X[j] @ steps[j].T)
         conditions.append(cp.sum(cp.multiply(rows @ X[j], rows), axis=1) <= 1)
     program = cp.Problem(cp.Maximize(cp.sum([cp.log_det(x) for x in X]) / p), conditions)
@@ -122,7 +122,7 @@ def ellipsoidal_tube(problem: Problem, cycle: Cycle) -> tuple[Ellipsoid, ...]:
     excess = np.linalg.eigvalsh(growth(steps, shapes))[:, -1]
     excess = np.maximum(excess, 0) + _CONTRACTION * np.linalg.eigvalsh(shapes)[:, -1]
     shapes = shapes + lyapunov_cost(steps, excess[:, None, None] * np.eye(n))
-    shapes *= _overshoot(walls @ T, shapes) * (1 + 1e-7)
+    shapes *= _overshoot(normals @ T, shapes) * (1 + 1e-7)
     back = np.linalg.inv(T) / half_width(problem)
     shapes = symmetric(transposed(back) @ shapes @ back)
     tube = tuple(map(Ellipsoid, cycle.states, shapes))
@@ -136,12 +136,12 @@ def tube_excess(problem: Problem, cycle: Cycle, tube: Tube) -> float:
     The tube is invariant and inside the constraints if this is at most 0. Polytopes are judged by
     linear programming duality and ellipsoids by eigenvalues; neither involves cdd.
     """
-    A, walls = _deviation_model(problem, cycle)
+    A, normals = _deviation_model(problem, cycle)
     half = half_width(problem)
     shapes = np.array([s.shape * np.outer(half, half) for s in tube if isinstance(s, Ellipsoid)])
     if len(shapes):
         stretch = np.linalg.norm(whitening(A, shapes)[1], ord=2, axis=(1, 2)).max()
-        return float(max(stretch, np.sqrt(_overshoot(walls, shapes))) - 1)
+        return float(max(stretch, np.sqrt(_overshoot(normals, shapes))) - 1)
     sets = []
     for polytope, point in zip(tube, cycle.states, strict=True):
         assert isinstance(polytope, Polytope)
@@ -151,7 +151,7 @@ def tube_excess(problem: Problem, cycle: Cycle, tube: Tube) -> float:
         sets.append(polytope.H * half / room[:, None])
     box = np.full(len(half), -_REACH), np.full(len(half), _REACH)
     reach = [
-        support(rows, np.ones(len(rows)), np.vstack([walls[j], following @ A[j]]), box).max()
+        support(rows, np.ones(len(rows)), np.vstack([normals[j], following @ A[j]]), box).max()
         for j, (rows, following) in enumerate(zip(sets, sets[1:] + sets[:1], strict=True))
     ]
     return float(np.max(reach) - 1)
@@ -175,21 +175,21 @@ def _deviation_model(problem: Problem, cycle: Cycle) -> tuple[Floats, Floats]:
     return scaled_dynamics(problem)[cycle.modes], H * half_width(problem) / room[..., None]
 
 
-def _steepest_row(A: Floats, walls: Floats) -> float:
-    """Estimate the largest 1-norm that a wall reaches as it is pulled back through the cycle."""
+def _steepest_row(A: Floats, normals: Floats) -> float:
+    """Estimate the largest 1-norm that a constraint reaches as it is pulled back through the cycle."""
     transition, pulled = np.eye(A.shape[1]), []
-    for step, wall in zip(A, walls, strict=True):
-        pulled.append(wall @ transition)
+    for step, normal in zip(A, normals, strict=True):
+        pulled.append(normal @ transition)
         transition = step @ transition
     rows = np.vstack(pulled)
-    steepest = max(np.abs(rows).sum(axis=1).max(), np.abs(walls).sum(axis=2).max())
+    steepest = max(np.abs(rows).sum(axis=1).max(), np.abs(normals).sum(axis=2).max())
     for _ in range(MAX_ROUNDS.bit_length()):
         steepest = max(steepest, np.abs(rows @ transition).sum(axis=1).max())
         transition = transition @ transition
     return float(steepest)
 
 
-def _overshoot(walls: Floats, shapes: Floats) -> float:
-    """Return the factor on the shapes (p, n, n) that makes their ellipsoids just fit the walls."""
-    stretched = np.linalg.solve(np.linalg.cholesky(shapes), transposed(walls))
+def _overshoot(normals: Floats, shapes: Floats) -> float:
+    """Return the factor on the shapes (p, n, n) at which their ellipsoids just fit."""
+    stretched = np.linalg.solve(np.linalg.cholesky(shapes), transposed(normals))
     return float(np.sum(stretched**2, axis=1).max())

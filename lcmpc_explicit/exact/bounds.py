@@ -18,7 +18,7 @@ from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.exact.model import Model
 from lcmpc_explicit.geometry.grid import Grid, spread_cells
 
-_DOWN = 1 - 2.0**-20  # outweighs the float32 roundings of one level of the recursion
+_ROUND_DOWN = 1 - 2.0**-20  # outweighs the float32 roundings of one level of the recursion
 _PAD = 1e-6  # of a cell's width; outweighs the rounding of a state's position
 
 
@@ -100,8 +100,8 @@ def _least_costs(
                     misses = True
                     break
             # The cap keeps float32 sums finite: inf must only ever mean infeasible.
-            stage[cell, j] = min(max(least_stage, 0.0), 1e35) * _DOWN
-            end[cell, j] = np.inf if misses else min(max(least_end, 0.0), 1e35) * _DOWN
+            stage[cell, j] = min(max(least_stage, 0.0), 1e35) * _ROUND_DOWN
+            end[cell, j] = np.inf if misses else min(max(least_end, 0.0), 1e35) * _ROUND_DOWN
 
 
 @njit(cache=True, nogil=True)
@@ -162,5 +162,5 @@ def _step_back(
                         at[axis] += 1
                 least[count] = least[0]
                 for j in range(count):
-                    value = (least[j + 1] + min(model.mode_cost[begin + j, u], 1e35)) * _DOWN
+                    value = (least[j + 1] + min(model.mode_cost[begin + j, u], 1e35)) * _ROUND_DOWN
                     out[cell, begin + j] = min(out[cell, begin + j], value)

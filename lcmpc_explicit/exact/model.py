@@ -78,14 +78,14 @@ def flatten_design(design: Design) -> Model:
 
 
 def _distinct_modes(A: Floats, b: Floats, mode_cost: Floats) -> Bools:
-    """Drop twins that can never win; k equal modes would otherwise tie k**N ways."""
+    """Drop duplicate modes that can never win; k equal modes would otherwise tie k**N ways."""
     same_A = (A[:, None] == A[None]).all(axis=(2, 3))
     earlier = np.tri(len(A), k=-1, dtype=bool)
     distinct = np.empty(mode_cost.shape, dtype=bool)
     for j, cost in enumerate(mode_cost):
-        twin = same_A & (b[j][:, None] == b[j][None]).all(axis=2)
+        duplicate = same_A & (b[j][:, None] == b[j][None]).all(axis=2)
         wins = (cost[None] < cost[:, None]) | ((cost[None] == cost[:, None]) & earlier)
-        distinct[j] = ~(twin & wins).any(axis=1)
+        distinct[j] = ~(duplicate & wins).any(axis=1)
     return distinct
 
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from lcmpc_explicit.certify.excess import excess_under_any_mode
-from lcmpc_explicit.control.cells import CellPolicy
-from lcmpc_explicit.control.guarded import GuardedPolicy
-from lcmpc_explicit.control.laws import Laws
-from lcmpc_explicit.control.policy import Status, blank_memory
+from lcmpc_explicit.control.batch import Status, blank_memory
+from lcmpc_explicit.control.catalog import Catalog
+from lcmpc_explicit.control.cells import CellController
+from lcmpc_explicit.control.guarded import GuardedController
 from lcmpc_explicit.exact.sampling import draw_feasible
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.store.describe import describe_excess
@@ -43,22 +43,27 @@ class Claim:
 
 
 def state_claim(
-    laws: Laws, policy: CellPolicy | GuardedPolicy, max_bytes: int | None, target: str
+    catalog: Catalog,
+    controller: CellController | GuardedController,
+    max_bytes: int | None,
+    target: str,
 ) -> Claim:
-    """The claim of ``policy`` as exported for ``target``."""
-    kind = policy.kind
-    figures = laws.figures(kind, max_bytes) if kind in PROVEN_KINDS else None
-    warnings, notes = table_warnings(laws.store, {kind: figures} if figures else {}), []
+    """The claim of ``controller`` as exported for ``target``."""
+    kind = controller.kind
+    figures = catalog.figures(kind, max_bytes) if kind in PROVEN_KINDS else None
+    warnings, notes = table_warnings(catalog.store, {kind: figures} if figures else {}), []
     coverage, excess = (figures.coverage, figures.excess) if figures else (None, None)
-    if isinstance(policy, GuardedPolicy) and policy.proven:
-        x, phase = draw_feasible(Solver(policy.design), _DRAWS, np.random.default_rng(1))
-        status = policy.decide(x, phase, blank_memory(policy, len(x)))[1]
+    if isinstance(controller, GuardedController) and controller.proven:
+        x, phase = draw_feasible(Solver(controller.design), _DRAWS, np.random.default_rng(1))
+        status = controller.decide(x, phase, blank_memory(controller, len(x)))[1]
         coverage = float((status == Status.CERTIFIED).mean())
-        excess = excess_under_any_mode(policy.design)
-    if reason := _why_unproven(policy, target):
+        excess = excess_under_any_mode(controller.design)
+    if reason := _why_unproven(controller, target):
         coverage = coverage and 0.0
         warnings.append(f"NOTHING IS PROVEN of this export, as {reason}.")
-    elif isinstance(policy, CellPolicy) and policy.basin and not policy.integer_basin:
+    elif (
+        isinstance(controller, CellController) and controller.basin and not controller.integer_basin
+    ):
         warnings.append(
             "This proof of format 1 covers the basin test in floating point only, so the integer "
             "entries never answer CERTIFIED; build the table again."
@@ -66,26 +71,26 @@ def state_claim(
     if coverage:
         notes.append(f"Proven at the samples; {describe_excess(excess)}.")
     if target in _INDEXING:
-        notes.append(f"{_INDEXING[target]} Here cells = {list(policy.grid.cells)}.")
-    if target == "mat" and policy.design.problem.hardware.delay:
+        notes.append(f"{_INDEXING[target]} Here cells = {list(controller.grid.cells)}.")
+    if target == "mat" and controller.design.problem.hardware.delay:
         notes.append("Under the delay only predicted_status, of the predicted state, can certify.")
     return Claim(coverage, figures.cost_ratio if figures else None, notes, warnings)
 
 
-def _why_unproven(policy: CellPolicy | GuardedPolicy, target: str) -> str | None:
+def _why_unproven(controller: CellController | GuardedController, target: str) -> str | None:
     """The cause and the remedy, if no answer of this export can be CERTIFIED."""
-    if isinstance(policy, GuardedPolicy):
+    if isinstance(controller, GuardedController):
         return (
             None
-            if policy.proven
+            if controller.proven
             else ("guarded has no proof under errors, an ADC or between_samples; export the tree")
         )
-    if policy.kind == "nearest":
+    if controller.kind == "nearest":
         return "nearest has no proof; export the tree"
-    if policy.basin and target in _INDEXING:
+    if controller.basin and target in _INDEXING:
         return "the proof needs the basin test, which plain data cannot make; export C or Verilog"
-    if policy.basin and not policy.integer_basin and target == "verilog":
+    if controller.basin and not controller.integer_basin and target == "verilog":
         return "a basin of format 1 is proven in floating point only; build the table again"
-    if policy.design.problem.hardware.delay and target == "csv":
+    if controller.design.problem.hardware.delay and target == "csv":
         return "a delay needs a prediction, which a CSV file cannot carry; export MAT, C or Verilog"
     return None

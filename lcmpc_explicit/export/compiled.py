@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.control.cells import CellPolicy
-from lcmpc_explicit.control.guarded import GuardedPolicy
-from lcmpc_explicit.control.policy import Status
+from lcmpc_explicit.control.batch import Status
+from lcmpc_explicit.control.cells import CellController
+from lcmpc_explicit.control.guarded import GuardedController
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.export.render import render
 
@@ -28,13 +28,19 @@ class Answers(NamedTuple):
     phase: Ints
 
 
-class CompiledPolicy:
-    """The exported C in the place of ``twin``, the law that it was made from."""
+class CompiledController:
+    """The exported C in the place of ``original``, the controller that it was made from."""
 
-    def __init__(self, twin: CellPolicy | GuardedPolicy, folder: Path, prefix: str) -> None:
-        self.kind, self.design, self.memory_size = twin.kind, twin.design, twin.memory_size
-        self.start_costs, problem = twin.start_costs, twin.design.problem
-        context = {"x": prefix, "X": prefix.upper(), "guarded": twin.kind == "guarded"}
+    def __init__(
+        self, original: CellController | GuardedController, folder: Path, prefix: str
+    ) -> None:
+        self.kind, self.design, self.memory_size = (
+            original.kind,
+            original.design,
+            original.memory_size,
+        )
+        self.start_costs, problem = original.start_costs, original.design.problem
+        context = {"x": prefix, "X": prefix.upper(), "guarded": original.kind == "guarded"}
         context |= {"delay": problem.hardware.delay, "n": len(problem.lower)}
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
             batch, library = Path(scratch, "batch.c"), Path(scratch, "export.so")

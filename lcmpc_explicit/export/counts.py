@@ -8,8 +8,8 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.certify.proof import BASIN_COUNTS, IDEAL_COUNTS, level_factors
-from lcmpc_explicit.control.cells import CellPolicy
-from lcmpc_explicit.control.policy import Status
+from lcmpc_explicit.control.batch import Status
+from lcmpc_explicit.control.cells import CellController
 from lcmpc_explicit.errors import InputError
 
 SHIFT = 36  # binary places of the fixed-point constants
@@ -69,13 +69,13 @@ class Counts:
         return ((counts == 0) | (counts == self.top)).any(axis=1)
 
 
-def make_counts(policy: CellPolicy) -> Counts:
+def make_counts(controller: CellController) -> Counts:
     """The problem's converter or, without one, an ideal one whose steps nest in the cells."""
-    grid, problem = policy.grid, policy.design.problem
+    grid, problem = controller.grid, controller.design.problem
     cells, adc = np.array(grid.cells), problem.hardware.adc
     gain: Floats
     offset: Floats
-    has_basin = policy.basin > 0 and policy.integer_basin
+    has_basin = controller.basin > 0 and controller.integer_basin
     if adc is None:
         most = BASIN_COUNTS if has_basin and not problem.hardware.delay else IDEAL_COUNTS
         steps = cells * 2 ** np.floor(np.log2(most / cells)).astype(np.int64)
@@ -100,7 +100,9 @@ def make_counts(policy: CellPolicy) -> Counts:
         times = (cells << SHIFT) // steps
         start = times // 2
     fixed_A, fixed_b = (np.round(array * one).astype(np.int64) for array in (A, b))
-    basin = _count_basin(policy, gain, offset + gain * first, last - first) if has_basin else None
+    basin = (
+        _count_basin(controller, gain, offset + gain * first, last - first) if has_basin else None
+    )
     plus = start - first * times
     counts = Counts(gain, offset, top, first, last, times, plus, fixed_A, fixed_b, basin)
     # The map is linear, so its error is greatest at the ends; the proof's margin must cover it.
@@ -112,52 +114,56 @@ def make_counts(policy: CellPolicy) -> Counts:
     return counts
 
 
-def _count_basin(policy: CellPolicy, gain: Floats, origin: Floats, span: Ints) -> CountBasin:
+def _count_basin(
+    controller: CellController, gain: Floats, origin: Floats, span: Ints
+) -> CountBasin:
     """``origin`` (n,) is the state at the table's first count, and ``span`` counts follow it."""
     shift = np.array([30 - (int(count) + 2).bit_length() for count in span])
     step = gain / 2.0**shift
-    rows = level_factors(policy.design) * step * 2.0 ** (28 + LEVEL_SHIFT)
-    centres = (policy.design.cycle.states - origin) / step
+    rows = level_factors(controller.design) * step * 2.0 ** (28 + LEVEL_SHIFT)
+    centres = (controller.design.cycle.states - origin) / step
     ellipsoid = np.round(np.concatenate([rows, centres[:, None]], axis=1)).astype(np.int64)
-    return CountBasin(shift, ellipsoid, int(policy.basin * 2**56))
+    return CountBasin(shift, ellipsoid, int(controller.basin * 2**56))
 
 
-def look_up_counts(policy: CellPolicy, counts: Counts, q: Ints, phase: Ints) -> tuple[Ints, Ints]:
-    """What the integer entries answer for counts (M, n): the twin of the C and the Verilog."""
-    answers = policy.answers() if counts.basin else answers_without_basin(policy)
+def look_up_counts(
+    controller: CellController, counts: Counts, q: Ints, phase: Ints
+) -> tuple[Ints, Ints]:
+    """What the integer entries answer for counts (M, n): the same as the C and the Verilog."""
+    answers = controller.answers() if counts.basin else answers_without_basin(controller)
     valid = ((q >= 0) & (q <= counts.top)).all(axis=1) & (phase >= 0) & (phase < len(answers))
     inside = valid & ((q >= counts.first) & (q <= counts.last)).all(axis=1)
     code = np.zeros(len(q), np.int64)
-    code[inside] = answers[phase[inside], policy.grid.flatten(counts.cells(q[inside]))]
+    code[inside] = answers[phase[inside], controller.grid.flatten(counts.cells(q[inside]))]
     if counts.basin:
         code[inside] |= counts.basin.holds(q[inside] - counts.first, phase[inside])
     return (code >> 1) - 1, np.where(valid, np.where(code < 2, 2, 1 - (code & 1)), 3)
 
 
 def look_ahead_counts(
-    policy: CellPolicy, counts: Counts, q: Ints, phase: Ints, applied: Ints
+    controller: CellController, counts: Counts, q: Ints, phase: Ints, applied: Ints
 ) -> tuple[Ints, Ints]:
     """The same through a delay: the answer for the sample after the one in which ``q`` is read."""
-    problem = policy.design.problem
+    problem = controller.design.problem
     valid = ((q >= 0) & (q <= counts.top)).all(axis=1) & (phase < problem.period)
     ahead = counts.predict(q, phase, applied)
     if problem.hardware.adc is not None:
         ahead[counts.on_rail(q)] = -1
-    mode, status = look_up_counts(policy, counts, ahead, (phase + 1) % problem.period)
+    mode, status = look_up_counts(controller, counts, ahead, (phase + 1) % problem.period)
     return np.where(valid, mode, -1), np.where(valid, np.minimum(status, 2), Status.INVALID)
 
 
 def first_control_step(
-    policy: CellPolicy, counts: Counts, q: Ints, phase: Ints, applied: Ints
+    controller: CellController, counts: Counts, q: Ints, phase: Ints, applied: Ints
 ) -> tuple[Ints, Ints]:
     """What the C's control step answers when it has just been set to ``phase``."""
-    if policy.design.problem.hardware.delay:
-        mode, status = look_ahead_counts(policy, counts, q, phase, applied)
+    if controller.design.problem.hardware.delay:
+        mode, status = look_ahead_counts(controller, counts, q, phase, applied)
     else:
-        mode, status = look_up_counts(policy, counts, q, phase)
+        mode, status = look_up_counts(controller, counts, q, phase)
     return mode, np.maximum(status, counts.on_rail(q))
 
 
-def answers_without_basin(policy: CellPolicy) -> Ints:
+def answers_without_basin(controller: CellController) -> Ints:
     """The answers for a target without the basin test: if the proof leans on it, none is proven."""
-    return policy.answers() & (0xFE if policy.basin else 0xFF)
+    return controller.answers() & (0xFE if controller.basin else 0xFF)

@@ -7,8 +7,8 @@ import io
 
 import numpy as np
 
-from lcmpc_explicit.control.cells import CellPolicy
-from lcmpc_explicit.control.policy import rail_thresholds
+from lcmpc_explicit.control.batch import rail_thresholds
+from lcmpc_explicit.control.cells import CellController
 from lcmpc_explicit.export.claim import Claim
 from lcmpc_explicit.export.counts import answers_without_basin
 from lcmpc_explicit.export.render import render
@@ -17,34 +17,34 @@ from lcmpc_explicit.text import as_text
 from lcmpc_explicit.tree.tree import decode
 
 
-def _arrays(policy: CellPolicy, predicted: bool = False) -> tuple[np.ndarray, np.ndarray]:
+def _arrays(controller: CellController, predicted: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The modes and statuses (p, cells) of a reading, or of a state ``predicted`` over a delay."""
-    mode, proven = decode(answers_without_basin(policy))
-    proven &= predicted or not policy.design.problem.hardware.delay
+    mode, proven = decode(answers_without_basin(controller))
+    proven &= predicted or not controller.design.problem.hardware.delay
     return mode, np.where(mode < 0, 2, 1 - proven).astype(np.int8)
 
 
-def csv_file(policy: CellPolicy) -> bytes:
+def csv_file(controller: CellController) -> bytes:
     """A row for each (phase, cell): the centre, the mode, the status and the inputs."""
-    plant, grid, text = policy.design.problem.plant, policy.grid, io.StringIO()
+    plant, grid, text = controller.design.problem.plant, controller.grid, io.StringIO()
     writer = csv.writer(text)
     writer.writerow(
         ["phase", *map(as_text, plant.states), "mode", "status", *map(as_text, plant.inputs)]
     )
     centers = grid.centers(grid.unflatten(np.arange(grid.size))).tolist()
     inputs = [*plant.u.tolist(), [""] * plant.u.shape[1]]
-    for j, (modes, statuses) in enumerate(zip(*_arrays(policy), strict=True)):
+    for j, (modes, statuses) in enumerate(zip(*_arrays(controller), strict=True)):
         rows = zip(centers, modes.tolist(), statuses.tolist(), strict=True)
         writer.writerows([j, *x, mode, status, *inputs[mode]] for x, mode, status in rows)
     return text.getvalue().encode()
 
 
-def mat_file(policy: CellPolicy, claim: Claim) -> bytes:
+def mat_file(controller: CellController, claim: Claim) -> bytes:
     """``mode`` and ``status`` over (phase, states), the grid, and the code to read them."""
     from scipy.io import savemat
 
-    problem, grid, file = policy.design.problem, policy.grid, io.BytesIO()
-    mode, status = (array.reshape(-1, *grid.cells) for array in _arrays(policy))
+    problem, grid, file = controller.design.problem, controller.grid, io.BytesIO()
+    mode, status = (array.reshape(-1, *grid.cells) for array in _arrays(controller))
     centers = {
         f"centers{i + 1}": grid.centers(np.arange(count)[:, None])[:, i]
         for i, count in enumerate(grid.cells)
@@ -55,7 +55,7 @@ def mat_file(policy: CellPolicy, claim: Claim) -> bytes:
     about |= {
         "cells": np.array(grid.cells, float),
         "delay": float(delay),
-        "controller_hash": controller_hash(policy),
+        "controller_hash": controller_hash(controller),
         "coverage": claim.coverage or 0.0,
         "warnings": "\n".join(claim.warnings),
         "usage": render("usage.m", {"delay": delay}),
@@ -64,9 +64,9 @@ def mat_file(policy: CellPolicy, claim: Claim) -> bytes:
         unbounded = np.outer([-np.inf, np.inf], np.ones(len(grid.cells)))
         plant |= {
             "A": problem.plant.A.transpose(1, 2, 0),
-            "b": policy.design.b.transpose(2, 1, 0),
+            "b": controller.design.b.transpose(2, 1, 0),
             "rails": rail_thresholds(adc).astype(float) if adc else unbounded,
-            "predicted_status": _arrays(policy, predicted=True)[1].reshape(mode.shape),
+            "predicted_status": _arrays(controller, predicted=True)[1].reshape(mode.shape),
         }
     savemat(file, {"mode": mode, "status": status} | centers | about | plant, do_compression=True)
     return file.getvalue()

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from lcmpc_explicit.certify.checker import check_proof
-from lcmpc_explicit.control.cells import CellPolicy
-from lcmpc_explicit.control.guarded import GuardedPolicy
+from lcmpc_explicit.control.cells import CellController
+from lcmpc_explicit.control.guarded import GuardedController
 from lcmpc_explicit.errors import InputError, NoSolutionError
 from lcmpc_explicit.export.claim import state_claim
 from lcmpc_explicit.export.data import csv_file, mat_file
 from lcmpc_explicit.export.render import MARK, require_prefix
 from lcmpc_explicit.export.sources import Sources, c_sources, controller_hash, verilog_sources
-from lcmpc_explicit.table import Table, laws_of
+from lcmpc_explicit.table import Table, catalog_of
 from lcmpc_explicit.text import format_warnings
 from lcmpc_explicit.tree.tree import encode
 
@@ -62,18 +62,20 @@ class Export:
         return "\n".join([text, *format_warnings(self.warnings)])
 
 
-def checked_policy(table: Table, kind: str, max_bytes: int | None) -> CellPolicy | GuardedPolicy:
-    """A table's law, with its proof rechecked if it has one."""
-    laws = laws_of(table)
-    policy = laws.policy(kind, max_bytes)
-    if isinstance(policy, CellPolicy) and kind != "nearest":
-        proof = laws.proof(kind, max_bytes)
+def checked_controller(
+    table: Table, kind: str, max_bytes: int | None
+) -> CellController | GuardedController:
+    """A table's controller, with its proof rechecked if it has one."""
+    catalog = catalog_of(table)
+    controller = catalog.get(kind, max_bytes)
+    if isinstance(controller, CellController) and kind != "nearest":
+        proof = catalog.proof(kind, max_bytes)
         check = check_proof(table.design, proof)
         if not check.valid or not np.array_equal(
-            policy.answers(), encode(proof.mode, proof.rank >= 0)
+            controller.answers(), encode(proof.mode, proof.rank >= 0)
         ):
             raise NoSolutionError(f"the proof is invalid at {check.message}; build the table again")
-    return policy
+    return controller
 
 
 def export_table(
@@ -93,15 +95,15 @@ def export_table(
     if target not in TARGETS:
         raise InputError(f"target: {target!r} is unknown; use one of {', '.join(TARGETS)}")
     require_prefix(prefix)
-    policy, folder = checked_policy(table, controller, max_bytes), Path(directory)
-    claim = state_claim(laws_of(table), policy, max_bytes, target)
+    chosen, folder = checked_controller(table, controller, max_bytes), Path(directory)
+    claim = state_claim(catalog_of(table), chosen, max_bytes, target)
     sources = Sources({})
     if target in ("c", "verilog"):
-        sources = (c_sources if target == "c" else verilog_sources)(policy, prefix, claim)
+        sources = (c_sources if target == "c" else verilog_sources)(chosen, prefix, claim)
         files = {name: text.encode() for name, text in sources.files.items()}
-    elif isinstance(policy, CellPolicy):
+    elif isinstance(chosen, CellController):
         files = {
-            f"{prefix}.{target}": csv_file(policy) if target == "csv" else mat_file(policy, claim)
+            f"{prefix}.{target}": csv_file(chosen) if target == "csv" else mat_file(chosen, claim)
         }
     else:
         raise InputError(
@@ -125,7 +127,7 @@ def export_table(
         coverage=claim.coverage,
         cost_ratio=claim.cost_ratio,
         notes=claim.notes,
-        controller_hash=controller_hash(policy),
+        controller_hash=controller_hash(chosen),
         warnings=claim.warnings,
         bytes=sources.bytes,
         steps=sources.steps,

@@ -9,16 +9,16 @@ from pathlib import Path
 
 import numpy as np
 
-from lcmpc_explicit.control.policy import blank_memory
+from lcmpc_explicit.control.batch import blank_memory
 from lcmpc_explicit.errors import InputError
-from lcmpc_explicit.export.compiled import CompiledPolicy
-from lcmpc_explicit.export.exporter import checked_policy
+from lcmpc_explicit.export.compiled import CompiledController
+from lcmpc_explicit.export.exporter import checked_controller
 from lcmpc_explicit.export.render import require_prefix
 from lcmpc_explicit.export.routes import check_routes
 from lcmpc_explicit.export.vectors import state_vectors
 from lcmpc_explicit.table import Table
 from lcmpc_explicit.verify.verdict import Verification, failed_early
-from lcmpc_explicit.verify.verification import verify_policy
+from lcmpc_explicit.verify.verification import verify_controller
 
 _MOST_CELLS = 2**22  # compared one by one; a larger grid is sampled
 
@@ -47,8 +47,12 @@ def verify_export(
             "`lcmpc export --target c` in a folder of its own"
         ) from None
     require_prefix(prefix)
-    twin = checked_policy(table, kind, max_bytes)
-    compiled, grid, p = CompiledPolicy(twin, folder, prefix), twin.grid, table.problem.period
+    original = checked_controller(table, kind, max_bytes)
+    compiled, grid, p = (
+        CompiledController(original, folder, prefix),
+        original.grid,
+        table.problem.period,
+    )
 
     every = np.arange(0, grid.size * p, grid.size * p // _MOST_CELLS + 1)
     x, phase = state_vectors(grid, p, 100_000)
@@ -57,7 +61,7 @@ def verify_export(
     )
     phase = np.concatenate([phase, every // grid.size])
     ours, theirs = (
-        np.array(law.decide(x, phase, blank_memory(law, len(x)))) for law in (twin, compiled)
+        np.array(each.decide(x, phase, blank_memory(each, len(x)))) for each in (original, compiled)
     )
     wrong = np.flatnonzero((ours != theirs).any(axis=0))
     failures = [f"the self-test fails {compiled.failed_vectors} vectors"] * bool(
@@ -67,11 +71,11 @@ def verify_export(
         where = f"phase {phase[wrong[0]]}, state {x[wrong[0]].tolist()}"
         failures.append(f"the C differs from the table at {len(wrong)} states, first at {where}")
     if not failures:
-        failures = check_routes(compiled, twin, runs, steps, seed)
+        failures = check_routes(compiled, original, runs, steps, seed)
     if failures:
         advice = ["the C was edited, or comes from another build or release; export it again"]
         return failed_early(table.path, kind, seed, failures, advice)
-    result = verify_policy(
+    result = verify_controller(
         table, compiled, samples=samples, runs=runs, steps=steps, seed=seed, max_bytes=max_bytes
     )
     return replace(result, worst=[] if max_bytes else result.worst)  # only a stored tree replays

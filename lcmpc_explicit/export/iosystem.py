@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats
-from lcmpc_explicit.control.policy import Status, predict
+from lcmpc_explicit.control.batch import Status, predict
 from lcmpc_explicit.errors import InputError
-from lcmpc_explicit.table import Table, laws_of
+from lcmpc_explicit.table import Table, catalog_of
 
 
 def io_system(table: Table, *, controller: str = "certified") -> Any:
@@ -22,7 +22,7 @@ def io_system(table: Table, *, controller: str = "certified") -> Any:
         import control
     except ImportError:
         raise InputError("io_system needs python-control; install the [control] extra") from None
-    policy, problem = laws_of(table).policy(controller), table.problem
+    chosen, problem = catalog_of(table).get(controller), table.problem
     plant, inputs = (
         problem.plant,
         np.vstack([problem.plant.u, np.full(problem.plant.u.shape[1], np.nan)]),
@@ -36,10 +36,10 @@ def io_system(table: Table, *, controller: str = "certified") -> Any:
         )
         after, status = (phase + 1) % problem.period, np.array([Status.OUTSIDE])
         if mode[0] < 0:
-            mode, status = policy.decide(x, phase, memory)
+            mode, status = chosen.decide(x, phase, memory)
         pending = np.array([-1])
         if problem.hardware.delay and mode[0] >= 0:
-            pending, status = policy.decide(predict(table.design, x, phase, mode), after, memory)
+            pending, status = chosen.decide(predict(table.design, x, phase, mode), after, memory)
         return int(mode[0]), int(status[0]), np.concatenate([after, pending + 1, memory[0] + 1.0])
 
     def output(time: float, state: Floats, x: Floats, parameters: Any) -> Floats:
@@ -51,6 +51,6 @@ def io_system(table: Table, *, controller: str = "certified") -> Any:
         output,
         inputs=list(plant.states),
         outputs=[*plant.inputs, "mode", "status"],
-        states=2 + policy.memory_size,
+        states=2 + chosen.memory_size,
         dt=plant.sample_time,
     )

@@ -13,12 +13,12 @@ import numpy as np
 from lcmpc_explicit.arguments import require_count
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.certify.proof import level_unit
-from lcmpc_explicit.control.cells import CellPolicy
-from lcmpc_explicit.control.guarded import GuardedPolicy
-from lcmpc_explicit.control.policy import Status, blank_memory, predict
+from lcmpc_explicit.control.batch import Status, blank_memory, predict
+from lcmpc_explicit.control.cells import CellController
+from lcmpc_explicit.control.guarded import GuardedController
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import quadratic
-from lcmpc_explicit.export.compiled import CompiledPolicy
+from lcmpc_explicit.export.compiled import CompiledController
 from lcmpc_explicit.export.counts import (
     Counts,
     first_control_step,
@@ -40,11 +40,14 @@ class _Parts:
     """Start, prediction and lookup from floats or, with ``counts``, from integers."""
 
     def __init__(
-        self, compiled: CompiledPolicy, twin: CellPolicy | GuardedPolicy, counts: Counts | None
+        self,
+        compiled: CompiledController,
+        original: CellController | GuardedController,
+        counts: Counts | None,
     ) -> None:
         self.name = "the integer functions" if counts else "the float functions"
-        self._compiled, self._twin, self._counts = compiled, twin, counts
-        self._suffix, self._problem = "_counts" if counts else "", twin.design.problem
+        self._compiled, self._original, self._counts = compiled, original, counts
+        self._suffix, self._problem = "_counts" if counts else "", original.design.problem
 
     def read(self, seen: Floats) -> Floats | Ints:
         """The functions' input for these measured states."""
@@ -54,8 +57,8 @@ class _Parts:
 
     def begin(self, readings: Floats | Ints, phase: Ints) -> tuple[Ints, Ints]:
         """The starting phases, and their statuses. A periodic source's ``phase`` stays."""
-        self._memory = np.zeros((len(phase), self._twin.memory_size), np.int8)
-        if self._twin.memory_size:
+        self._memory = np.zeros((len(phase), self._original.memory_size), np.int8)
+        if self._original.memory_size:
             self._compiled.call("reset", readings, phase, None, self._memory)
         if len(self._problem.plant.b) > 1:
             return phase, np.full(len(phase), Status.UNCERTIFIED)
@@ -70,22 +73,25 @@ class _Parts:
             refused = call(f"predict{self._suffix}", readings, phase, applied, ahead).status
             readings, phase = ahead, (phase + 1) % self._problem.period
             phase[refused != 0] = self._problem.period  # so that no plan is made from these
-        function = "step" if self._twin.memory_size else f"lookup{self._suffix}"
+        function = "step" if self._original.memory_size else f"lookup{self._suffix}"
         mode, status, _ = call(function, readings, phase, None, self._memory)
         return mode, np.where(refused, refused, status)
 
     def expect(self, readings: Floats | Ints, phase: Ints, applied: Ints | None) -> Answer:
         """Python's first answers, through the delay if a mode is ``applied``."""
-        twin, counts = self._twin, self._counts
-        if counts and isinstance(twin, CellPolicy):
+        original, counts = self._original, self._counts
+        if counts and isinstance(original, CellController):
             q = readings.astype(np.int64)
             if applied is None:
-                return look_up_counts(twin, counts, q, phase)
-            return look_ahead_counts(twin, counts, q, phase, applied)
+                return look_up_counts(original, counts, q, phase)
+            return look_ahead_counts(original, counts, q, phase, applied)
         x = readings.astype(float)
         if applied is not None:
-            x, phase = predict(twin.design, x, phase, applied), (phase + 1) % self._problem.period
-        return twin.decide(x, phase, blank_memory(twin, len(x)))
+            x, phase = (
+                predict(original.design, x, phase, applied),
+                (phase + 1) % self._problem.period,
+            )
+        return original.decide(x, phase, blank_memory(original, len(x)))
 
     def start_differs(self, readings: Floats | Ints) -> bool:
         """Whether the start function ever gives another status or phase than it should."""
@@ -102,7 +108,7 @@ class _Parts:
         if self._counts:  # the first of best status
             best &= np.cumsum(best, axis=1) == 1
         else:  # the one of least V
-            design = self._twin.design
+            design = self._original.design
             value = np.where(
                 best, quadratic(design.P, readings[:, None] - design.cycle.states), np.inf
             )
@@ -118,9 +124,11 @@ class _ControlStep:
 
     name = "the control step"
 
-    def __init__(self, compiled: CompiledPolicy, twin: CellPolicy, counts: Counts) -> None:
+    def __init__(
+        self, compiled: CompiledController, original: CellController, counts: Counts
+    ) -> None:
         self._compiled, self._counts = compiled, counts
-        self._expect = partial(first_control_step, twin, counts)
+        self._expect = partial(first_control_step, original, counts)
 
     def read(self, seen: Floats) -> Ints:
         q = np.round((seen - self._counts.offset) / self._counts.gain)
@@ -141,22 +149,22 @@ class _ControlStep:
 
 
 def check_routes(
-    compiled: CompiledPolicy,
-    twin: CellPolicy | GuardedPolicy,
+    compiled: CompiledController,
+    original: CellController | GuardedController,
     runs: int,
     steps: int | None,
     seed: int,
 ) -> list[str]:
     """What is wrong with the C's constants, start, prediction or control step; empty if nothing."""
-    design, bench = twin.design, Bench(twin.design.problem, None, seed)
-    routes: list[_Parts | _ControlStep] = [_Parts(compiled, twin, None)]
+    design, bench = original.design, Bench(original.design.problem, None, seed)
+    routes: list[_Parts | _ControlStep] = [_Parts(compiled, original, None)]
     inputs, failures = design.problem.plant.u, []
     if not np.allclose(compiled.constants("switch_values", inputs.shape), inputs, 1e-6, 0):
         failures.append("the C's switch values differ from the control set")
-    if isinstance(twin, CellPolicy):
-        routes.append(_Parts(compiled, twin, counts := make_counts(twin)))
+    if isinstance(original, CellController):
+        routes.append(_Parts(compiled, original, counts := make_counts(original)))
         if compiled.has_control_step:
-            routes.append(_ControlStep(compiled, twin, counts))
+            routes.append(_ControlStep(compiled, original, counts))
             scale = np.column_stack([counts.gain, counts.offset, counts.top])
             if not np.array_equal(compiled.constants("count_scale", scale.shape), scale):
                 failures.append("the header's scale of the counts differs from the table's")
@@ -201,7 +209,7 @@ def _close_loop(
     def first(hit: np.ndarray, fault: str) -> str:
         return f"{hit.sum()} runs {fault}, first from {start[hit.argmax()].tolist()}"
 
-    for k, (error, push) in enumerate(errors):
+    for k, (error, disturbance) in enumerate(errors):
         readings = route.read(bench.measure(x, error))
         mode, status = route.step(readings, phase, applied)
         if k == 0:
@@ -211,7 +219,7 @@ def _close_loop(
         if (lost := proven & (status != Status.CERTIFIED)).any():
             return first(lost, "lose the CERTIFIED status")
         proven, mode = status == Status.CERTIFIED, np.where(mode < 0, applied, mode)
-        x = bench.advance(k, x, phase, applied if delay else mode) + push
+        x = bench.advance(k, x, phase, applied if delay else mode) + disturbance
         if (broken := proven & (x @ allowed.H.T > allowed.h).any(axis=1)).any():
             return first(broken, "violate a constraint after a CERTIFIED answer")
         x = np.where(proven[:, None], x, start)  # a converter that has not started waits at rest

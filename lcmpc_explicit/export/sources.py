@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lcmpc_explicit.control.cells import CellPolicy, ellipsoid_constants
-from lcmpc_explicit.control.guarded import BETTER, GuardedPolicy
-from lcmpc_explicit.control.policy import blank_memory, rail_thresholds
+from lcmpc_explicit.control.batch import blank_memory, rail_thresholds
+from lcmpc_explicit.control.cells import CellController, ellipsoid_constants
+from lcmpc_explicit.control.guarded import BETTER, GuardedController
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.export.claim import Claim
 from lcmpc_explicit.export.counts import (
@@ -38,34 +38,34 @@ class Sources(NamedTuple):
     latency: int | None = None  # in clocks, for Verilog
 
 
-def controller_hash(policy: CellPolicy | GuardedPolicy) -> str:
+def controller_hash(controller: CellController | GuardedController) -> str:
     """Eight hex digits of a SHA-256 over everything that decides an answer."""
-    design = policy.design
+    design = controller.design
     about = (
         design.problem.fingerprint,
-        policy.kind,
-        policy.grid.cells,
+        controller.kind,
+        controller.grid.cells,
         design.cycle.modes.tolist(),
     )
-    if isinstance(policy, GuardedPolicy):
-        parts = [policy.sequences.whole(), *policy.guard]
+    if isinstance(controller, GuardedController):
+        parts = [controller.sequences.whole(), *controller.guard]
     else:
-        parts = [policy.answers(), design.P, policy.basin, policy.integer_basin]
+        parts = [controller.answers(), design.P, controller.basin, controller.integer_basin]
     data = b"".join(np.ascontiguousarray(part).tobytes() for part in parts)
     return hashlib.sha256(repr(about).encode() + data).hexdigest()[:8]
 
 
 def _context(
-    policy: CellPolicy | GuardedPolicy, prefix: str, claim: Claim, vectors: int
+    controller: CellController | GuardedController, prefix: str, claim: Claim, vectors: int
 ) -> dict[str, Any]:
-    design, grid = policy.design, policy.grid
-    problem, tree = design.problem, getattr(policy, "tree", None)
+    design, grid = controller.design, controller.grid
+    problem, tree = design.problem, getattr(controller, "tree", None)
     if tree is None and grid.size * problem.period > _MOST_CELLS:
         raise InputError(f"a grid of {grid} is too large to export whole; use --controller tree")
     context = {
         "x": prefix,
         "X": prefix.upper(),
-        "policy": policy,
+        "controller": controller,
         "problem": problem,
         "plant": problem.plant,
         "grid": grid,
@@ -74,53 +74,53 @@ def _context(
         "m": len(problem.plant.A),
         "p": problem.period,
         "delay": problem.hardware.delay,
-        "guarded": isinstance(policy, GuardedPolicy),
-        "basin": getattr(policy, "basin", 0.0),
+        "guarded": isinstance(controller, GuardedController),
+        "basin": getattr(controller, "basin", 0.0),
         "steps": tree.depth if tree else 1,
         "shift": SHIFT,
         "level_shift": LEVEL_SHIFT,
         "adc": (adc := problem.hardware.adc),
         "rails": adc and rail_thresholds(adc),
-        "hash": controller_hash(policy),
+        "hash": controller_hash(controller),
         "claim": claim.headline,
         "remarks": [*claim.notes, *(f"WARNING: {sentence}" for sentence in claim.warnings)],
     }
-    if isinstance(policy, CellPolicy):
-        counts = make_counts(policy)
+    if isinstance(controller, CellController):
+        counts = make_counts(controller)
         q, phase = count_vectors(counts, problem.period, vectors)
-        answers = look_up_counts(policy, counts, q, phase)
+        answers = look_up_counts(controller, counts, q, phase)
         applied = np.random.default_rng(1).integers(len(problem.plant.A), size=vectors)
         context |= {"counts": counts, "count_vectors": np.column_stack([q, phase, *answers])}
-        answers = first_control_step(policy, counts, q, phase, applied)
+        answers = first_control_step(controller, counts, q, phase, applied)
         context |= {"applied": applied, "control_vectors": np.column_stack([applied, *answers])}
     return context
 
 
-def c_sources(policy: CellPolicy | GuardedPolicy, prefix: str, claim: Claim) -> Sources:
+def c_sources(controller: CellController | GuardedController, prefix: str, claim: Claim) -> Sources:
     """The header, the source and the self-test."""
-    context, design = _context(policy, prefix, claim, _VECTORS), policy.design
-    x, phase = state_vectors(policy.grid, context["p"], _VECTORS)
-    answers = policy.decide(x.astype(np.float64), phase, blank_memory(policy, len(x)))
+    context, design = _context(controller, prefix, claim, _VECTORS), controller.design
+    x, phase = state_vectors(controller.grid, context["p"], _VECTORS)
+    answers = controller.decide(x.astype(np.float64), phase, blank_memory(controller, len(x)))
     context["state_vectors"] = np.column_stack([x.view(np.uint32), phase, *answers])
-    if isinstance(policy, GuardedPolicy):
-        guard, sequences = policy.guard, policy.sequences.whole()
+    if isinstance(controller, GuardedController):
+        guard, sequences = controller.guard, controller.sequences.whole()
         distinct, which = np.unique(
-            sequences.reshape(-1, policy.memory_size), axis=0, return_inverse=True
+            sequences.reshape(-1, controller.memory_size), axis=0, return_inverse=True
         )
         width = index_bytes(len(distinct) - 1)
         context |= {"guard": guard, "better": BETTER, "sequences": distinct, "which": which.ravel()}
         context |= {
             "which_bits": 8 * width,
-            "steps": (len(guard.neighbours) + 3) * policy.memory_size,
+            "steps": (len(guard.neighbours) + 3) * controller.memory_size,
         }
         tables = distinct.size + which.size * width + sum(np.size(a) * 4 for a in guard) + 2048
-    elif (tree := policy.tree) is not None:
+    elif (tree := controller.tree) is not None:
         split = tree.threshold.astype(np.int64) << tree.axis_bits | tree.axis
         context["splits"] = split if len(split) else [0]
         context["children"] = tree.children if len(split) else [[0, 0]]
         tables = tree.table_bytes
     else:
-        tables = policy.answers().size
+        tables = controller.answers().size
     inputs = design.problem.plant.u
     context["whole_inputs"] = bool(((inputs == np.round(inputs)) & (np.abs(inputs) < 2**15)).all())
     context["ellipsoid"] = ellipsoid_constants(design)
@@ -134,28 +134,28 @@ def c_sources(policy: CellPolicy | GuardedPolicy, prefix: str, claim: Claim) -> 
 
 
 def verilog_sources(
-    policy: CellPolicy | GuardedPolicy, prefix: str, claim: Claim, vectors: int = 2000
+    controller: CellController | GuardedController, prefix: str, claim: Claim, vectors: int = 2000
 ) -> Sources:
     """The module and its test bench."""
-    if isinstance(policy, GuardedPolicy):
+    if isinstance(controller, GuardedController):
         raise InputError("controller: guarded needs floating point; export tree or certified")
-    context, tree = _context(policy, prefix, claim, vectors), policy.tree
+    context, tree = _context(controller, prefix, claim, vectors), controller.tree
     counts = context["counts"]
     if context["delay"]:  # the inputs are a measurement and the mode in force
         q, phase = count_vectors(counts, context["p"], vectors)
-        answers = look_ahead_counts(policy, counts, q, phase, context["applied"])
+        answers = look_ahead_counts(controller, counts, q, phase, context["applied"])
         context["count_vectors"] = np.column_stack([q, phase, *answers])
     bits = {
         "count": int(counts.top.max() + 1).bit_length(),
         "phase": context["p"].bit_length(),
         "mode": context["m"].bit_length(),
-        "index": max(policy.grid.cells).bit_length(),
+        "index": max(controller.grid.cells).bit_length(),
         "link": (2 * context["m"] + 2 + (len(tree.axis) if tree else 0)).bit_length(),
         "axis": context["n"].bit_length(),
     }
     walk = max(context["steps"], 2 * bool(counts.basin))  # the basin test runs beside the lookup
     context |= {"bits": bits, "latency": walk + 3 + context["delay"]}
-    context["answers"] = None if tree else policy.answers().ravel().tolist()
+    context["answers"] = None if tree else controller.answers().ravel().tolist()
     files = {
         f"{prefix}.v": render("module.v", context),
         f"testbench/{prefix}_tb.v": render("testbench.v", context),

@@ -63,8 +63,8 @@ def support(
     length[length == 0] = 1
     # An offset beyond n in size means "the whole box" or "none of it", whatever its value.
     offsets = np.clip(h - H @ middle, -(n + 1) * length, (n + 1) * length) / length
-    walls = np.broadcast_to(np.vstack([np.eye(n), -np.eye(n)]), (count, 2 * n, n))
-    rows = np.concatenate([walls, rows / length[..., None]], axis=1)
+    faces = np.broadcast_to(np.vstack([np.eye(n), -np.eye(n)]), (count, 2 * n, n))
+    rows = np.concatenate([faces, rows / length[..., None]], axis=1)
     offsets = np.concatenate([np.ones((count, 2 * n)), offsets], axis=1)
     size = np.linalg.norm(directions * half, axis=1)
     size[size == 0] = 1
@@ -73,7 +73,7 @@ def support(
 
 
 def _dual_simplex(rows: Floats, offsets: Floats, goals: Floats, without: Ints | None) -> Floats:
-    """Do the work of `support` in the unit box, whose walls are the first 2n rows."""
+    """Do the work of `support` in the unit box, whose faces are the first 2n rows."""
     count, (K, n) = len(rows), goals.shape
     owner, column = np.divmod(np.arange(count * K), max(K, 1))
     goal = goals[column]

@@ -87,10 +87,10 @@ def _envelope(problem: Problem, flow: Flow, mode: int) -> Envelope:
                 break
             length /= 2
         strayed = strayed + length * gain @ flow.remainder[mode]
-        pushed = np.abs(H) @ problem.hardware.disturbance * (start + length) / whole
+        disturbed = np.abs(H) @ problem.hardware.disturbance * (start + length) / whole
         G.append(H @ (transition + length * A @ transition))
         tangent = offset + length * (offset @ A.T + b + slope * start)
-        c.append(tangent @ H.T + np.nan_to_num(bend + strayed, nan=np.inf) + pushed)
+        c.append(tangent @ H.T + np.nan_to_num(bend + strayed, nan=np.inf) + disturbed)
         start = whole if length >= whole - start else start + length
         ends.append(start / whole)
     rows, offsets = np.array(G), np.array(c) + 1e-12 * np.abs(H) @ (np.abs(middle) + half)

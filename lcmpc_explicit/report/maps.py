@@ -15,11 +15,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.control.policy import blank_memory
+from lcmpc_explicit.control.batch import blank_memory
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.report.waves import plain
-from lcmpc_explicit.table import Table, laws_of
+from lcmpc_explicit.table import Table, catalog_of
 
 _PIXELS = 160
 _PANELS = 16
@@ -68,8 +68,8 @@ def draw_map(
 
 
 def _answers(table: Table, kind: str | None) -> Callable[[Floats, Ints], tuple[Ints, Ints]]:
-    policy = laws_of(table).policy(kind or laws_of(table).default_kind)
-    return lambda x, phase: policy.decide(x, phase, blank_memory(policy, len(x)))
+    controller = catalog_of(table).get(kind or catalog_of(table).default_kind)
+    return lambda x, phase: controller.decide(x, phase, blank_memory(controller, len(x)))
 
 
 def plot_design(design: Design) -> Figure:

@@ -16,7 +16,7 @@ from lcmpc_explicit.export.claim import state_claim
 from lcmpc_explicit.export.sources import c_sources, verilog_sources
 from lcmpc_explicit.report.maps import plot_design, plot_differences, plot_proven, plot_switching
 from lcmpc_explicit.report.waves import plot_run, plot_spectrum
-from lcmpc_explicit.table import Table, laws_of
+from lcmpc_explicit.table import Table, catalog_of
 from lcmpc_explicit.verify.comparison import tabulate_runs
 from lcmpc_explicit.verify.run import simulate
 from lcmpc_explicit.verify.verdict import Verification
@@ -49,9 +49,9 @@ def write_report(
             maps["Start-up from the worst start found"] = plot_run(*early)
             maps["Output spectrum in steady state"] = plot_spectrum(runs[0], runs[2])
         figures = [(title, _embed(figure)) for title, figure in maps.items()]
-        if "tree" in laws_of(table).store.attributes:
-            tree = laws_of(table).policy("tree")
-            claim = state_claim(laws_of(table), tree, None, "c")
+        if "tree" in catalog_of(table).store.attributes:
+            tree = catalog_of(table).get("tree")
+            claim = state_claim(catalog_of(table), tree, None, "c")
             c, verilog = c_sources(tree, "lcmpc", claim), verilog_sources(tree, "lcmpc", claim, 32)
             exports = [c._replace(latency=verilog.latency)]
     environment = jinja2.Environment(

@@ -59,7 +59,7 @@ def zarr_store(location: str, *, read_only: bool) -> Any:
     return LocalStore(path.absolute(), read_only=read_only)
 
 
-def workshop(path: Path) -> Path:
+def staging_folder(path: Path) -> Path:
     """The folder beside a table where its next version is put together."""
     path = Path(os.path.realpath(path))  # Path.resolve raises on a loop of links
     return path.parent / f"{path.name}.build"

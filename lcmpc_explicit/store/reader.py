@@ -28,7 +28,7 @@ from lcmpc_explicit.store.format import (
     checksum,
     digest,
     local_path,
-    workshop,
+    staging_folder,
     zarr_store,
 )
 from lcmpc_explicit.tree.tree import Tree, decode
@@ -182,9 +182,9 @@ class Store:
         if path is None:
             return self.location
         if not os.path.exists(path):  # noqa: PTH110 - Path.exists raises on a name too long
-            if os.path.exists(old := workshop(path) / "old"):  # noqa: PTH110
+            if os.path.exists(old := staging_folder(path) / "old"):  # noqa: PTH110
                 return str(old)  # a build was stopped between the two moves that replace a table
-            if os.path.exists(workshop(path)):  # noqa: PTH110
+            if os.path.exists(staging_folder(path)):  # noqa: PTH110
                 raise self._unfinished()
             raise TableError(f"{self.location}: no such table; make it with `lcmpc build`")
         return str(path)

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from lcmpc_explicit.errors import TableError
-from lcmpc_explicit.store.format import ENTRIES, VERSION, local_path, workshop
+from lcmpc_explicit.store.format import ENTRIES, VERSION, local_path, staging_folder
 from lcmpc_explicit.store.reader import read_attributes
 
 _LEASE_SECONDS = 30
@@ -26,11 +26,11 @@ def free_bytes(location: str) -> int | None:
     """The room for a build at ``location``, counting what it has written; None behind a URL."""
     if (path := local_path(location)) is None:
         return None
-    shop, written = workshop(path), 0
-    for file in shop.rglob("*"):
+    staging, written = staging_folder(path), 0
+    for file in staging.rglob("*"):
         with contextlib.suppress(OSError):  # a running build renames files all the time
             written += file.stat().st_size
-    return shutil.disk_usage(next(up for up in shop.parents if up.exists())).free + written
+    return shutil.disk_usage(next(up for up in staging.parents if up.exists())).free + written
 
 
 def building_at(location: str) -> contextlib.AbstractContextManager[str]:
@@ -51,11 +51,13 @@ def _in_folder(path: Path) -> Iterator[str]:
     from filelock import FileLock, Timeout
 
     _require_replaceable(path)
-    shop = workshop(path)
-    new, old, lock, mark = shop / "new", shop / "old", shop / _LOCK, shop / _MARK
-    if shop.is_file() or ({entry.name for entry in shop.glob("*")} - {_LOCK} and not mark.exists()):
-        raise TableError(f"{shop} is needed for the build but holds other files; move them away")
-    shop.mkdir(parents=True, exist_ok=True)
+    staging = staging_folder(path)
+    new, old, lock, mark = staging / "new", staging / "old", staging / _LOCK, staging / _MARK
+    if staging.is_file() or (
+        {entry.name for entry in staging.glob("*")} - {_LOCK} and not mark.exists()
+    ):
+        raise TableError(f"{staging} is needed for the build but holds other files; move them away")
+    staging.mkdir(parents=True, exist_ok=True)
     try:
         held = FileLock(lock, timeout=0).acquire()
     except Timeout:
@@ -76,7 +78,7 @@ def _in_folder(path: Path) -> Iterator[str]:
         with contextlib.suppress(OSError):  # what someone else put there stays
             mark.unlink()
             lock.unlink()
-            shop.rmdir()
+            staging.rmdir()
 
 
 def _require_replaceable(path: Path) -> None:

@@ -15,32 +15,32 @@ from typing import NamedTuple
 import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats
+from lcmpc_explicit.certify.performance import Evaluator, Performance
 from lcmpc_explicit.certify.proof import Proof
 from lcmpc_explicit.certify.prover import GOOD_SHARE, Prover
-from lcmpc_explicit.certify.yardstick import Merit, Yardstick
 from lcmpc_explicit.errors import NoSolutionError
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.tree.cart import TreeFitter, sketch_modes
 from lcmpc_explicit.tree.flash import flash_bytes
 from lcmpc_explicit.tree.tree import Tree, decode, encode
 
-_NEAR = 0.015  # in the units of Merit.loss
+_NEAR = 0.015  # in the units of Performance.loss
 # Without a budget the tree is held to the grid's figures; other samples then find it within 1 point
 # of coverage and 5 % of cost.
 _LOST_COVERAGE, _ADDED_COST = 0.006, 1.03
 _MOST_CELLS = 2**20  # over all phases; under a budget, finer trees would not fit
 # The share of the closed-loop cost that a node must save, and whether to start from a rough tree.
-_RECIPES = ((1e-3, True), (1e-4, True), (1e-5, False))
+_FITS = ((1e-3, True), (1e-4, True), (1e-5, False))
 
 
 @dataclass(frozen=True)
-class Proven:
+class ProvenGrid:
     """One grid's prover, its modes' scores (p, cells, m), and the proof that they gave."""
 
     prover: Prover
     score: Floats
     proof: Proof
-    merit: Merit
+    performance: Performance
 
 
 class ProvenTree(NamedTuple):
@@ -48,11 +48,13 @@ class ProvenTree(NamedTuple):
 
     tree: Tree
     proof: Proof
-    merit: Merit
+    performance: Performance
 
 
-def compress(table: Proven, yardstick: Yardstick, max_bytes: int | None, jobs: int) -> ProvenTree:
-    """The best tree within ``max_bytes`` or, without a budget, a small one that keeps the merit."""
+def compress(
+    table: ProvenGrid, evaluator: Evaluator, max_bytes: int | None, jobs: int
+) -> ProvenTree:
+    """The best tree within ``max_bytes`` or, without a budget, a small one about as good."""
     design = table.prover.design
 
     def size(one: ProvenTree) -> int:
@@ -60,38 +62,41 @@ def compress(table: Proven, yardstick: Yardstick, max_bytes: int | None, jobs: i
 
     if max_bytes is None:
         # Proving a grid is much quicker than fitting trees to it, so choose the grid first.
-        least = table.merit.coverage - _LOST_COVERAGE
-        rung, share = next(
-            (rung, share)
-            for rung, share in _rungs(table, yardstick, least, jobs)
-            if _keeps(rung.merit, table.merit) and rung.merit.loss <= table.merit.loss + _NEAR
+        least = table.performance.coverage - _LOST_COVERAGE
+        proven_grid, share = next(
+            (proven_grid, share)
+            for proven_grid, share in _coarser_grids(table, evaluator, least, jobs)
+            if _keeps(proven_grid.performance, table.performance)
+            and proven_grid.performance.loss <= table.performance.loss + _NEAR
         )
         best = None
-        for one in _fit(rung, share, yardstick):  # the smallest comes first
-            if _keeps(one.merit, table.merit) and (
-                not best or one.merit.loss < best.merit.loss - 0.005
+        for one in _fit(proven_grid, share, evaluator):  # the smallest comes first
+            if _keeps(one.performance, table.performance) and (
+                not best or one.performance.loss < best.performance.loss - 0.005
             ):
                 best = one
-            if best and best.merit.loss <= rung.merit.loss + 0.01:
+            if best and best.performance.loss <= proven_grid.performance.loss + 0.01:
                 break
-        return best or ProvenTree(plain_tree(rung), rung.proof, rung.merit)
+        return best or ProvenTree(
+            plain_tree(proven_grid), proven_grid.proof, proven_grid.performance
+        )
 
     found: list[ProvenTree] = []
-    for rung, share in _rungs(table, yardstick, 0, jobs, _MOST_CELLS):
-        found += (trees := list(_fit(rung, share, yardstick)))
-        if all(size(one) > 1.5 * max_bytes and one.merit.coverage for one in trees):
+    for proven_grid, share in _coarser_grids(table, evaluator, 0, jobs, _MOST_CELLS):
+        found += (trees := list(_fit(proven_grid, share, evaluator)))
+        if all(size(one) > 1.5 * max_bytes and one.performance.coverage for one in trees):
             break
-    found = [one for one in found if one.merit.coverage] or found
+    found = [one for one in found if one.performance.coverage] or found
     if (smallest := min(map(size, found))) > max_bytes:
         raise NoSolutionError(
             f"no proven tree fits in {max_bytes} bytes; the least is {smallest} bytes, code "
             "included, so allow at least that"
         )
     within = (one for one in found if size(one) <= max_bytes)
-    return min(within, key=lambda one: (one.merit.loss, size(one)))
+    return min(within, key=lambda one: (one.performance.loss, size(one)))
 
 
-def plain_tree(proven: Proven) -> Tree:
+def plain_tree(proven: ProvenGrid) -> Tree:
     """The tree that gives exactly the proof's own answer in every cell."""
     proof, codes = proven.proof, 2 * proven.score.shape[2] + 2
     fitter = TreeFitter(proof.grid, codes, 0.0)
@@ -100,18 +105,18 @@ def plain_tree(proven: Proven) -> Tree:
     return fitter.tree()
 
 
-def _keeps(merit: Merit, goal: Merit) -> bool:
-    """Whether a tree's merit is near enough to the grid's."""
+def _keeps(performance: Performance, goal: Performance) -> bool:
+    """Whether a tree's performance is near enough to the grid's."""
     return (
-        merit.coverage >= goal.coverage - _LOST_COVERAGE
-        and bool(merit.coverage) >= bool(goal.coverage)
-        and (merit.cost_ratio or 1.0) <= (goal.cost_ratio or np.inf) * _ADDED_COST
+        performance.coverage >= goal.coverage - _LOST_COVERAGE
+        and bool(performance.coverage) >= bool(goal.coverage)
+        and (performance.cost_ratio or 1.0) <= (goal.cost_ratio or np.inf) * _ADDED_COST
     )
 
 
-def _rungs(
-    table: Proven, yardstick: Yardstick, least_coverage: float, jobs: int, most: float = np.inf
-) -> Iterator[tuple[Proven, Floats]]:
+def _coarser_grids(
+    table: ProvenGrid, evaluator: Evaluator, least_coverage: float, jobs: int, most: float = np.inf
+) -> Iterator[tuple[ProvenGrid, Floats]]:
     """Proven grids from 12 or so cells an axis up to the table's own, each 1.4 times finer.
 
     Each comes with the feasible share (p, cells) of its cells. Those that cover too little are left
@@ -122,11 +127,11 @@ def _rungs(
     # without only to meet a budget.
     basin_below = GOOD_SHARE if table.proof.basin else 0.5 * (most < np.inf)
     mean = grid.size ** (1 / len(grid.cells))
-    ladder = [
+    sizes = [
         tuple(min(many, max(4, math.ceil(many / 2 ** (k / 2)))) for many in grid.cells)
         for k in range(max(0, int(2 * math.log2(mean / 12))), -1, -1)
     ]
-    for k, cells in enumerate(dict.fromkeys(ladder)):
+    for k, cells in enumerate(dict.fromkeys(sizes)):
         if k and math.prod(cells) * len(feasible) > most:
             return
         coarse = Grid(grid.lower, grid.upper, cells)
@@ -137,9 +142,9 @@ def _rungs(
         score = _coarsen(table.score, grid, coarse)
         score -= score.min(axis=2, keepdims=True)
         prover = Prover(table.prover.design, coarse, score, share > 0, jobs, False, basin_below)
-        if yardstick.coverage(prover) >= least_coverage:
+        if evaluator.coverage(prover) >= least_coverage:
             proof = prover.prove(score)
-            yield Proven(prover, score, proof, yardstick.measure(proof)), share
+            yield ProvenGrid(prover, score, proof, evaluator.measure(proof)), share
 
 
 def _coarsen(values: Floats | Bools, fine: Grid, coarse: Grid) -> Floats:
@@ -153,24 +158,24 @@ def _coarsen(values: Floats | Bools, fine: Grid, coarse: Grid) -> Floats:
     return np.ascontiguousarray(mean).reshape(len(mean), -1, *tail)
 
 
-def _fit(rung: Proven, share: Floats, yardstick: Yardstick) -> Iterator[ProvenTree]:
-    """One tree for each recipe; ``share`` (p, cells) is how much of each cell is feasible."""
-    prover, score, plain = rung.prover, rung.score, rung.proof
+def _fit(proven_grid: ProvenGrid, share: Floats, evaluator: Evaluator) -> Iterator[ProvenTree]:
+    """One tree for each of `_FITS`; ``share`` (p, cells) is how much of each cell is feasible."""
+    prover, score, plain = proven_grid.prover, proven_grid.score, proven_grid.proof
     grid, feasible, m = prover.grid, prover.feasible, score.shape[2]
     visits = np.zeros(share.shape)
     total = prover.cost(plain.mode, visits)
     # Runs are few, so every feasible cell is also credited with a share of the visits.
     weight = (visits + 0.2 * share * visits.mean() + 1e-9) / (total if 0 < total < np.inf else 1)
     regret = (score * weight[..., None]).astype(np.float32)
-    stake = np.sort(regret, axis=2)[..., min(1, m - 1)]
+    least_regret = np.sort(regret, axis=2)[..., min(1, m - 1)]
     unserved = 0.05 * share / max(share.sum(), 1)  # the loss of giving a feasible cell no mode
 
     # A rough tree needs a proof of its own, which takes long on a large grid.
-    recipes = _RECIPES if share.size <= _MOST_CELLS // 2 else _RECIPES[2:]
-    for price, rough in recipes if total else _RECIPES[1:2]:
+    fits = _FITS if share.size <= _MOST_CELLS // 2 else _FITS[2:]
+    for price, rough in fits if total else _FITS[1:2]:
         proof = plain
         if rough and total:
-            sketch = sketch_modes(grid, np.where(feasible, plain.mode, -1), stake, price)
+            sketch = sketch_modes(grid, np.where(feasible, plain.mode, -1), least_regret, price)
             proof = prover.prove(np.where(np.arange(m) == sketch[..., None], np.float32(-1), score))
         choices, needed = prover.choices(proof), prover.needs_mode(proof)
         fitter = TreeFitter(grid, 2 * m + 2, price)
@@ -184,4 +189,4 @@ def _fit(rung: Proven, share: Floats, yardstick: Yardstick) -> Iterator[ProvenTr
             fitter.add_phase(encode(proof.mode[j], proven), loss.reshape(grid.size, -1))
         tree = fitter.tree()
         proof = replace(proof, mode=decode(tree.answers())[0])
-        yield ProvenTree(tree, proof, yardstick.measure(proof))
+        yield ProvenTree(tree, proof, evaluator.measure(proof))

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.control.policy import Policy, Status, blank_memory
+from lcmpc_explicit.control.batch import BatchController, Status, blank_memory
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.branch_and_bound import sequence_cost
 from lcmpc_explicit.exact.model import advance, stage_cost
@@ -15,17 +15,19 @@ from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.verify.verdict import Agreement
 
 
-def compare_answers(policy: Policy, solver: Solver, x: Floats, phase: Ints) -> Agreement:
-    """How ``policy`` and the optimum differ at these states.
+def compare_answers(
+    controller: BatchController, solver: Solver, x: Floats, phase: Ints
+) -> Agreement:
+    """How ``controller`` and the optimum differ at these states.
 
-    Regret is the relative excess of the best sequence that starts with the policy's mode.
+    Regret is the relative excess of the best sequence that starts with the controller's mode.
     """
     cost, optimal = solver.solve(x, phase)
-    mode, status = policy.decide(x, phase, blank_memory(policy, len(x)))
+    mode, status = controller.decide(x, phase, blank_memory(controller, len(x)))
     feasible, served, certified = np.isfinite(cost), mode >= 0, status == Status.CERTIFIED
     both = feasible & served
     differ = np.flatnonzero(both & (mode != optimal[:, 0]))
-    forced = _forced_cost(policy.design, solver, x[differ], phase[differ], mode[differ])
+    forced = _forced_cost(controller.design, solver, x[differ], phase[differ], mode[differ])
     regret = np.zeros(len(x))
     regret[differ] = forced / np.maximum(cost[differ], 1e-300) - 1
     finite = both & np.isfinite(regret)

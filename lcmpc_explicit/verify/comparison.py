@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 from lcmpc_explicit.arguments import as_index
 from lcmpc_explicit.errors import InputError, NoSolutionError
 from lcmpc_explicit.problem import Problem
-from lcmpc_explicit.table import Table, laws_of
+from lcmpc_explicit.table import Table, catalog_of
 from lcmpc_explicit.text import format_table
-from lcmpc_explicit.verify.online import find_policy
-from lcmpc_explicit.verify.run import run_policy
+from lcmpc_explicit.verify.online import find_controller
+from lcmpc_explicit.verify.run import run_controller
 from lcmpc_explicit.verify.scenario import Bench, Scenario
 
 _MOST_VARIED = 6  # parameters; each one doubles the corners
@@ -124,9 +124,11 @@ def compare_controllers(
         Relative tolerances, such as ``{"L": 0.1}``. The plants are the centre, every corner, and
         ``samples`` seeded draws.
     """
-    design, scenario = laws_of(table).store.design, scenario or Scenario()
-    policies = [find_policy(table, controller)]
-    policies += [find_policy(table, kind) for kind in ("exact", "standard") if kind != controller]
+    design, scenario = catalog_of(table).store.design, scenario or Scenario()
+    contenders = [find_controller(table, controller)]
+    contenders += [
+        find_controller(table, kind) for kind in ("exact", "standard") if kind != controller
+    ]
     if x is None:
         j = as_index(phase or 0, design.problem.period, "phase")
         point = design.cycle.states[j]
@@ -136,12 +138,12 @@ def compare_controllers(
     cases = []
     for parameters in _plants(design.problem, scenario.parameters, vary or {}, samples, seed):
         bench = Bench(design.problem, replace(scenario, parameters=parameters), seed)
-        runs = [run_policy(policies[0], bench, x, phase, steps).summary()]
-        for policy in policies[1:]:
+        runs = [run_controller(contenders[0], bench, x, phase, steps).summary()]
+        for chosen in contenders[1:]:
             try:
-                run = run_policy(policy, bench, x, phase, steps)
+                run = run_controller(chosen, bench, x, phase, steps)
             except NoSolutionError:  # the table can start from further away than the MPC
-                run = run_policy(policy, bench, x, runs[0]["phase"], steps)
+                run = run_controller(chosen, bench, x, runs[0]["phase"], steps)
             runs.append(run.summary())
         cases.append({"parameters": parameters, "runs": runs})
     return Comparison(design.problem, cases)

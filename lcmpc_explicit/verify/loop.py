@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
-from lcmpc_explicit.control.policy import Policy, Status, blank_memory, predict
+from lcmpc_explicit.control.batch import BatchController, Status, blank_memory, predict
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import quadratic
 from lcmpc_explicit.verify.scenario import Bench
@@ -71,18 +71,20 @@ def settled_from(near: Bools) -> Floats:
     return np.where(near[..., -1], (np.cumsum(~near[..., ::-1], axis=-1) > 0).sum(axis=-1), np.inf)
 
 
-def run_loops(policy: Policy, bench: Bench, x: Floats, phase: Ints, steps: int) -> Runs:
-    """Run ``policy`` from M starts. A delay is compensated as `Controller.step` does it."""
-    design, p = policy.design, policy.design.problem.period
+def run_loops(
+    controller: BatchController, bench: Bench, x: Floats, phase: Ints, steps: int
+) -> Runs:
+    """Run ``controller`` from M starts. A delay is compensated as `Controller.step` does it."""
+    design, p = controller.design, controller.design.problem.period
     states = np.full((len(x), steps + 1, x.shape[1]), np.nan)
     phases = ((phase[:, None] + np.arange(steps + 1)) % p).astype(np.int16)
     modes = np.full((len(x), steps), -1, np.int8)
     status = np.full((len(x), steps), Status.OUTSIDE, np.int8)
-    memory, live, states[:, 0] = blank_memory(policy, len(x)), np.arange(len(x)), x
+    memory, live, states[:, 0] = blank_memory(controller, len(x)), np.arange(len(x)), x
     ahead = None
-    for k, (error, push) in enumerate(bench.errors(steps)):
+    for k, (error, disturbance) in enumerate(bench.errors(steps)):
         seen = bench.measure(x, error)
-        mode, status[live, k] = policy.decide(seen if ahead is None else ahead, phase, memory)
+        mode, status[live, k] = controller.decide(seen if ahead is None else ahead, phase, memory)
         if (mode < 0).any():
             going = mode >= 0
             live, x, seen = live[going], x[going], seen[going]
@@ -91,6 +93,6 @@ def run_loops(policy: Policy, bench: Bench, x: Floats, phase: Ints, steps: int) 
             break
         if design.problem.hardware.delay:
             ahead = predict(design, seen, phase, mode)
-        x, phase = bench.advance(k, x, phase, mode) + push, (phase + 1) % p
+        x, phase = bench.advance(k, x, phase, mode) + disturbance, (phase + 1) % p
         states[live, k + 1], modes[live, k] = x, mode
     return Runs(design, states, phases, modes, status)

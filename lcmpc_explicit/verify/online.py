@@ -5,19 +5,19 @@ from __future__ import annotations
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.control.policy import Policy, Status
+from lcmpc_explicit.control.batch import BatchController, Status
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.exact.standard import solve_standard, standard_solver
-from lcmpc_explicit.table import Table, laws_of
+from lcmpc_explicit.table import Table, catalog_of
 
 
 def _answers(mode: Ints) -> tuple[Ints, Ints]:
     return mode.astype(np.int64), np.where(mode < 0, Status.OUTSIDE, Status.UNCERTIFIED)
 
 
-class ExactPolicy:
+class ExactController:
     """Limit-cycle FCS-MPC, solved exactly at every step."""
 
     kind, memory_size = "exact", 0
@@ -32,7 +32,7 @@ class ExactPolicy:
         return self.solver.solve(x, phase)[0]
 
 
-class StandardPolicy:
+class StandardController:
     """The output-tracking FCS-MPC, which knows nothing of the cycle."""
 
     kind = "standard"
@@ -51,13 +51,13 @@ class StandardPolicy:
         )
 
 
-def find_policy(source: Table | Design, kind: str | None) -> Policy:
+def find_controller(source: Table | Design, kind: str | None) -> BatchController:
     """The controller of this kind; by default a table's best, or a design's exact MPC."""
-    design = source if isinstance(source, Design) else laws_of(source).store.design
+    design = source if isinstance(source, Design) else catalog_of(source).store.design
     if kind == "standard":
-        return StandardPolicy(design)
+        return StandardController(design)
     if kind == "exact" or (kind is None and isinstance(source, Design)):
-        return ExactPolicy(design)
+        return ExactController(design)
     if isinstance(source, Design):
         raise InputError(f"controller: {kind!r} needs a table; build one, or use exact or standard")
-    return laws_of(source).policy(kind or laws_of(source).default_kind)
+    return catalog_of(source).get(kind or catalog_of(source).default_kind)

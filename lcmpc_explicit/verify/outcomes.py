@@ -8,9 +8,9 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.certify.checker import ProofCheck
-from lcmpc_explicit.control.policy import Policy, Status
+from lcmpc_explicit.control.batch import BatchController, Status
 from lcmpc_explicit.verify.loop import Runs, run_loops
-from lcmpc_explicit.verify.online import ExactPolicy
+from lcmpc_explicit.verify.online import ExactController
 from lcmpc_explicit.verify.scenario import Bench
 
 _BATCH = 2**22  # simulated steps held in memory at once
@@ -31,8 +31,8 @@ class Outcomes(NamedTuple):
 
 
 def run_side_by_side(
-    policy: Policy,
-    exact: ExactPolicy,
+    controller: BatchController,
+    exact: ExactController,
     bench: Bench,
     x: Floats,
     phase: Ints,
@@ -55,13 +55,13 @@ def run_side_by_side(
 
     parts = []
     for batch in np.array_split(np.arange(len(x)), len(x) * steps // _BATCH + 1):
-        runs = run_loops(policy, bench, x[batch], phase[batch], steps)
+        runs = run_loops(controller, bench, x[batch], phase[batch], steps)
         reference = run_loops(exact, ideal, x[batch], phase[batch], steps)
         adrift = ~converged(runs) & ~runs.stopped
         # A slow run is no fault: give it far longer before calling it one.
         longer = min(max(8 * steps, 2 * (proof.max_steps or 0) if proof else 0), 200_000)
         for slow in np.array_split(np.flatnonzero(adrift), adrift.sum() * longer // _BATCH + 1):
-            again = run_loops(policy, bench, x[batch[slow]], phase[batch[slow]], longer)
+            again = run_loops(controller, bench, x[batch[slow]], phase[batch[slow]], longer)
             adrift[slow] = ~converged(again) | again.violated
         parts.append(
             Outcomes(

@@ -14,14 +14,14 @@ from numpy.typing import ArrayLike
 from lcmpc_explicit.arguments import as_index, as_state
 from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.certify.costs import default_steps
-from lcmpc_explicit.control.policy import Policy, Status, choose_phase
+from lcmpc_explicit.control.batch import BatchController, Status, choose_phase
 from lcmpc_explicit.cycle.candidates import switching_frequency
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError, NoSolutionError
 from lcmpc_explicit.table import Table
 from lcmpc_explicit.text import as_text
 from lcmpc_explicit.verify.loop import Runs, run_loops, settled_from
-from lcmpc_explicit.verify.online import find_policy
+from lcmpc_explicit.verify.online import find_controller
 from lcmpc_explicit.verify.scenario import Bench, Scenario
 
 MOST_STEPS = 10**7
@@ -163,25 +163,25 @@ def count_steps(design: Design, bench: Bench, steps: int | None) -> int:
     return int(steps)
 
 
-def run_policy(
-    policy: Policy, bench: Bench, x: ArrayLike, phase: int | None, steps: int | None
+def run_controller(
+    controller: BatchController, bench: Bench, x: ArrayLike, phase: int | None, steps: int | None
 ) -> Run:
-    """One run of ``policy``, which picks the starting phase unless it is given."""
-    problem = policy.design.problem
+    """One run of ``controller``, which picks the starting phase unless it is given."""
+    problem = controller.design.problem
     state = as_state(x, len(problem.lower))
     if not np.isfinite(state).all():
         raise InputError("state: holds NaN or infinity; give finite numbers")
     if (
         phase is None
-        and (phase := choose_phase(policy, bench.measure(state, bench.errors(1)[0, 0]))) < 0
+        and (phase := choose_phase(controller, bench.measure(state, bench.errors(1)[0, 0]))) < 0
     ):
         raise NoSolutionError(
-            f"the {policy.kind} controller has no mode at {state.tolist()} in any phase; start "
+            f"the {controller.kind} controller has no mode at {state.tolist()} in any phase; start "
             "inside the constraints and nearer the cycle, or lengthen the horizon"
         )
     phases = np.array([as_index(phase, problem.period, "phase")])
-    steps = count_steps(policy.design, bench, steps)
-    return Run(policy.kind, bench, run_loops(policy, bench, state[None], phases, steps))
+    steps = count_steps(controller.design, bench, steps)
+    return Run(controller.kind, bench, run_loops(controller, bench, state[None], phases, steps))
 
 
 def simulate(
@@ -212,5 +212,5 @@ def simulate(
     seed : int
         Of the measurement errors and disturbances.
     """
-    policy = find_policy(source, controller)
-    return run_policy(policy, Bench(policy.design.problem, scenario, seed), x, phase, steps)
+    chosen = find_controller(source, controller)
+    return run_controller(chosen, Bench(chosen.design.problem, scenario, seed), x, phase, steps)

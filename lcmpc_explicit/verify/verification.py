@@ -12,7 +12,7 @@ from lcmpc_explicit.arrays import Bools
 from lcmpc_explicit.certify.checker import ProofCheck
 from lcmpc_explicit.certify.costs import ratio_of_sums
 from lcmpc_explicit.certify.excess import excess_under_any_mode
-from lcmpc_explicit.control.policy import Policy, Status, blank_memory
+from lcmpc_explicit.control.batch import BatchController, Status, blank_memory
 from lcmpc_explicit.cycle.diagnosis import breaches
 from lcmpc_explicit.errors import TableError
 from lcmpc_explicit.exact.sampling import draw_feasible, draw_states
@@ -20,9 +20,9 @@ from lcmpc_explicit.problem import Hardware
 from lcmpc_explicit.store.format import PROVEN_KINDS
 from lcmpc_explicit.store.reader import Store
 from lcmpc_explicit.store.warnings import proof_advice, table_warnings
-from lcmpc_explicit.table import Table, laws_of, open_table
+from lcmpc_explicit.table import Table, catalog_of, open_table
 from lcmpc_explicit.verify.agreement import compare_answers
-from lcmpc_explicit.verify.online import ExactPolicy
+from lcmpc_explicit.verify.online import ExactController
 from lcmpc_explicit.verify.outcomes import Outcomes, run_side_by_side
 from lcmpc_explicit.verify.run import count_steps
 from lcmpc_explicit.verify.scenario import Bench
@@ -71,14 +71,14 @@ def verify_table(
             raise
     if rejected := _rejection(table, controller, seed):
         return rejected
-    laws = laws_of(table)
-    laws.store.audit()
-    policy = laws.policy(controller or laws.default_kind)
-    return verify_policy(table, policy, samples=samples, runs=runs, steps=steps, seed=seed)
+    catalog = catalog_of(table)
+    catalog.store.audit()
+    chosen = catalog.get(controller or catalog.default_kind)
+    return verify_controller(table, chosen, samples=samples, runs=runs, steps=steps, seed=seed)
 
 
 def _rejection(table: Table, controller: str | None, seed: int) -> Verification | None:
-    kind = controller or laws_of(table).default_kind
+    kind = controller or catalog_of(table).default_kind
     if kind not in PROVEN_KINDS or (check := table.check_proof(kind)).valid:
         return None
     failures = [f"the proof is invalid at {check.message}"]
@@ -86,9 +86,9 @@ def _rejection(table: Table, controller: str | None, seed: int) -> Verification 
     return failed_early(table.path, kind, seed, failures, advice, check)
 
 
-def verify_policy(
+def verify_controller(
     table: Table,
-    policy: Policy,
+    controller: BatchController,
     *,
     samples: int = 10_000,
     runs: int = 300,
@@ -96,15 +96,15 @@ def verify_policy(
     seed: int = 0,
     max_bytes: int | None = None,
 ) -> Verification:
-    """Measure ``policy``, one of the table's laws or its export, whose proof has been checked."""
-    design, kind = table.design, policy.kind
+    """Measure one of the table's controllers, or its export, whose proof has been checked."""
+    design, kind = table.design, controller.kind
     bench = Bench(design.problem, None, seed)
     steps, rng = count_steps(design, bench, steps), np.random.default_rng(seed)
     require_count(samples, "samples")
     require_count(runs, "runs")
     figures, proof = None, None
     if kind in PROVEN_KINDS:
-        figures = laws_of(table).figures(kind, max_bytes)
+        figures = catalog_of(table).figures(kind, max_bytes)
         proof = ProofCheck(
             True,
             "every condition holds",
@@ -113,17 +113,17 @@ def verify_policy(
             excess=figures.excess,
         )
 
-    exact = ExactPolicy(replace(design, problem=design.problem.replace(hardware=Hardware())))
+    exact = ExactController(replace(design, problem=design.problem.replace(hardware=Hardware())))
     agreement = compare_answers(
-        policy, exact.solver, *draw_states(exact.solver.model, samples, rng)
+        controller, exact.solver, *draw_states(exact.solver.model, samples, rng)
     )
     x, phase = draw_feasible(exact.solver, max(samples, runs), rng)
-    status = policy.decide(x, phase, blank_memory(policy, len(x)))[1]
+    status = controller.decide(x, phase, blank_memory(controller, len(x)))[1]
     coverage = float((status == Status.CERTIFIED).mean())
     proven = proof is not None or coverage > 0
     starts = np.flatnonzero(status == (Status.CERTIFIED if proven else Status.UNCERTIFIED))[:runs]
     x, phase = x[starts], phase[starts]
-    found = run_side_by_side(policy, exact, bench, x, phase, steps, proven, proof)
+    found = run_side_by_side(controller, exact, bench, x, phase, steps, proven, proof)
 
     count = int(found.counted.sum())
     faults = {key: getattr(found, key) & found.counted for key in _FAULTS}
@@ -147,8 +147,8 @@ def verify_policy(
         worst.append(("most cost over exact MPC", np.where(whole, extra, -np.inf).argmax()))
     ratio, ratio_error = ratio_of_sums(found.cost[whole], found.exact_cost[whole])
     measured = {kind: replace(figures, coverage=coverage, cost_ratio=ratio)} if figures else {}
-    warnings = table_warnings(laws_of(table).store, measured)
-    if figures and (poor := proof_advice(laws_of(table).store, measured[kind])):
+    warnings = table_warnings(catalog_of(table).store, measured)
+    if figures and (poor := proof_advice(catalog_of(table).store, measured[kind])):
         advice += [sentence for sentence in warnings if poor in sentence]
     return Verification(
         path=table.path,

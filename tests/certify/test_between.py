@@ -6,7 +6,7 @@ import pytest
 import lcmpc_explicit as lc
 from lcmpc_explicit.certify.checker import check_proof
 from lcmpc_explicit.certify.excess import excess_under_any_mode
-from lcmpc_explicit.table import laws_of
+from lcmpc_explicit.table import catalog_of
 from tests.stress import seen_excess
 
 
@@ -37,7 +37,7 @@ def test_the_setting_keeps_the_constraints_at_all_times(design_of, tmp_path, nam
         for on in (False, True)
     )
     assert seen_excess(plain, "certified", 5000, steps=3).any()
-    rejected = check_proof(strict.design, laws_of(plain).proof("certified"))
+    rejected = check_proof(strict.design, catalog_of(plain).proof("certified"))
     assert "between samples" in rejected.message
     for kind in ("certified", "tree"):
         assert strict.summary()[kind]["coverage"] > 0.05
@@ -72,7 +72,7 @@ def test_the_checker_knows_the_rails_and_the_stated_headroom_is_enough(design_of
 
     table = lc.build_table(bench(1 + delay), tmp_path, cells=64)
     assert not any("headroom" in sentence for sentence in table.warnings)
-    proof = laws_of(table).proof("certified")
+    proof = catalog_of(table).proof("certified")
     tight = bench(1 + delay)
     adc = tight.problem.hardware.adc
     shifted = lc.Adc(gain=adc.gain, offset=np.array([-2, -1]) + delay * adc.gain, bits=12)

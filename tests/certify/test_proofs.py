@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.certify.checker import check_proof
-from lcmpc_explicit.table import laws_of
+from lcmpc_explicit.table import catalog_of
 from tests.plants import random_design
 from tests.stress import stress
 
@@ -70,7 +70,7 @@ def test_claims_hold_on_rough_hardware(hardware, tmp_path):
 
 def test_the_checker_rejects_false_claims_and_names_the_cell(table_of):
     table = table_of("buck-boost")
-    design, proof = table.design, laws_of(table).proof("certified")
+    design, proof = table.design, catalog_of(table).proof("certified")
 
     def changed(name, cell, value):
         array = getattr(proof, name).copy()

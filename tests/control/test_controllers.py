@@ -5,9 +5,9 @@ import pytest
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.control import paged
-from lcmpc_explicit.control.guarded import GuardedPolicy
+from lcmpc_explicit.control.guarded import GuardedController
 from lcmpc_explicit.store.reader import Store
-from lcmpc_explicit.table import laws_of
+from lcmpc_explicit.table import catalog_of
 from tests.plants import random_design
 
 S = lc.Status
@@ -92,18 +92,20 @@ def test_a_large_table_is_read_only_where_it_is_asked(design_of, tmp_path, monke
 def test_guarded_certifies_only_a_feasible_sequence_after_a_jump(table_of):
     """Jump to the very last state, to the last bit of a float64, that is still CERTIFIED."""
     table, rng = table_of("buck-boost"), np.random.default_rng(0)
-    policy, plant = laws_of(table).policy("guarded"), table.problem.plant
-    policy = GuardedPolicy(table.design, policy.grid, copy.copy(policy.sequences))
-    policy.sequences.values = np.full_like(policy.sequences.values, -1)  # nothing but what it holds
+    controller, plant = catalog_of(table).get("guarded"), table.problem.plant
+    controller = GuardedController(table.design, controller.grid, copy.copy(controller.sequences))
+    controller.sequences.values = np.full_like(
+        controller.sequences.values, -1
+    )  # nothing but what it holds
     x = rng.uniform([0, 0], [50, 10], (3000, 2))
     held, zero = lc.ExactMPC(table.design).solve(x, 0).modes.astype(np.int8), np.zeros(3000, int)
     inner, outer = x, x + rng.normal(size=x.shape) * [50, 10]
     for _ in range(60):
         middle = (inner + outer) / 2
-        good = (policy.decide(middle, zero, held.copy())[1] == S.CERTIFIED)[:, None]
+        good = (controller.decide(middle, zero, held.copy())[1] == S.CERTIFIED)[:, None]
         inner, outer = np.where(good, middle, inner), np.where(good, outer, middle)
     plan = held.copy()
-    mode, status = policy.decide(inner, zero, plan)
+    mode, status = controller.decide(inner, zero, plan)
     x, plan = inner[status == 0], np.column_stack([mode, plan])[status == 0]
     assert len(x) > 1000
     for u in plan.T:
@@ -113,6 +115,6 @@ def test_guarded_certifies_only_a_feasible_sequence_after_a_jump(table_of):
 
 def test_guarded_keeps_a_predicted_state_off_the_box(table_of):
     table = table_of("buck-delay", 128)
-    policy, memory = laws_of(table).policy("guarded"), np.full((2, 8), -1, np.int8)
-    status = policy.decide(np.array([[-2.0, 10], [-1.99, 10]]), np.zeros(2, int), memory)[1]
+    controller, memory = catalog_of(table).get("guarded"), np.full((2, 8), -1, np.int8)
+    status = controller.decide(np.array([[-2.0, 10], [-1.99, 10]]), np.zeros(2, int), memory)[1]
     assert status.tolist() == [S.OUTSIDE, S.CERTIFIED]

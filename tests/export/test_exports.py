@@ -10,7 +10,7 @@ from scipy.io import loadmat
 import lcmpc_explicit as lc
 from lcmpc_explicit.export.counts import look_up_counts, make_counts
 from lcmpc_explicit.export.vectors import count_vectors, state_vectors
-from lcmpc_explicit.table import laws_of
+from lcmpc_explicit.table import catalog_of
 from tests.export.cortex import Cortex
 from tests.plants import random_design
 
@@ -55,10 +55,10 @@ def test_c_is_clean_and_equals_python_on_host_and_cortex(tables, tmp_path, name,
     assert result.closed_loop
     assert result.passed or result.coverage == 0
     need("arm-none-eabi-gcc")
-    policy = laws_of(table).policy(kind)
-    x, phase = state_vectors(policy.grid, table.problem.period, 60)
-    memory = np.full((60, policy.memory_size), -1, np.int8)
-    mode, status = policy.decide(x.astype(float), phase, memory)
+    controller = catalog_of(table).get(kind)
+    x, phase = state_vectors(controller.grid, table.problem.period, 60)
+    memory = np.full((60, controller.memory_size), -1, np.int8)
+    mode, status = controller.decide(x.astype(float), phase, memory)
     # Without its plan, the guard proves nothing.
     expected = np.column_stack([mode, np.maximum(status, kind == "guarded")]).tolist()
     for optimise in ("-Os", "-O2"):
@@ -72,16 +72,16 @@ def test_c_is_clean_and_equals_python_on_host_and_cortex(tables, tmp_path, name,
 
 @pytest.mark.parametrize("name", ["plain", "rough", "line"])
 def test_counts_land_in_the_cell_of_their_state(tables, name):
-    policy = laws_of(tables[name]).policy("certified")
-    counts = make_counts(policy)
+    controller = catalog_of(tables[name]).get("certified")
+    counts = make_counts(controller)
     q, phase = count_vectors(counts, tables[name].problem.period, 20_000)
     q = np.minimum(q, counts.top)
     x = q * counts.gain + counts.offset
-    found = np.array(look_up_counts(policy, counts, q, phase))
-    position = (x - policy.grid.lower) / policy.grid.width
+    found = np.array(look_up_counts(controller, counts, q, phase))
+    position = (x - controller.grid.lower) / controller.grid.width
     clear = (np.abs(position - np.round(position)) > 1e-4).all(axis=1)
     assert clear.mean() > 0.95
-    np.testing.assert_array_equal(found[:, clear], np.array(policy.decide(x, phase))[:, clear])
+    np.testing.assert_array_equal(found[:, clear], np.array(controller.decide(x, phase))[:, clear])
 
 
 def test_predictions_follow_the_plant(tables, tmp_path):

@@ -18,7 +18,7 @@ static uint32_t answer(const uint32_t *cell, unsigned phase)
     return (uint32_t)(node + {{ tree.codes }});
 }
 {% else %}
-static const uint8_t answers[] = {{ policy.answers().ravel() | initializer }};
+static const uint8_t answers[] = {{ controller.answers().ravel() | initializer }};
 
 static uint32_t answer(const uint32_t *cell, unsigned phase)
 {

@@ -92,7 +92,7 @@ int {{ x }}_step({{ x }}_plan *plan, const float *x, unsigned phase, uint8_t *mo
             chosen = candidate;
         }
     }
-    status = {{ X }}_{{ "CERTIFIED" if policy.proven else "UNCERTIFIED" }};
+    status = {{ X }}_{{ "CERTIFIED" if controller.proven else "UNCERTIFIED" }};
     if (!(best < LARGEST)) { /* too close to call, or knocked off course: then the table's advice */
         if (!(roll_out(x, phase, chosen, LOOSE) < LARGEST)) chosen = stored(cell, phase, neighbours[0]);
         status = {{ X }}_UNCERTIFIED;

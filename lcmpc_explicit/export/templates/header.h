@@ -2,7 +2,7 @@
  *
  * problem      {{ problem.name | comment }}
  * fingerprint  {{ problem.fingerprint }}
- * controller   {{ policy.kind }}, on {{ grid }} cells and {{ p }} phases of {{ "%g" % plant.sample_time }} s
+ * controller   {{ controller.kind }}, on {{ grid }} cells and {{ p }} phases of {{ "%g" % plant.sample_time }} s
  * proven       {{ claim }}
  * flash        at most {{ bytes }} bytes on a Cortex-M4F, code included; no static RAM
  * worst case   {{ steps }} {{ "steps of the model" if guarded else "tree nodes" if tree else "table read" }}

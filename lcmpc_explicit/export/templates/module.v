@@ -2,7 +2,7 @@
 //
 // problem      {{ problem.name | comment }}
 // fingerprint  {{ problem.fingerprint }}
-// controller   {{ policy.kind }}, on {{ grid }} cells and {{ p }} phases; hash {{ hash }}
+// controller   {{ controller.kind }}, on {{ grid }} cells and {{ p }} phases; hash {{ hash }}
 // proven       {{ claim }}
 {% for i in range(n) %}
 // state {{ plant.states[i] | comment }} = {{ counts.gain[i] }} * count{{ i }} + {{ counts.offset[i] }}, for counts up to {{ counts.top[i] }}

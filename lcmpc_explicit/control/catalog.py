@@ -1,4 +1,4 @@
-"""The four control laws of a stored table."""
+"""The four controllers of a stored table."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ import numpy as np
 from lcmpc_explicit.arguments import require_count
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.certify.proof import Proof
-from lcmpc_explicit.control.cells import CellPolicy
-from lcmpc_explicit.control.guarded import GuardedPolicy
+from lcmpc_explicit.control.cells import CellController
+from lcmpc_explicit.control.guarded import GuardedController
 from lcmpc_explicit.control.paged import Paged
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.store.figures import CheckedTree, ProofFigures
@@ -22,16 +22,16 @@ from lcmpc_explicit.tree.tree import encode
 KINDS = (*PROVEN_KINDS, "guarded", "nearest")
 
 
-class Laws:
-    """Loads each law once. A tree that is not stored, or has a budget, comes from ``fit_tree``."""
+class Catalog:
+    """Loads each controller once; ``fit_tree`` makes a tree that is not stored or has a budget."""
 
     def __init__(self, store: Store, fit_tree: Callable[[int | None], CheckedTree]) -> None:
         self.store, self._fit = store, cache(fit_tree)
         self.default_kind = "certified" if store.stored_kinds else "nearest"
-        self._loaded: dict[tuple[str, int | None], CellPolicy | GuardedPolicy] = {}
+        self._loaded: dict[tuple[str, int | None], CellController | GuardedController] = {}
 
-    def policy(self, kind: str, max_bytes: int | None = None) -> CellPolicy | GuardedPolicy:
-        """The law of this kind; ``max_bytes`` is a tree's flash budget."""
+    def get(self, kind: str, max_bytes: int | None = None) -> CellController | GuardedController:
+        """The controller of this kind; ``max_bytes`` is a tree's flash budget."""
         if kind not in KINDS:
             raise InputError(f"controller: {kind!r} is unknown; use one of {', '.join(KINDS)}")
         if max_bytes is not None and kind != "tree":
@@ -43,14 +43,14 @@ class Laws:
         return self._loaded[kind, max_bytes]
 
     def proof(self, kind: str, max_bytes: int | None = None) -> Proof:
-        """The proof of the ``certified`` law or of a tree."""
+        """The proof of the ``certified`` controller or of a tree."""
         if self._is_fitted(kind, max_bytes):
             return self._fit(max_bytes).proof
         self.figures(kind)
         return self.store.proof(kind)
 
     def figures(self, kind: str, max_bytes: int | None = None) -> ProofFigures:
-        """What the build measured for the ``certified`` law or a tree: coverage, cost, size."""
+        """The coverage, cost and size of the ``certified`` controller or of a tree."""
         if self._is_fitted(kind, max_bytes):
             return self._fit(max_bytes).figures
         if kind not in PROVEN_KINDS:
@@ -65,17 +65,17 @@ class Laws:
     def _is_fitted(self, kind: str, max_bytes: int | None) -> bool:
         return kind == "tree" and (max_bytes is not None or kind not in self.store.stored_kinds)
 
-    def _load(self, kind: str, max_bytes: int | None) -> CellPolicy | GuardedPolicy:
+    def _load(self, kind: str, max_bytes: int | None) -> CellController | GuardedController:
         store, design = self.store, self.store.design
         if kind == "guarded":
             read = partial(store.read_chunk, "modes")
             sequences = Paged(store, read, np.int8, (design.problem.horizon,))
-            return GuardedPolicy(design, store.grid, sequences)
+            return GuardedController(design, store.grid, sequences)
         fitted = self._is_fitted(kind, max_bytes)
         holds = kind != "nearest" and (fitted or kind not in store.withdrawn)
         basin = 0.0 if kind == "nearest" else self.figures(kind, max_bytes).basin
-        policy = partial(
-            CellPolicy,
+        controller = partial(
+            CellController,
             kind,
             design,
             start_costs=self._table_costs,
@@ -84,7 +84,7 @@ class Laws:
         )
         if kind == "tree":
             tree = self._fit(max_bytes).tree if fitted else store.tree()
-            return policy(tree.grid, tree.answers() & (0xFF if holds else 0xFE), tree=tree)
+            return controller(tree.grid, tree.answers() & (0xFF if holds else 0xFE), tree=tree)
 
         def read_answers(number: int) -> Ints:
             if kind == "nearest":
@@ -93,7 +93,7 @@ class Laws:
             proven &= holds
             return encode(store.read_chunk("certified/mode", number), proven)
 
-        return policy(store.grid, Paged(store, read_answers, np.uint8))
+        return controller(store.grid, Paged(store, read_answers, np.uint8))
 
     @cached_property
     def _costs(self) -> Paged:

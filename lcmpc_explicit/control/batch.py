@@ -1,4 +1,4 @@
-"""What every control law offers: a decision for many states at once."""
+"""What every controller offers: a decision for many states at once."""
 
 from __future__ import annotations
 
@@ -25,8 +25,11 @@ class Status(enum.IntEnum):
     """NaN, infinity or a phase out of range: no mode (-1)."""
 
 
-class Policy(Protocol):
-    """A control law. All that a run must remember is one row of ``memory``, which starts as -1."""
+class BatchController(Protocol):
+    """A controller for many runs at once; `Controller` wraps one for a single run.
+
+    All that a run must remember is one row of ``memory``, which starts as -1.
+    """
 
     kind: str
     design: Design
@@ -41,28 +44,30 @@ class Policy(Protocol):
         ...
 
 
-def blank_memory(policy: Policy, runs: int) -> Ints:
+def blank_memory(controller: BatchController, runs: int) -> Ints:
     """The memory of ``runs`` runs that have not begun."""
-    return np.full((runs, policy.memory_size), -1, np.int8)
+    return np.full((runs, controller.memory_size), -1, np.int8)
 
 
-def choose_phase(policy: Policy, x: Floats, applied: int = -1) -> int:
+def choose_phase(controller: BatchController, x: Floats, applied: int = -1) -> int:
     """The phase of best status, then least cost, then least V; -1 if none has a mode.
 
     If a mode is ``applied`` through a delay, each phase is judged where that mode leads.
     """
-    design, p = policy.design, policy.design.problem.period
+    design, p = controller.design, controller.design.problem.period
     phases, states = np.arange(p), np.tile(x, (p, 1))
     if applied >= 0:
         states, phases = predict(design, states, phases, np.full(p, applied)), (phases + 1) % p
-    status = policy.decide(states, phases, blank_memory(policy, p))[1]
+    status = controller.decide(states, phases, blank_memory(controller, p))[1]
     served = np.flatnonzero(status <= Status.UNCERTIFIED)
     if not len(served):
         return -1
     states, phases = states[served], phases[served]
     z = states - design.cycle.states[phases]
     value = np.einsum("ji,jik,jk->j", z, design.P[phases], z)
-    return int(served[np.lexsort((value, policy.start_costs(states, phases), status[served]))[0]])
+    return int(
+        served[np.lexsort((value, controller.start_costs(states, phases), status[served]))[0]]
+    )
 
 
 def rail_thresholds(adc: Adc) -> Floats:

@@ -27,7 +27,7 @@ _MANY_SEQUENCES = 1e9  # beyond this, exact solves are slow enough to take fewer
 
 
 @dataclass(frozen=True)
-class Merit:
+class Performance:
     """The proven share of the feasible set, and the closed-loop cost over exact MPC's."""
 
     coverage: float
@@ -40,17 +40,17 @@ class Merit:
         return 4 * (1 - self.coverage) + min(self.cost_ratio or 1.0, 3.0) * self.coverage
 
 
-class Yardstick:
+class Evaluator:
     """Uniform MPC-feasible starts, with exact MPC's closed-loop cost from those that need it."""
 
     def __init__(self, design: Design, solver: Solver) -> None:
         self._design, self.solver, self._steps = design, solver, default_steps(design)
-        thrift = 4 if len(solver.model.A) ** solver.horizon > _MANY_SEQUENCES else 1
-        self._runs = int(np.clip(_STEPS // self._steps, _FEWEST_RUNS, _MOST_RUNS // thrift))
-        self._x, self._phase = draw_feasible(solver, _DRAWS // thrift, np.random.default_rng(1))
+        divisor = 4 if len(solver.model.A) ** solver.horizon > _MANY_SEQUENCES else 1
+        self._runs = int(np.clip(_STEPS // self._steps, _FEWEST_RUNS, _MOST_RUNS // divisor))
+        self._x, self._phase = draw_feasible(solver, _DRAWS // divisor, np.random.default_rng(1))
         self._exact = np.full(len(self._x), np.nan)
 
-    def on(self, design: Design) -> Yardstick:
+    def on(self, design: Design) -> Evaluator:
         """The same starts, for a design that differs only in what it asks of a proof."""
         other = copy.copy(self)
         other._design = design
@@ -66,8 +66,8 @@ class Yardstick:
         in_basin = quadratic(model.P[phase], x - model.cycle[phase]) < basin
         return proven[phase, grid.flatten(grid.index(x))] | in_basin
 
-    def measure(self, proof: Proof) -> Merit:
-        """The merit of a proof's modes."""
+    def measure(self, proof: Proof) -> Performance:
+        """The performance of a proof's modes."""
         x, phase = self._x, self._phase
         covered = self._covered(proof.grid, proof.rank >= 0, proof.basin)
         runs = np.flatnonzero(covered)[: self._runs]
@@ -76,7 +76,7 @@ class Yardstick:
         cost = closed_loop_costs(
             self._design, self.solver.model, proof.grid, proof.mode, x[runs], phase[runs]
         )
-        return Merit(float(covered.mean()), *ratio_of_sums(cost, self._exact[runs]))
+        return Performance(float(covered.mean()), *ratio_of_sums(cost, self._exact[runs]))
 
     def _run_exact(self, x: Floats, phase: Ints) -> Floats:
         """Stops as `closed_loop_costs` does."""
