@@ -8,13 +8,13 @@ Each cell of a whole block gets the best of its corners' sequences, with its tru
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.exact.branch_and_bound import sequence_cost
 from lcmpc_explicit.exact.model import Model
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.kernels import kernel
 
 _REGRET = 1e-3  # the share of the optimal cost below which a wrong mode does not matter
 _NEAR = 3  # block widths from the cycle's point within which a block splits
@@ -63,7 +63,7 @@ def solve_adaptively(
     return cost, modes, solved
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _least_regret(
     model: Model, x: Floats, j: int, corners: Ints, cost: Floats, modes: Ints
 ) -> Floats:
@@ -79,7 +79,7 @@ def _least_regret(
     return least
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _fill_from_corners(
     model: Model,
     x: Floats,

@@ -5,13 +5,21 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numba import njit
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.certify.proof import level_unit, state_error
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import Model, flatten_design
 from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.kernels import (
+    add_quadratic,
+    affine,
+    cell_centre,
+    cell_number,
+    in_box,
+    kernel,
+    step,
+)
 
 RUN_TAIL = 1e-3  # a run ends early once V, which stands for what is left, is this share of its cost
 
@@ -60,47 +68,50 @@ def score_modes(design: Design, grid: Grid, solved: Grid, first_mode: Ints, cost
     return score
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _score(
     model: Model, cells: Ints, solved: Ints, cost: Floats, unit: float, score: Floats
 ) -> None:
-    n = len(model.axes)
-    p, size, m = score.shape
-    x, image, centre, value = np.empty(n), np.empty(n), np.empty(n), np.empty(m)
+    n, (p, size, m) = len(model.axes), score.shape
+    x, points, value = np.empty(n), np.empty((2, n)), np.empty(m)
     width, solved_width = (model.upper - model.lower) / cells, (model.upper - model.lower) / solved
     scale = 1 / solved_width
     for j in range(p):
-        after = (j + 1) % p
         for cell in range(size):
-            rest = cell
-            for i in range(n - 1, -1, -1):
-                x[i] = model.lower[i] + (rest % cells[i] + 0.5) * width[i]
-                rest //= cells[i]
+            cell_centre(model.lower, width, cells, cell, x, model.axes)
             best = np.inf
             for u in range(m):
-                target = 0
-                for i in range(n):
-                    total = model.b[j, u, i]
-                    for k in range(n):
-                        total += model.A[u, i, k] * x[k]
-                    index = int(min(max((total - model.lower[i]) * scale[i], 0.0), solved[i] - 1.0))
-                    target = target * solved[i] + index
-                    image[i] = total - model.cycle[after, i]
-                    centre[i] = (
-                        model.lower[i] + (index + 0.5) * solved_width[i] - model.cycle[after, i]
-                    )
-                at_image, at_centre = 0.0, 1e-300
-                for i in range(n):
-                    for k in range(n):
-                        at_image += model.P[after, i, k] * image[i] * image[k]
-                        at_centre += model.P[after, i, k] * centre[i] * centre[k]
-                # Between centres the optimal cost is taken to vary as V does. Where the MPC is
-                # infeasible, twice V ranks such modes last and still points towards the cycle.
-                share = min(cost[after, target] / at_centre, 2.0)
-                value[u] = (model.mode_cost[j, u] + share * at_image) / unit
+                to_go = _cost_to_go(model, j, u, x, solved, solved_width, scale, cost, points)
+                value[u] = (model.mode_cost[j, u] + to_go) / unit
                 best = min(best, value[u])
             for u in range(m):
                 score[j, cell, u] = min(value[u] - best + 1e-6 * best, 1e30) + 1e-30
+
+
+@step
+def _cost_to_go(
+    model: Model,
+    j: int,
+    u: int,
+    x: Floats,
+    cells: Ints,
+    width: Floats,
+    scale: Floats,
+    cost: Floats,
+    points: Floats,
+) -> float:
+    """The optimal cost where mode ``u`` leads, from that of the nearest centre."""
+    n, after = len(model.axes), j + 1 if j + 1 < len(model.cycle) else 0
+    image, centre, cell = points[0], points[1], 0
+    affine(model.A[u], model.b[j, u], x, image, model.axes)
+    for i in range(n):
+        index = int(min(max((image[i] - model.lower[i]) * scale[i], 0.0), cells[i] - 1.0))
+        cell, centre[i] = cell * cells[i] + index, model.lower[i] + (index + 0.5) * width[i]
+    # Between centres the optimal cost is taken to vary as V does. Where the MPC is infeasible,
+    # twice V ranks such modes last and still points towards the cycle.
+    P, point = model.P[after], model.cycle[after]
+    share = min(cost[after, cell] / add_quadratic(1e-300, P, centre, point, model.axes), 2.0)
+    return share * add_quadratic(0.0, P, image, point, model.axes)
 
 
 def closed_loop_costs(
@@ -127,7 +138,7 @@ def closed_loop_costs(
     return _roll(model, np.array(grid.cells), mode, x, phase, errors, tail, counts)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _roll(
     model: Model,
     cells: Ints,
@@ -138,33 +149,45 @@ def _roll(
     tail: float,
     visits: Floats,
 ) -> Floats:
-    n, p, scale = len(model.axes), len(model.cycle), cells / (model.upper - model.lower)
-    costs, x = np.zeros(len(x0)), np.empty((2, n))
+    n, scale = len(model.axes), cells / (model.upper - model.lower)
+    costs, x = np.empty(len(x0)), np.empty((3, n))
     for run in range(len(x0)):
-        x[0], j = x0[run], phase[run]
-        for step in range(len(errors)):
-            now, cell, stage, value, inside = step & 1, 0, 0.0, 0.0, True
-            for i in range(n):
-                seen = x[now, i] + errors[step, 0, i]
-                inside &= model.lower[i] <= seen <= model.upper[i]
-                cell = cell * cells[i] + min(int((seen - model.lower[i]) * scale[i]), cells[i] - 1)
-                for k in range(n):
-                    product = (x[now, i] - model.cycle[j, i]) * (x[now, k] - model.cycle[j, k])
-                    stage += model.Q[i, k] * product
-                    value += model.P[j, i, k] * product
-            if not inside or mode[j, cell] < 0:
-                costs[run] = np.inf
-                break
-            if value < tail * costs[run]:
-                costs[run] += value
-                break
-            u = mode[j, cell]
-            if len(visits):
-                visits[j, cell] += 1
-            costs[run] += stage + model.mode_cost[j, u]
-            for i in range(n):
-                x[1 - now, i] = model.b[j, u, i] + errors[step, 1, i]
-                for k in range(n):
-                    x[1 - now, i] += model.A[u, i, k] * x[now, k]
-            j = j + 1 if j + 1 < p else 0
+        x[0] = x0[run]
+        costs[run] = _run_cost(model, cells, scale, mode, x, phase[run], errors, tail, visits)
     return costs
+
+
+@step
+def _run_cost(
+    model: Model,
+    cells: Ints,
+    scale: Floats,
+    mode: Ints,
+    x: Floats,
+    j: int,
+    errors: Floats,
+    tail: float,
+    visits: Floats,
+) -> float:
+    """One run from ``x[0]``; the other two rows of ``x`` are scratch space."""
+    n, cost, seen = len(model.axes), 0.0, x[2]
+    for k in range(len(errors)):
+        now, after = x[k & 1], x[1 - (k & 1)]
+        for i in range(n):
+            seen[i] = now[i] + errors[k, 0, i]
+        if not in_box(model.lower, model.upper, seen, model.axes):
+            return np.inf
+        cell = cell_number(model.lower, scale, cells, seen, model.axes)
+        u, value = mode[j, cell], add_quadratic(0.0, model.P[j], now, model.cycle[j], model.axes)
+        if u < 0:
+            return np.inf
+        if value < tail * cost:
+            return cost + value
+        if len(visits):
+            visits[j, cell] += 1
+        cost += add_quadratic(model.mode_cost[j, u], model.Q, now, model.cycle[j], model.axes)
+        affine(model.A[u], model.b[j, u], now, after, model.axes)
+        for i in range(n):
+            after[i] += errors[k, 1, i]
+        j = j + 1 if j + 1 < len(model.cycle) else 0
+    return cost

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.exact.model import Model
 from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.kernels import cell_centre, dot, kernel, step
 
 
 class Graph(NamedTuple):
@@ -56,42 +56,56 @@ def build_graph(model: Model, grid: Grid, spread: Floats) -> Graph:
     return graph
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _link(
     model: Model, cells: Ints, width: Floats, half: Floats, shortest: Ints, graph: Graph
 ) -> None:
-    n = len(model.axes)
-    count, size, m = graph.first.shape
+    n, (count, size, m) = len(model.axes), graph.first.shape
     x = np.empty(n)
     for s in range(count):
         for cell in range(size):
-            rest = cell
-            for i in range(n - 1, -1, -1):
-                x[i] = model.lower[i] + (rest % cells[i] + 0.5) * width[i]
-                rest //= cells[i]
+            cell_centre(model.lower, width, cells, cell, x, model.axes)
             for u in range(m):
-                first, shape, inside = 0, u << n, True
-                for i in range(n):
-                    total = model.b[s, u, i] - model.lower[i]
-                    for k in range(n):
-                        total += model.A[u, i, k] * x[k]
-                    low, high = total / width[i] - half[u, i], total / width[i] + half[u, i]
-                    if not (low >= 0 and high < cells[i]):
-                        inside = False
-                        break
-                    longer = int(high) - int(low) >= shortest[u, i]
-                    inside &= int(low) + shortest[u, i] + longer <= cells[i]
-                    first = first * cells[i] + int(low)
-                    shape |= longer << i
-                graph.first[s, cell, u] = first if inside else -1
-                graph.shape[s, cell, u] = shape
-                if inside:
-                    graph.starts[s, u, first] += 1
-        for u in range(m):  # a counting sort of the cells by where their boxes start
-            for cell in range(size):
-                graph.starts[s, u, cell + 1] += graph.starts[s, u, cell]
-            for cell in range(size):
-                first = graph.first[s, cell, u]
-                if first >= 0:
-                    graph.starts[s, u, first] -= 1
-                    graph.sources[s, u, graph.starts[s, u, first]] = cell
+                box = _image_box(model, s, u, x, cells, width, half, shortest)
+                graph.first[s, cell, u], graph.shape[s, cell, u] = box
+        for u in range(m):
+            _sort_by_first(graph.first[s, :, u], graph.starts[s, u], graph.sources[s, u])
+
+
+@step
+def _image_box(
+    model: Model,
+    s: int,
+    u: int,
+    x: Floats,
+    cells: Ints,
+    width: Floats,
+    half: Floats,
+    shortest: Ints,
+) -> tuple[int, int]:
+    """The first cell and the shape of the box that holds the image of the cell around ``x``."""
+    n, first, shape = len(model.axes), 0, u << len(model.axes)
+    for i in range(n):
+        middle = (dot(model.A[u, i], x, model.axes) + model.b[s, u, i] - model.lower[i]) / width[i]
+        low, high = middle - half[u, i], middle + half[u, i]
+        if not (low >= 0 and high < cells[i]):
+            return -1, shape
+        longer = int(high) - int(low) >= shortest[u, i]
+        if int(low) + shortest[u, i] + longer > cells[i]:
+            return -1, shape
+        first, shape = first * cells[i] + int(low), shape | longer << i
+    return first, shape
+
+
+@step
+def _sort_by_first(first: Ints, starts: Ints, sources: Ints) -> None:
+    """A counting sort of the cells by where their boxes start."""
+    for cell in range(len(first)):
+        if first[cell] >= 0:
+            starts[first[cell]] += 1
+    for cell in range(len(first)):
+        starts[cell + 1] += starts[cell]
+    for cell in range(len(first)):
+        if first[cell] >= 0:
+            starts[first[cell]] -= 1
+            sources[starts[first[cell]]] = cell

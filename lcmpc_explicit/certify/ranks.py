@@ -7,19 +7,32 @@ only rise; a cell whose rank would pass its cap under every mode is lost.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
-from numba import njit
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.certify.graph import Graph
 from lcmpc_explicit.certify.moves import ABSORBED, LIMIT, SAFE
+from lcmpc_explicit.kernels import kernel, step
 
 LOST = 2 * LIMIT
 _CROWD = 8  # once one cell in so many has risen, a plain sweep is quicker than a work list
 _PATIENCE = 12  # lifts of one cell before it is presumed to lie on a loop that never settles
 
 
-@njit(cache=True, nogil=True)
+class _Rules(NamedTuple):
+    """One phase's part of the arguments of `lift_ranks`."""
+
+    weight: Ints
+    flags: Ints
+    score: Floats
+    cap: Ints
+    minimal: bool
+    stride: int
+
+
+@kernel
 def lift_ranks(
     graph: Graph,
     weight: Ints,
@@ -51,8 +64,9 @@ def lift_ranks(
         before, idle = (j + p - 1) % p, idle + 1 if lengths[j] == 0 else 0
         cells = every if lengths[j] == size else np.sort(queue[j, : lengths[j]])
         waiting[j][cells], lengths[j] = False, 0
-        rules = (weight[j], flags[j], score[j], cap[j], minimal, stride)
-        count = _lift_cells(graph, j, cells, rules, rank[after], lifts[j], mode[j], rank[j], risen)
+        rules = _Rules(weight[j], flags[j], score[j], cap[j], minimal, stride)
+        s = j % len(graph.first)
+        count = _lift_cells(graph, s, cells, rules, rank[after], lifts[j], mode[j], rank[j], risen)
         if minimal and visits <= effort * p * size < visits + len(cells):
             cap = np.minimum(cap, rank)
         visits += len(cells)
@@ -65,64 +79,79 @@ def lift_ranks(
             )  # fmt: skip
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _lift_cells(
     graph: Graph,
-    j: int,
+    s: int,
     cells: Ints,
-    rules: tuple[Ints, Ints, Floats, Ints, bool, int],
+    rules: _Rules,
     next_rank: Ints,
     lifts: Ints,
     mode: Ints,
     rank: Ints,
     risen: Ints,
 ) -> int:
-    """Give each of these cells of phase j a mode and the rank it needs; list those that rose."""
-    weight, flags, score, cap, minimal, stride = rules
-    s, offsets, bounds, count = j % len(graph.first), graph.offsets, graph.bounds, 0
-    first, shape = graph.first[s], graph.shape[s]
+    """Give each of these cells of one phase a mode and the rank it needs; list those that rose."""
+    count = 0
     for cell in cells:
         old = rank[cell]
         if old == LOST:
             continue
-        chosen, chosen_need, tried, best_score = -1, LOST, -1, np.inf
-        # The mode in use comes first; in a minimal game a cell leaves it only to avoid a lift.
-        for attempt in range(-1, weight.shape[1]):
-            u = mode[cell] if attempt < 0 else attempt
-            if u < 0 or u == tried or not flags[cell, u] & SAFE:
-                continue
-            if not minimal and chosen >= 0 and score[cell, u] >= best_score:
-                continue
-            need = 0
-            if not flags[cell, u] & ABSORBED:
-                corner, box = first[cell, u], shape[cell, u]
-                if corner < 0:
-                    continue
-                for k in range(bounds[box], bounds[box + 1]):
-                    need = max(need, next_rank[corner + offsets[k]])
-                if need == LOST:
-                    continue
-            need += weight[cell, u]
-            if attempt < 0:
-                tried = u
-            if need > cap[cell] or (minimal and need >= chosen_need):
-                continue
-            chosen, chosen_need, best_score = u, need, score[cell, u]
-            if attempt < 0 and (need <= old or not minimal):
-                break
+        chosen, need = _choose_mode(graph, s, cell, rules, next_rank, mode[cell], old)
         mode[cell] = chosen
-        if chosen_need <= old:
+        if need <= old:
             continue
-        if chosen >= 0 and weight[cell, chosen] > 0:
+        if chosen >= 0 and rules.weight[cell, chosen] > 0:
             lifts[cell] = min(lifts[cell] + 1, 255)
-            ahead = max(lifts[cell] - _PATIENCE, 0) ** 2 * stride
-            chosen_need = min(max(chosen_need, old + ahead), cap[cell])
-        rank[cell], risen[count] = chosen_need, cell
+            ahead = max(lifts[cell] - _PATIENCE, 0) ** 2 * rules.stride
+            need = min(max(need, old + ahead), rules.cap[cell])
+        rank[cell], risen[count] = need, cell
         count += 1
     return count
 
 
-@njit(cache=True, nogil=True)
+@step
+def _choose_mode(
+    graph: Graph, s: int, cell: int, rules: _Rules, next_rank: Ints, current: int, rank: int
+) -> tuple[int, int]:
+    """A cell's mode and the rank that it needs; -1 and LOST if none fits its cap."""
+    chosen, chosen_need, best_score = -1, LOST, np.inf
+    # The mode in use comes first; in a minimal game a cell leaves it only to avoid a lift.
+    for attempt in range(-1, rules.weight.shape[1]):
+        u = current if attempt < 0 else attempt
+        if u < 0 or attempt == current >= 0 or not rules.flags[cell, u] & SAFE:
+            continue
+        if not rules.minimal and chosen >= 0 and rules.score[cell, u] >= best_score:
+            continue
+        need = (
+            0
+            if rules.flags[cell, u] & ABSORBED
+            else _ranks_reached(graph, s, cell, u, next_rank)[1]
+        )
+        if need == LOST:
+            continue
+        need += rules.weight[cell, u]
+        if need > rules.cap[cell] or (rules.minimal and need >= chosen_need):
+            continue
+        chosen, chosen_need, best_score = u, need, rules.score[cell, u]
+        if attempt < 0 and (need <= rank or not rules.minimal):
+            break
+    return chosen, chosen_need
+
+
+@step
+def _ranks_reached(graph: Graph, s: int, cell: int, u: int, rank: Ints) -> tuple[int, int]:
+    """The least and the most of 0 and the ranks that an image touches; -1, LOST off the grid."""
+    corner, box, lowest, highest = graph.first[s, cell, u], graph.shape[s, cell, u], 0, 0
+    if corner < 0:
+        return -1, LOST
+    for k in range(graph.bounds[box], graph.bounds[box + 1]):
+        found = rank[corner + graph.offsets[k]]
+        lowest, highest = min(lowest, found), max(highest, found)
+    return lowest, highest
+
+
+@kernel
 def _queue_sources(
     graph: Graph,
     j: int,
@@ -156,7 +185,7 @@ def _queue_sources(
     return length
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def allowed_modes(graph: Graph, weight: Ints, flags: Ints, rank: Ints) -> Bools:
     """Every mode (p, cells, m) that these ranks prove; a negative rank is an unproven cell."""
     p, size, m = weight.shape
@@ -169,11 +198,6 @@ def allowed_modes(graph: Graph, weight: Ints, flags: Ints, rank: Ints) -> Bools:
                     continue
                 lowest, highest = 0, 0
                 if not flags[j, cell, u] & ABSORBED:
-                    corner, box = graph.first[s, cell, u], graph.shape[s, cell, u]
-                    if corner < 0:
-                        continue
-                    for k in range(graph.bounds[box], graph.bounds[box + 1]):
-                        found = rank[after, corner + graph.offsets[k]]
-                        lowest, highest = min(lowest, found), max(highest, found)
+                    lowest, highest = _ranks_reached(graph, s, cell, u, rank[after])
                 allowed[j, cell, u] = lowest >= 0 and highest + weight[j, cell, u] <= rank[j, cell]
     return allowed

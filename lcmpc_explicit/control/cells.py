@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from numba import njit
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.certify.proof import level_factors, level_unit
@@ -14,6 +13,7 @@ from lcmpc_explicit.control.batch import Status
 from lcmpc_explicit.control.paged import Paged
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.kernels import kernel
 from lcmpc_explicit.tree.tree import Tree
 
 _CERTIFIED, _UNCERTIFIED, _OUTSIDE, _INVALID = map(int, Status)
@@ -31,7 +31,7 @@ def ellipsoid_constants(design: Design) -> Floats:
     return np.ascontiguousarray(np.concatenate(rows, axis=1), np.float32)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def locate(
     cells: tuple[int, ...], box: Floats, scaling: Floats, p: int, x: Floats, phase: Ints, out: Ints
 ) -> None:
@@ -46,7 +46,7 @@ def locate(
         out[s] = -_INVALID if not finite else cell if inside else -_OUTSIDE
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _answer(
     cells: tuple[int, ...],
     box: Floats,
@@ -78,7 +78,7 @@ def _answer(
     return mode, status
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _answer_one(
     cells: tuple[int, ...],
     box: Floats,

@@ -6,10 +6,9 @@ It computes in float32 and in deviations ``z`` from the cycle, as the exported C
 from __future__ import annotations
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.certify.proof import level_unit, state_error
@@ -19,6 +18,7 @@ from lcmpc_explicit.control.paged import Paged
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import flatten_design, quadratic
 from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.kernels import Axes, kernel, step
 from lcmpc_explicit.problem.views import constraints
 
 BETTER = np.float32(0.9999)  # a new sequence must gain more than rounding could pretend
@@ -100,55 +100,102 @@ def make_guard(design: Design, grid: Grid) -> Guard:
     )
 
 
-@njit(cache=True, nogil=True)
+@step
+def _dot(total: Any, a: Floats, z: Floats, cells: Axes) -> Any:
+    """``total + a' z``, in float32 and in the exported C's order."""
+    for i in range(len(cells)):
+        total += a[i] * z[i]
+    return total
+
+
+@step
+def _add_form(total: Any, M: Floats, z: Floats, cells: Axes) -> Any:
+    """``total + z' M z``, likewise."""
+    for i in range(len(cells)):
+        total += _dot(np.float32(0), M[i], z, cells) * z[i]
+    return total
+
+
+@step
+def _in_tube(guard: Guard, cells: Axes, j: int, z: Floats, limit: float) -> bool:
+    for r in range(guard.tube_H.shape[1]):
+        if not _dot(np.float32(0), guard.tube_H[j, r], z, cells) <= limit:
+            return False
+    return _add_form(np.float32(0), guard.tube_shape[j], z, cells) <= limit * limit
+
+
+@step
 def _roll_out(
-    guard: Guard, n: int, x: Floats, j: int, modes: Ints, tight: int, z: Floats
-) -> np.float32:
-    """The cost of ``modes`` from ``x``, or inf; ``z`` (2, n) is scratch space."""
-    zero, never = np.float32(0), np.float32(np.inf)
-    cost = zero
-    for i in range(n):
+    guard: Guard, cells: Axes, x: Floats, j: int, modes: Ints, tight: int, z: Floats
+) -> Any:
+    """The float32 cost of ``modes`` from ``x``, or inf; ``z`` (2, n) is scratch space."""
+    cost, never = np.float32(0), np.float32(np.inf)
+    for i in range(len(cells)):
         z[0, i] = np.float32(x[i]) - guard.cycle[j, i]
-    for step in range(len(modes)):
-        u, now = modes[step], step & 1
+    for k in range(len(modes)):
+        u, now = modes[k], z[k & 1]
         if u < 0:
             return never
-        for r in range(0 if step else guard.first_row, len(guard.H)):
-            total = zero
-            for i in range(n):
-                total += guard.H[r, i] * z[now, i]
-            if not total <= guard.h[tight, j, r]:
+        for r in range(0 if k else guard.first_row, len(guard.H)):
+            if not _dot(np.float32(0), guard.H[r], now, cells) <= guard.h[tight, j, r]:
                 return never
-        cost += guard.mode_cost[j, u]
-        for i in range(n):
-            weighted, total = zero, guard.offset[j, u, i]
-            for k in range(n):
-                weighted += guard.Q[i, k] * z[now, k]
-                total += guard.A[u, i, k] * z[now, k]
-            cost += weighted * z[now, i]
-            z[1 - now, i] = total
+        cost = _add_form(cost + guard.mode_cost[j, u], guard.Q, now, cells)
+        for i in range(len(cells)):
+            z[1 - (k & 1), i] = _dot(guard.offset[j, u, i], guard.A[u, i], now, cells)
         j = j + 1 if j + 1 < len(guard.cycle) else 0
-    now, limit, level = len(modes) & 1, guard.tube_limit[tight], zero
-    for r in range(guard.tube_H.shape[1]):
-        total = zero
-        for i in range(n):
-            total += guard.tube_H[j, r, i] * z[now, i]
-        if not total <= limit:
-            return never
-    for i in range(n):
-        weighted, total = zero, zero
-        for k in range(n):
-            weighted += guard.P[j, i, k] * z[now, k]
-            total += guard.tube_shape[j, i, k] * z[now, k]
-        cost += weighted * z[now, i]
-        level += total * z[now, i]
-    return cost if level <= limit * limit and cost < never else never
+    now = z[len(modes) & 1]
+    cost = _add_form(cost, guard.P[j], now, cells)
+    return (
+        cost if _in_tube(guard, cells, j, now, guard.tube_limit[tight]) and cost < never else never
+    )
 
 
-@njit(cache=True, nogil=True)
+@step
+def _neighbour(cells: Axes, cell: int, offset: Ints) -> int:
+    """The cell at this ``offset`` (n,) from another, or the nearest that is on the grid."""
+    other, stride = 0, 1
+    for i in range(len(cells) - 1, -1, -1):
+        other += min(max(cell % cells[i] + offset[i], 0), cells[i] - 1) * stride
+        cell, stride = cell // cells[i], stride * cells[i]
+    return other
+
+
+@kernel
+def _improve_plan(
+    guard: Guard,
+    cells: Axes,
+    sequences: Ints,
+    x: Floats,
+    j: int,
+    cell: int,
+    plan: Ints,
+    z: Floats,
+) -> float:
+    """Replace ``plan`` by a better sequence, if there is one; the cost of what it then holds.
+
+    The neighbours' sequences and the cycle's own are tried at a start, or if all else fails.
+    """
+    running = plan[0] >= 0
+    best = _roll_out(guard, cells, x, j, plan, PROVEN, z)
+    for k in range(len(guard.neighbours) + 1):
+        if k == 1 and running and best < np.inf:
+            break
+        if k < len(guard.neighbours):
+            candidate = sequences[j, _neighbour(cells, cell, guard.neighbours[k])]
+        else:
+            candidate = np.empty_like(plan)
+            for ahead in range(len(plan)):
+                candidate[ahead] = guard.cycle_modes[(j + ahead) % len(guard.cycle)]
+        cost = _roll_out(guard, cells, x, j, candidate, NEW, z)
+        if cost < best * BETTER:
+            best, plan[:] = cost, candidate
+    return best
+
+
+@kernel
 def _decide(
     guard: Guard,
-    cells: tuple[int, ...],
+    cells: Axes,
     sequences: Ints,
     x: Floats,
     phase: Ints,
@@ -158,36 +205,16 @@ def _decide(
     """Modes, statuses and costs; each row of ``plan`` is left shifted for the next step."""
     n, p, horizon = len(cells), len(guard.cycle), plan.shape[1]
     mode, status = np.full(len(x), -1), np.full(len(x), _OUTSIDE, np.int8)
-    costs = np.full(len(x), np.inf)
-    z, resting = np.empty((2, n), np.float32), np.empty(horizon, np.int8)
+    costs, z = np.full(len(x), np.inf), np.empty((2, n), np.float32)
     for s in range(len(x)):
-        j, state, kept = phase[s], x[s], plan[s]
+        j, kept, running = phase[s], plan[s], plan[s, 0] >= 0
         if cell[s] < 0:
             status[s], kept[:] = -cell[s], -1
             continue
-        running = kept[0] >= 0
-        best = _roll_out(guard, n, state, j, kept, PROVEN, z)
-        for k in range(len(guard.neighbours) + 1):
-            if k == 1 and running and best < np.inf:
-                break
-            if k < len(guard.neighbours):
-                rest, other, stride = cell[s], 0, 1
-                for i in range(n - 1, -1, -1):
-                    index = rest % cells[i] + guard.neighbours[k, i]
-                    other += min(max(index, 0), cells[i] - 1) * stride
-                    rest, stride = rest // cells[i], stride * cells[i]
-                candidate = sequences[j, other]
-            else:
-                for step in range(horizon):
-                    resting[step] = guard.cycle_modes[(j + step) % p]
-                candidate = resting
-            cost = _roll_out(guard, n, state, j, candidate, NEW, z)
-            if cost < best * BETTER:
-                best, kept[:] = cost, candidate
-        costs[s] = best
-        if best < np.inf:
+        costs[s] = _improve_plan(guard, cells, sequences, x[s], j, cell[s], kept, z)
+        if costs[s] < np.inf:
             status[s] = _CERTIFIED
-        elif _roll_out(guard, n, state, j, kept, LOOSE, z) < np.inf:  # too close to call
+        elif _roll_out(guard, cells, x[s], j, kept, LOOSE, z) < np.inf:  # too close to call
             status[s] = _UNCERTIFIED
         elif running and sequences[j, cell[s], 0] >= 0:  # knocked off course: the table's advice
             status[s], kept[:] = _UNCERTIFIED, sequences[j, cell[s]]
@@ -195,8 +222,8 @@ def _decide(
             kept[:] = -1
             continue
         mode[s] = kept[0]
-        for step in range(horizon - 1):
-            kept[step] = kept[step + 1]
+        for k in range(horizon - 1):
+            kept[k] = kept[k + 1]
         kept[horizon - 1] = guard.cycle_modes[(j + horizon) % p]
     return mode, status, costs
 

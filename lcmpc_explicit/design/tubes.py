@@ -176,7 +176,7 @@ def _deviation_model(problem: Problem, cycle: Cycle) -> tuple[Floats, Floats]:
 
 
 def _steepest_row(A: Floats, normals: Floats) -> float:
-    """Estimate the largest 1-norm that a constraint reaches as it is pulled back through the cycle."""
+    """Estimate the largest 1-norm of a constraint that is pulled back through the cycle."""
     transition, pulled = np.eye(A.shape[1]), []
     for step, normal in zip(A, normals, strict=True):
         pulled.append(normal @ transition)

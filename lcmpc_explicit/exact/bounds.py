@@ -12,11 +12,20 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.exact.model import Model
 from lcmpc_explicit.geometry.grid import Grid, spread_cells
+from lcmpc_explicit.kernels import (
+    Axes,
+    abs_dot,
+    cell_centre,
+    dot,
+    in_polytope,
+    kernel,
+    quadratic_and_slope,
+    step,
+)
 
 _ROUND_DOWN = 1 - 2.0**-20  # outweighs the float32 roundings of one level of the recursion
 _PAD = 1e-6  # of a cell's width; outweighs the rounding of a state's position
@@ -28,6 +37,14 @@ class Bounds(NamedTuple):
     to_go: Floats  # (horizon - 1, cells, p), float32
     cells: Ints  # (n,)
     scale: Floats  # (n,), cells per unit of state
+
+
+class _Box(NamedTuple):
+    """The indices (n,) of a box's first and last cell, and of the one being visited."""
+
+    first: Ints
+    last: Ints
+    at: Ints
 
 
 def no_bounds(model: Model, horizon: int) -> Bounds:
@@ -60,7 +77,7 @@ def compute_bounds(model: Model, horizon: int, size: int, jobs: int) -> Bounds:
     return Bounds(to_go, cells, 1 / grid.width)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _least_costs(
     model: Model, cells: Ints, width: Floats, start: int, stop: int, stage: Floats, end: Floats
 ) -> None:
@@ -69,42 +86,39 @@ def _least_costs(
     A convex function lies above its tangent at the centre. The terminal cost is inf on cells
     that surely miss the tube.
     """
-    n = len(model.axes)
-    half = width * (0.5 + _PAD)
+    n, half = len(model.axes), width * (0.5 + _PAD)
     reach = (np.abs(model.tube_H) * half).sum(axis=2) + model.tube_h
-    x = np.empty(n)
+    x, slope = np.empty(n), np.empty(n)
     for cell in range(start, stop):
-        rest = cell
-        for i in range(n - 1, -1, -1):
-            x[i] = model.lower[i] + (rest % cells[i] + 0.5) * width[i]
-            rest //= cells[i]
+        cell_centre(model.lower, width, cells, cell, x, model.axes)
         for j in range(len(model.cycle)):
-            least_stage, least_end, least_level = 0.0, 0.0, 0.0
-            for i in range(n):
-                q, v, e = 0.0, 0.0, 0.0
-                for k in range(n):
-                    z = x[k] - model.cycle[j, k]
-                    q += model.Q[i, k] * z
-                    v += model.P[j, i, k] * z
-                    e += model.tube_shape[j, i, k] * z
-                z = x[i] - model.cycle[j, i]
-                least_stage += q * z - 2 * abs(q) * half[i]
-                least_end += v * z - 2 * abs(v) * half[i]
-                least_level += e * z - 2 * abs(e) * half[i]
-            misses = least_level > 1
-            for r in range(reach.shape[1]):
-                total = 0.0
-                for i in range(n):
-                    total += model.tube_H[j, r, i] * x[i]
-                if total > reach[j, r]:
-                    misses = True
-                    break
-            # The cap keeps float32 sums finite: inf must only ever mean infeasible.
-            stage[cell, j] = min(max(least_stage, 0.0), 1e35) * _ROUND_DOWN
-            end[cell, j] = np.inf if misses else min(max(least_end, 0.0), 1e35) * _ROUND_DOWN
+            stage[cell, j], end[cell, j] = _least_in_cell(model, j, x, half, reach, slope)
 
 
-@njit(cache=True, nogil=True)
+@step
+def _least_in_cell(
+    model: Model, j: int, x: Floats, half: Floats, reach: Floats, slope: Floats
+) -> tuple[float, float]:
+    centre = model.cycle[j]
+    # The cap keeps float32 sums finite: inf must only ever mean infeasible.
+    stage = min(_least_quadratic(model.Q, x, centre, half, slope, model.axes), 1e35) * _ROUND_DOWN
+    level = _least_quadratic(model.tube_shape[j], x, centre, half, slope, model.axes)
+    if level > 1 or not in_polytope(model.tube_H[j], reach[j], x, model.axes):
+        return stage, np.inf
+    return stage, min(
+        _least_quadratic(model.P[j], x, centre, half, slope, model.axes), 1e35
+    ) * _ROUND_DOWN
+
+
+@step
+def _least_quadratic(
+    M: Floats, x: Floats, centre: Floats, half: Floats, slope: Floats, axes: Axes
+) -> float:
+    value = quadratic_and_slope(M, x, centre, slope, axes)
+    return max(value - 2 * abs_dot(slope, half, axes), 0.0)
+
+
+@kernel
 def _step_back(
     model: Model,
     cells: Ints,
@@ -116,51 +130,62 @@ def _step_back(
     out: Floats,
 ) -> None:
     """One level of the recursion. Unless ``b`` varies with the phase, phases share each image."""
-    n = len(model.axes)
-    p, m = model.mode_cost.shape
+    n, (p, m) = len(model.axes), model.mode_cost.shape
     half = (np.abs(model.A) * width).sum(axis=2) / width * (0.5 + _PAD) + _PAD
-    scale = 1 / width
-    x = np.empty(n)
-    first, last, at = np.empty(n, np.int64), np.empty(n, np.int64), np.empty(n, np.int64)
-    least = np.empty(p + 1, np.float32)
+    scale, x = 1 / width, np.empty(n)
+    box = _Box(np.empty(n, np.int64), np.empty(n, np.int64), np.empty(n, np.int64))
+    count, least = 1 if varying else p, np.empty(p + 1, np.float32)
     for cell in range(start, stop):
-        rest = cell
-        for i in range(n - 1, -1, -1):
-            x[i] = model.lower[i] + (rest % cells[i] + 0.5) * width[i]
-            rest //= cells[i]
+        cell_centre(model.lower, width, cells, cell, x, model.axes)
         for j in range(p):
             out[cell, j] = np.inf
         for source in range(p if varying else 1):
             for u in range(m):
-                empty = False
-                for i in range(n):
-                    total = model.b[source, u, i] - model.lower[i]
-                    for k in range(n):
-                        total += model.A[u, i, k] * x[k]
-                    low, high = total * scale[i] - half[u, i], total * scale[i] + half[u, i]
-                    empty |= (high < 0) | (low > cells[i])
-                    first[i] = at[i] = int(min(max(low, 0.0), cells[i] - 1.0))
-                    last[i] = int(min(max(high, 0.0), cells[i] - 1.0))
-                if empty:
+                if not _image_box(model, source, u, x, half, scale, cells, box):
                     continue
-                begin, count = (source, 1) if varying else (0, p)
-                shift = (source + 1) % p if varying else 0
-                for j in range(count):
-                    least[j] = np.inf
-                axis = 0
-                while axis >= 0:
-                    touched = 0
-                    for i in range(n):
-                        touched = touched * cells[i] + at[i]
-                    for j in range(count):
-                        least[j] = min(least[j], later[touched, shift + j])
-                    axis = n - 1
-                    while axis >= 0 and at[axis] == last[axis]:
-                        at[axis] = first[axis]
-                        axis -= 1
-                    if axis >= 0:
-                        at[axis] += 1
+                _least_in_box(
+                    later, (source + 1) % p if varying else 0, count, cells, box, least, model.axes
+                )
                 least[count] = least[0]
                 for j in range(count):
-                    value = (least[j + 1] + min(model.mode_cost[begin + j, u], 1e35)) * _ROUND_DOWN
-                    out[cell, begin + j] = min(out[cell, begin + j], value)
+                    value = (least[j + 1] + min(model.mode_cost[source + j, u], 1e35)) * _ROUND_DOWN
+                    out[cell, source + j] = min(out[cell, source + j], value)
+
+
+@step
+def _image_box(
+    model: Model, j: int, u: int, x: Floats, half: Floats, scale: Floats, cells: Ints, box: _Box
+) -> bool:
+    """``box`` receives the cells that the image touches; false if there are none."""
+    n, touches = len(model.axes), True
+    for i in range(n):
+        middle = (dot(model.A[u, i], x, model.axes) + model.b[j, u, i] - model.lower[i]) * scale[i]
+        low, high = middle - half[u, i], middle + half[u, i]
+        touches &= (high >= 0) & (low <= cells[i])
+        box.first[i] = int(min(max(low, 0.0), cells[i] - 1.0))
+        box.last[i] = int(min(max(high, 0.0), cells[i] - 1.0))
+    return touches
+
+
+@step
+def _least_in_box(
+    values: Floats, first_phase: int, count: int, cells: Ints, box: _Box, least: Floats, axes: Axes
+) -> None:
+    """The least of ``values`` (cells, p) over a box, for ``count`` phases."""
+    for j in range(count):
+        least[j] = np.inf
+    for i in range(len(axes)):
+        box.at[i] = box.first[i]
+    axis = 0
+    while axis >= 0:
+        cell = 0
+        for i in range(len(axes)):
+            cell = cell * cells[i] + box.at[i]
+        for j in range(count):
+            least[j] = min(least[j], values[cell, first_phase + j])
+        axis = len(axes) - 1
+        while axis >= 0 and box.at[axis] == box.last[axis]:
+            box.at[axis] = box.first[axis]
+            axis -= 1
+        if axis >= 0:
+            box.at[axis] += 1

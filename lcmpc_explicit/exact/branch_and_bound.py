@@ -2,63 +2,88 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
-from numba import njit
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.exact.bounds import Bounds
 from lcmpc_explicit.exact.model import Model
+from lcmpc_explicit.kernels import (
+    add_quadratic,
+    affine,
+    cell_number,
+    in_box,
+    in_polytope,
+    kernel,
+    step,
+)
 
 # A branch goes only if its bound exceeds the best cost by more than rounding could explain, so
 # every sequence that ties with the optimum is reached and the smallest of them wins.
 _SLACK = 1 + 1e-9
 
 
-@njit(cache=True, nogil=True)
+class _Stack(NamedTuple):
+    """Level d holds the children of the node that is open at depth d - 1; level 0, the root."""
+
+    state: Floats  # (N + 1, m, n), by mode
+    spent: Floats  # (N + 1, m), by mode: the cost up to and including that state
+    bound: Floats  # (N + 1, m), of the children still waiting, least last
+    order: Ints  # (N + 1, m), their modes
+    waiting: Ints  # (N + 1,), how many they are
+    phase: Ints  # (N + 1,)
+    path: Ints  # (N + 1,), the mode that leads to the open node
+
+
+class _Node(NamedTuple):
+    state: Floats
+    spent: float
+    phase: int
+    next_phase: int
+
+
+@kernel
 def sequence_cost(model: Model, x: Floats, phase: int, modes: Ints, work: Floats) -> float:
     """The cost of one sequence from ``x``, or inf if it is infeasible; ``work`` is (2, n)."""
-    n, p = len(model.axes), len(model.cycle)
+    n, cost, j = len(model.axes), 0.0, phase
     for i in range(n):
         work[0, i] = x[i]
-    cost, j = 0.0, phase
-    for step in range(len(modes)):
-        u, now = modes[step], step & 1
-        if u < 0:
-            return np.inf
-        for r in range(len(model.h)):
-            total = 0.0
-            for i in range(n):
-                total += model.H[r, i] * work[now, i]
-            if total > model.h[r]:
-                return np.inf
-        cost += model.mode_cost[j, u]
-        for i in range(n):
-            if not model.lower[i] <= work[now, i] <= model.upper[i]:
-                return np.inf
-            total, weighted = 0.0, 0.0
-            for k in range(n):
-                total += model.A[u, i, k] * work[now, k]
-                weighted += model.Q[i, k] * (work[now, k] - model.cycle[j, k])
-            work[1 - now, i] = total + model.b[j, u, i]
-            cost += weighted * (work[now, i] - model.cycle[j, i])
-        j = j + 1 if j + 1 < p else 0
-    now = len(modes) & 1
-    for r in range(model.tube_h.shape[1]):
-        total = 0.0
-        for i in range(n):
-            total += model.tube_H[j, r, i] * work[now, i]
-        if total > model.tube_h[j, r]:
-            return np.inf
-    level = 0.0
-    for i in range(n):
-        for k in range(n):
-            product = (work[now, i] - model.cycle[j, i]) * (work[now, k] - model.cycle[j, k])
-            cost += model.P[j, i, k] * product
-            level += model.tube_shape[j, i, k] * product
-    return cost if level <= 1 else np.inf
+    for k in range(len(modes)):
+        cost = _add_stage(cost, model, j, modes[k], work, k & 1)
+        if cost == np.inf:
+            return cost
+        j = j + 1 if j + 1 < len(model.cycle) else 0
+    return _add_terminal(cost, model, j, work, len(modes) & 1)
 
 
-@njit(cache=True, nogil=True)
+@step
+def _add_stage(cost: float, model: Model, j: int, u: int, work: Floats, now: int) -> float:
+    """Add the stage cost of state ``work[now]``, and put its successor in the other row."""
+    x = work[now]
+    if u < 0 or not (
+        in_box(model.lower, model.upper, x, model.axes)
+        and in_polytope(model.H, model.h, x, model.axes)
+    ):
+        return np.inf
+    affine(model.A[u], model.b[j, u], x, work[1 - now], model.axes)
+    return add_quadratic(cost + model.mode_cost[j, u], model.Q, x, model.cycle[j], model.axes)
+
+
+@step
+def _add_terminal(cost: float, model: Model, j: int, work: Floats, now: int) -> float:
+    if not _in_tube(model, j, work[now]):
+        return np.inf
+    return add_quadratic(cost, model.P[j], work[now], model.cycle[j], model.axes)
+
+
+@step
+def _in_tube(model: Model, j: int, x: Floats) -> bool:
+    level = add_quadratic(0.0, model.tube_shape[j], x, model.cycle[j], model.axes)
+    return level <= 1 and in_polytope(model.tube_H[j], model.tube_h[j], x, model.axes)
+
+
+@kernel
 def search(
     model: Model, bounds: Bounds, x: Floats, phase: Ints, budget: int, cost: Floats, modes: Ints
 ) -> tuple[int, int]:
@@ -66,123 +91,138 @@ def search(
 
     Stops early once ``budget`` nodes are spent. Returns the states finished and the nodes spent.
     """
-    n, horizon = len(model.axes), modes.shape[1]
-    p, m = model.mode_cost.shape
-    # Unpacked once: reading a field in the loop would update a count that all threads share.
-    A, b, cycle, H, h = model.A, model.b, model.cycle, model.H, model.h
-    Q, P, mode_cost, distinct = model.Q, model.P, model.mode_cost, model.distinct
-    tube_H, tube_h, tube_shape = model.tube_H, model.tube_h, model.tube_shape
-    lower, upper, (to_go, cells, scale) = model.lower, model.upper, bounds
-    # Level d of the stack holds the children of the node at depth d - 1, least bound last.
-    state = np.empty((horizon + 1, m, n))
-    spent = np.empty((horizon + 1, m))
-    bound = np.empty((horizon + 1, m))
-    order = np.empty((horizon + 1, m), dtype=np.int64)
-    waiting = np.zeros(horizon + 1, dtype=np.int64)
-    phases = np.empty(horizon + 1, dtype=np.int64)
-    path = np.zeros(horizon + 1, dtype=np.int64)
-    work = np.empty((2, n))
-    nodes = 0
-
+    n, m, levels = len(model.axes), len(model.A), modes.shape[1] + 1
+    stack = _Stack(
+        state=np.empty((levels, m, n)),
+        spent=np.empty((levels, m)),
+        bound=np.empty((levels, m)),
+        order=np.empty((levels, m), np.int64),
+        waiting=np.zeros(levels, np.int64),
+        phase=np.empty(levels, np.int64),
+        path=np.zeros(levels, np.int64),
+    )
+    work, nodes = np.empty((2, n)), 0
     for s in range(len(x)):
         # The previous state's sequence only caps the search; the search itself finds the answer.
-        limit = np.inf
-        if s > 0:
-            limit = sequence_cost(model, x[s], phase[s], modes[s - 1], work) * _SLACK
-        best = np.inf
-        modes[s, :] = -1
-        phases[0] = phase[s]
-        for d in range(horizon):
-            phases[d + 1] = phases[d] + 1 if phases[d] + 1 < p else 0
-        total = 0.0
-        for i in range(n):
-            state[0, 0, i] = x[s, i]
-            for k in range(n):
-                j = phase[s]
-                total += Q[i, k] * (x[s, i] - cycle[j, i]) * (x[s, k] - cycle[j, k])
-        spent[0, 0], bound[0, 0], order[0, 0], waiting[0] = total, total, 0, 1
-
-        d = 0
-        while d >= 0:
-            if waiting[d] == 0 or bound[d, waiting[d] - 1] > limit:
-                d -= 1
-                continue
-            waiting[d] -= 1
-            parent = path[d] = order[d, waiting[d]]
-            j, after, left = phases[d], phases[d + 1], horizon - d - 1
-            nodes += m
-            if nodes > budget:
-                return s, nodes
-            d += 1
-            count = 0
-            for u in range(m):
-                if not distinct[j, u]:
-                    continue
-                inside = True
-                for i in range(n):
-                    total = 0.0
-                    for k in range(n):
-                        total += A[u, i, k] * state[d - 1, parent, k]
-                    total += b[j, u, i]
-                    state[d, u, i] = total
-                    inside &= (total >= lower[i]) & (total <= upper[i])
-                if not inside:
-                    continue
-                value = spent[d - 1, parent] + mode_cost[j, u]
-                for i in range(n):
-                    total = 0.0
-                    for k in range(n):
-                        weight = Q[i, k] if left else P[after, i, k]
-                        total += weight * (state[d, u, k] - cycle[after, k])
-                    value += total * (state[d, u, i] - cycle[after, i])
-
-                if left:
-                    cell = 0
-                    for i in range(n):
-                        index = int((state[d, u, i] - lower[i]) * scale[i])
-                        cell = cell * cells[i] + min(index, cells[i] - 1)
-                    least = value + to_go[left - 1, cell, after]
-                    for r in range(len(h)):
-                        total = 0.0
-                        for i in range(n):
-                            total += H[r, i] * state[d, u, i]
-                        inside &= total <= h[r]
-                    if not inside or least > limit or least == np.inf:
-                        continue
-                    spent[d, u] = value
-                    slot = count
-                    while slot > 0 and bound[d, slot - 1] <= least:
-                        bound[d, slot], order[d, slot] = bound[d, slot - 1], order[d, slot - 1]
-                        slot -= 1
-                    bound[d, slot], order[d, slot] = least, u
-                    count += 1
-                    continue
-
-                if value > limit or value > best:
-                    continue
-                total = 0.0
-                for i in range(n):
-                    for k in range(n):
-                        zi, zk = state[d, u, i] - cycle[after, i], state[d, u, k] - cycle[after, k]
-                        total += tube_shape[after, i, k] * (zi * zk)
-                inside = total <= 1
-                for r in range(tube_h.shape[1]):
-                    total = 0.0
-                    for i in range(n):
-                        total += tube_H[after, r, i] * state[d, u, i]
-                    if total > tube_h[after, r]:
-                        inside = False
-                        break
-                path[d] = u
-                if inside and value == best:
-                    step = 0
-                    while step < horizon - 1 and path[step + 1] == modes[s, step]:
-                        step += 1
-                    inside = path[step + 1] < modes[s, step]
-                if inside:
-                    best, limit = value, value * _SLACK
-                    for step in range(horizon):
-                        modes[s, step] = path[step + 1]
-            waiting[d] = count
+        limit = sequence_cost(model, x[s], phase[s], modes[s - 1], work) * _SLACK if s else np.inf
+        _push_root(model, stack, x, s, phase[s])
+        best, spent = _descend(model, bounds, stack, limit, budget - nodes, modes, s)
+        nodes += spent
+        if nodes > budget:
+            return s, nodes
         cost[s] = best
     return len(x), nodes
+
+
+@step
+def _push_root(model: Model, stack: _Stack, x: Floats, s: int, j: int) -> None:
+    n = len(model.axes)
+    for i in range(n):
+        stack.state[0, 0, i] = x[s, i]
+    stack.spent[0, 0] = stack.bound[0, 0] = add_quadratic(
+        0.0, model.Q, x[s], model.cycle[j], model.axes
+    )
+    stack.order[0, 0], stack.waiting[0] = 0, 1
+    for d in range(len(stack.phase)):
+        stack.phase[d] = j
+        j = j + 1 if j + 1 < len(model.cycle) else 0
+
+
+@step
+def _descend(
+    model: Model, bounds: Bounds, stack: _Stack, limit: float, budget: int, modes: Ints, s: int
+) -> tuple[float, int]:
+    """The least cost from the root and the nodes that it took; ``modes[s]`` gets the sequence."""
+    horizon, best, nodes, d = modes.shape[1], np.inf, 0, 0
+    for k in range(horizon):
+        modes[s, k] = -1
+    while d >= 0:
+        if stack.waiting[d] == 0 or stack.bound[d, stack.waiting[d] - 1] > limit:
+            d -= 1
+            continue
+        stack.waiting[d] -= 1
+        stack.path[d] = stack.order[d, stack.waiting[d]]
+        nodes += len(model.A)
+        if nodes > budget:
+            break
+        if d + 1 < horizon:
+            d += 1
+            _push_children(model, bounds, stack, d, limit)
+        else:
+            best, limit = _try_leaves(model, stack, best, limit, modes[s])
+    return best, nodes
+
+
+@step
+def _open_node(stack: _Stack, d: int) -> _Node:
+    """The node that is open at depth ``d``."""
+    u = stack.path[d]
+    return _Node(stack.state[d, u], stack.spent[d, u], stack.phase[d], stack.phase[d + 1])
+
+
+@step
+def _make_child(model: Model, node: _Node, u: int, child: Floats) -> bool:
+    """``child`` receives the state that mode ``u`` leads to; false if it need not be looked at."""
+    if not model.distinct[node.phase, u]:
+        return False
+    affine(model.A[u], model.b[node.phase, u], node.state, child, model.axes)
+    return in_box(model.lower, model.upper, child, model.axes)
+
+
+@step
+def _child_cost(model: Model, node: _Node, u: int, child: Floats, weight: Floats) -> float:
+    spent = node.spent + model.mode_cost[node.phase, u]
+    return add_quadratic(spent, weight, child, model.cycle[node.next_phase], model.axes)
+
+
+@step
+def _push_children(model: Model, bounds: Bounds, stack: _Stack, d: int, limit: float) -> None:
+    """Fill level d with the feasible children whose bound is within ``limit``, sorted."""
+    node, to_go, count = _open_node(stack, d - 1), bounds.to_go[len(stack.phase) - 2 - d], 0
+    for u in range(len(model.A)):
+        child = stack.state[d, u]
+        if not _make_child(model, node, u, child):
+            continue
+        spent = _child_cost(model, node, u, child, model.Q)
+        cell = cell_number(model.lower, bounds.scale, bounds.cells, child, model.axes)
+        least = spent + to_go[cell, node.next_phase]
+        if least > limit or least == np.inf or not in_polytope(model.H, model.h, child, model.axes):
+            continue
+        slot = count
+        while slot > 0 and stack.bound[d, slot - 1] <= least:
+            stack.bound[d, slot] = stack.bound[d, slot - 1]
+            stack.order[d, slot] = stack.order[d, slot - 1]
+            slot -= 1
+        stack.bound[d, slot], stack.order[d, slot], stack.spent[d, u] = least, u, spent
+        count += 1
+    stack.waiting[d] = count
+
+
+@step
+def _try_leaves(
+    model: Model, stack: _Stack, best: float, limit: float, modes: Ints
+) -> tuple[float, float]:
+    """Complete the open path with each mode; the best cost and the limit that follow."""
+    d = len(modes)
+    node = _open_node(stack, d - 1)
+    for u in range(len(model.A)):
+        leaf, stack.path[d] = stack.state[d, u], u
+        if not _make_child(model, node, u, leaf):
+            continue
+        cost = _child_cost(model, node, u, leaf, model.P[node.next_phase])
+        if cost > limit or cost > best or not _in_tube(model, node.next_phase, leaf):
+            continue
+        if cost < best or _precedes(stack.path, modes):
+            best, limit = cost, cost * _SLACK
+            for k in range(d):
+                modes[k] = stack.path[k + 1]
+    return best, limit
+
+
+@step
+def _precedes(path: Ints, modes: Ints) -> bool:
+    """Whether the sequence ``path[1:]`` is lexicographically smaller than ``modes``."""
+    k = 0
+    while k < len(modes) - 1 and path[k + 1] == modes[k]:
+        k += 1
+    return path[k + 1] < modes[k]

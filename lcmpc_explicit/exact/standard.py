@@ -7,11 +7,11 @@ times the squared output error at the end of the horizon, under the state constr
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import Model, flatten_design
+from lcmpc_explicit.kernels import Axes, affine, dot, in_box, in_polytope, kernel, step
 from lcmpc_explicit.problem.views import references
 
 _SWITCH_WEIGHT = 0.01
@@ -25,7 +25,7 @@ def standard_solver(design: Design) -> tuple[Model, Floats, Floats, Floats]:
     return flatten_design(design), np.array(plant.C), plant.d[None] - reference[:, None], change
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def solve_standard(
     model: Model, C: Floats, bias: Floats, change: Floats, x: Floats, phase: Ints, plan: Ints
 ) -> Floats:
@@ -48,32 +48,41 @@ def solve_standard(
                 continue
             u = path[d + 1] = (max(last[min(d + 1, horizon - 1)], 0) + tried[d]) % m
             tried[d] += 1
-            j, inside = (phase[s] + d) % p, True
-            for i in range(n):
-                total = model.b[j, u, i]
-                for k in range(n):
-                    total += model.A[u, i, k] * state[d, k]
-                state[d + 1, i] = total
-                inside &= model.lower[i] <= total <= model.upper[i]
-            for r in range(len(model.h)):
-                total = 0.0
-                for i in range(n):
-                    total += model.H[r, i] * state[d + 1, i]
-                inside &= total <= model.h[r]
             cost = spent[d] + (change[path[d], u] if path[d] >= 0 else 0.0)
-            for end in range(2 if d == horizon - 1 else 1):  # the last mode is held at the end
-                for row in range(C.shape[1]):
-                    error = bias[(j + end) % p, u, row]
-                    for i in range(n):
-                        error += C[u, row, i] * state[d + end, i]
-                    cost += (_END_WEIGHT if end else 1.0) * error * error
-            if not inside or cost >= costs[s]:
+            cost = _add_move(cost, model, C, bias, (phase[s] + d) % p, u, state, d)
+            if cost >= costs[s]:
                 continue
             if d == horizon - 1:
                 costs[s] = cost
-                for step in range(horizon):
-                    plan[s, step] = path[step + 1]
+                for k in range(horizon):
+                    plan[s, k] = path[k + 1]
             else:
                 d += 1
                 spent[d], tried[d] = cost, 0
     return costs
+
+
+@step
+def _add_move(
+    cost: float, model: Model, C: Floats, bias: Floats, j: int, u: int, state: Floats, d: int
+) -> float:
+    """Apply mode ``u`` to ``state[d]``, and add the output's cost; inf if a constraint breaks."""
+    after = state[d + 1]
+    affine(model.A[u], model.b[j, u], state[d], after, model.axes)
+    if not (
+        in_box(model.lower, model.upper, after, model.axes)
+        and in_polytope(model.H, model.h, after, model.axes)
+    ):
+        return np.inf
+    cost += _squared_error(C[u], bias[j, u], state[d], model.axes)
+    if d == len(state) - 2:  # the last mode is held at the end
+        cost += _END_WEIGHT * _squared_error(C[u], bias[(j + 1) % len(bias), u], after, model.axes)
+    return cost
+
+
+@step
+def _squared_error(C: Floats, bias: Floats, x: Floats, axes: Axes) -> float:
+    total = 0.0
+    for row in range(len(C)):
+        total += (dot(C[row], x, axes) + bias[row]) ** 2
+    return total
