@@ -1,0 +1,47 @@
+# lazy_loader reads only relative imports.
+# ruff: noqa: TID252
+from .certify.checker import ProofCheck as ProofCheck
+from .control.batch import Status as Status
+from .control.controller import Controller as Controller
+from .cycle.cycle import Cycle as Cycle
+from .cycle.periods import list_cycles as list_cycles
+from .design import Design as Design
+from .design import compute_design as compute_design
+from .design import exact_feasible_set as exact_feasible_set
+from .errors import InputError as InputError
+from .errors import LcmpcError as LcmpcError
+from .errors import NoSolutionError as NoSolutionError
+from .errors import TableError as TableError
+from .exact import ExactMPC as ExactMPC
+from .exact import Solution as Solution
+from .export import Export as Export
+from .export import export_table as export_table
+from .export import verify_export as verify_export
+from .export.iosystem import io_system as io_system
+from .geometry import Ellipsoid as Ellipsoid
+from .geometry import Polytope as Polytope
+from .problem import Adc as Adc
+from .problem import Hardware as Hardware
+from .problem import Plant as Plant
+from .problem import Problem as Problem
+from .problem import load_problem as load_problem
+from .report import plot_design as plot_design
+from .report import plot_differences as plot_differences
+from .report import plot_proven as plot_proven
+from .report import plot_run as plot_run
+from .report import plot_spectrum as plot_spectrum
+from .report import plot_switching as plot_switching
+from .report import write_report as write_report
+from .table import Table as Table
+from .table import build_table as build_table
+from .table import estimate_build as estimate_build
+from .table import open_table as open_table
+from .verify.comparison import Comparison as Comparison
+from .verify.comparison import compare_controllers as compare_controllers
+from .verify.run import Run as Run
+from .verify.run import simulate as simulate
+from .verify.scenario import Scenario as Scenario
+from .verify.verdict import Verification as Verification
+from .verify.verification import verify_table as verify_table
+
+__version__: str
