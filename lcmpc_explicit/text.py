@@ -23,3 +23,15 @@ def as_text(name: str) -> str:
     """``name`` on one line, behind an apostrophe if it starts as a formula would."""
     name = " ".join(name.split())
     return f"'{name}" if name.startswith(("=", "+", "-", "@")) else name
+
+
+def distinct_names(names: Iterable[str], taken: Iterable[str]) -> list[str]:
+    """The names, with ``_`` appended where one would repeat an earlier one or one that is taken."""
+    names, used, found = list(names), set(taken), []
+    for name in names:
+        if name in used:
+            while name in used or name in names:
+                name += "_"
+        used.add(name)
+        found.append(name)
+    return found

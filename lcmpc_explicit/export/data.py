@@ -13,7 +13,7 @@ from lcmpc_explicit.export.claim import Claim
 from lcmpc_explicit.export.counts import answers_without_basin
 from lcmpc_explicit.export.render import render
 from lcmpc_explicit.export.sources import controller_hash
-from lcmpc_explicit.text import as_text
+from lcmpc_explicit.text import as_text, distinct_names
 from lcmpc_explicit.tree.tree import decode
 
 
@@ -28,9 +28,9 @@ def csv_file(controller: CellController) -> bytes:
     """A row for each (phase, cell): the centre, the mode, the status and the inputs."""
     plant, grid, text = controller.design.problem.plant, controller.grid, io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(
-        ["phase", *map(as_text, plant.states), "mode", "status", *map(as_text, plant.inputs)]
-    )
+    names = distinct_names(map(as_text, plant.states + plant.inputs), ("phase", "mode", "status"))
+    n = len(plant.states)
+    writer.writerow(["phase", *names[:n], "mode", "status", *names[n:]])
     centers = grid.centers(grid.unflatten(np.arange(grid.size))).tolist()
     inputs = [*plant.u.tolist(), [""] * plant.u.shape[1]]
     for j, (modes, statuses) in enumerate(zip(*_arrays(controller), strict=True)):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,23 +10,25 @@ from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.control.batch import Status, predict
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.table import Table, catalog_of
+from lcmpc_explicit.text import distinct_names
+
+if TYPE_CHECKING:
+    from control import NonlinearIOSystem
 
 
-def io_system(table: Table, *, controller: str = "certified") -> Any:
+def io_system(table: Table, *, controller: str = "certified") -> NonlinearIOSystem:
     """A discrete-time system from the plant's states to its inputs, ``mode`` and ``status``.
 
     Its state is the phase, then one more than the delayed mode, then one more than each mode that
-    ``guarded`` keeps; zeros start a run at phase 0. Without a mode the inputs are NaN.
+    ``guarded`` keeps; zeros start a run at phase 0. Where there is no mode, ``mode`` is -1 and the
+    inputs are those of mode 0: python-control cannot close a loop through NaN.
     """
     try:
         import control
     except ImportError:
         raise InputError("io_system needs python-control; install the [control] extra") from None
     chosen, problem = catalog_of(table).get(controller), table.problem
-    plant, inputs = (
-        problem.plant,
-        np.vstack([problem.plant.u, np.full(problem.plant.u.shape[1], np.nan)]),
-    )
+    plant = problem.plant
 
     def decide(state: Floats, x: Floats) -> tuple[int, int, Floats]:
         phase, x = np.array([round(state[0])]), np.array([x], np.float64)
@@ -44,13 +46,13 @@ def io_system(table: Table, *, controller: str = "certified") -> Any:
 
     def output(time: float, state: Floats, x: Floats, parameters: Any) -> Floats:
         mode, status, _ = decide(state, x)
-        return np.append(inputs[mode], [mode, status])
+        return np.append(plant.u[max(mode, 0)], [mode, status])
 
     return control.nlsys(
         lambda time, state, x, parameters: decide(state, x)[2],
         output,
         inputs=list(plant.states),
-        outputs=[*plant.inputs, "mode", "status"],
+        outputs=[*distinct_names(plant.inputs, ("mode", "status")), "mode", "status"],
         states=2 + chosen.memory_size,
         dt=plant.sample_time,
     )

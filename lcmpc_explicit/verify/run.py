@@ -19,7 +19,7 @@ from lcmpc_explicit.cycle.candidates import switching_frequency
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError, NoSolutionError
 from lcmpc_explicit.table import Table
-from lcmpc_explicit.text import as_text
+from lcmpc_explicit.text import as_text, distinct_names
 from lcmpc_explicit.verify.loop import Runs, run_loops, settled_from
 from lcmpc_explicit.verify.online import find_controller
 from lcmpc_explicit.verify.scenario import Bench, Scenario
@@ -122,7 +122,8 @@ class Run:
         numbers = np.hstack([self.states[:-1], plant.u[self.modes], self.outputs]).tolist()
         with Path(path).open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
-            writer.writerow(["time", "phase", "mode", "status", *map(as_text, names)])
+            own = ["time", "phase", "mode", "status"]
+            writer.writerow([*own, *distinct_names(map(as_text, names), own)])
             for k, row in enumerate(numbers):
                 writer.writerow(
                     [f"{self.time[k]:.12g}", self.phases[k], self.modes[k], self.status[k], *row]
