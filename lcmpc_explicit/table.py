@@ -11,9 +11,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.build.plan import make_plan, refined
+from lcmpc_explicit.build.progress import Progress
 from lcmpc_explicit.build.proving import stored_certifier
 from lcmpc_explicit.build.sizing import Estimate, estimate
-from lcmpc_explicit.build.steps import make_plan, refined, write_table
+from lcmpc_explicit.build.steps import write_table
 from lcmpc_explicit.certify.checker import ProofCheck, check_proof
 from lcmpc_explicit.certify.performance import Evaluator
 from lcmpc_explicit.control.catalog import Catalog
@@ -104,7 +106,7 @@ def open_table(path: str | os.PathLike[str]) -> Table:
     Raises
     ------
     TableError
-        If it is missing, unfinished, damaged or of a newer format.
+        If it is missing, unreachable, unfinished, damaged or of a newer format.
     """
     return Table(Store(path))
 
@@ -143,10 +145,10 @@ def build_table(
     scheduler : str, optional
         The address of a Dask scheduler whose workers run the search.
     progress : bool
-        Show a progress bar on standard error.
+        Report progress on standard error.
     """
     plan = make_plan(design, cells, adaptive, certify, jobs)
-    write_table(plan, os.fspath(path), max_bytes, scheduler, progress)
+    write_table(plan, os.fspath(path), max_bytes, scheduler, Progress(progress))
     return open_table(path)
 
 
@@ -162,7 +164,7 @@ def estimate_build(
     plan = make_plan(design, cells, adaptive, certify, jobs)
     began = time.perf_counter()
     if plan.refine:
-        plan = refined(plan, Evaluator(design, Solver(design)), None, progress=False)
+        plan = refined(plan, Evaluator(design, Solver(design)), None, Progress(False))
     trials = plan.refine * (time.perf_counter() - began)
     found = estimate(design, plan.grid, plan.adaptive, plan.certify, plan.jobs)
     return replace(found, trial_seconds=trials)

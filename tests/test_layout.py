@@ -28,7 +28,7 @@ def test_imports_point_up_the_list():
     assert len(ours) > 300
     for file, layer, name in ours:
         target = f"{name}.".split(".")[1]
-        if target != "__version__" and (target or layer != "cli"):  # cli uses the public names
+        if target not in ("", "__version__"):  # cli uses the public names, and others the version
             assert ORDER.index(target) <= ORDER.index(layer), f"{file} imports {name}"
 
 

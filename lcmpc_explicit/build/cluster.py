@@ -7,6 +7,7 @@ leaves nothing half written, and workers need no access to the table's path.
 from __future__ import annotations
 
 import functools
+import hashlib
 import itertools
 import json
 import logging
@@ -14,8 +15,10 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
+import lcmpc_explicit
 from lcmpc_explicit.build.search import ChunkSolver
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError
@@ -58,7 +61,7 @@ def solve_on_cluster(
     numbers, running = iter(todo), set[Any]()
     try:
         threads = _await_workers(client)
-        text = json.dumps([design.to_dict(), cells, adaptive, count // threads])
+        text = json.dumps([release(), design.to_dict(), cells, adaptive, count // threads])
         job = client.submit(str, text)  # a task, so that it outlives the worker that holds it
         while True:
             more = itertools.islice(numbers, max(0, 4 * threads - len(running)))
@@ -103,7 +106,28 @@ def _await_workers(client: Any) -> int:
                 "the same command again to resume"
             )
         time.sleep(0.2)
+    wanted = release()
+    for address, found in client.run(release, on_error="return").items():
+        if found != wanted and not isinstance(found, OSError):  # that one has just died
+            raise _other_release(
+                address, found if isinstance(found, str) else "another or none", wanted
+            )
     return int(threads)
+
+
+@functools.cache
+def release() -> str:
+    """The version and a hash of the source, which tells apart what was installed from git too."""
+    files = sorted(Path(lcmpc_explicit.__file__).parent.rglob("[!.]*.py"), key=Path.as_posix)
+    source = "".join(file.read_text("utf-8") for file in files)
+    return f"{lcmpc_explicit.__version__} ({hashlib.sha256(source.encode()).hexdigest()[:8]})"
+
+
+def _other_release(address: str, found: str, wanted: str) -> InputError:
+    return InputError(
+        f"scheduler: this machine has release {wanted} of lcmpc-explicit, and the worker {address} "
+        f"has {found}; install the same one there, restart the worker, and build again"
+    )
 
 
 def _solve(job: str, number: int) -> Chunk:
@@ -114,5 +138,9 @@ def _solve(job: str, number: int) -> Chunk:
 
 @functools.lru_cache(maxsize=1)
 def _chunk_solver(job: str) -> ChunkSolver:
-    design, cells, adaptive, count = json.loads(job)
+    wanted, design, cells, adaptive, count = json.loads(job)
+    if release() != wanted:  # it joined after `_await_workers` had looked
+        from distributed import get_worker
+
+        raise _other_release(get_worker().address, release(), wanted)
     return ChunkSolver(Design.from_dict(design), tuple(cells), adaptive, count, 1)

@@ -1,90 +1,43 @@
-"""Build a table: search every chunk, prove the controllers, and store it all."""
+"""The steps of a build, in order: choose the cells, search, prove, fit the tree, and store."""
 
 from __future__ import annotations
 
 import contextlib
-import errno
-import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import joblib
-from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 from lcmpc_explicit.arguments import require_count
 from lcmpc_explicit.build.cluster import connect, solve_on_cluster
 from lcmpc_explicit.build.diagnose import diagnose, is_poor
+from lcmpc_explicit.build.plan import Plan, refined
+from lcmpc_explicit.build.progress import Progress
 from lcmpc_explicit.build.proving import Certifier
-from lcmpc_explicit.build.refine import Budget, Refiner, SearchResult, search_whole
+from lcmpc_explicit.build.refine import Budget, Refiner, SearchResult
 from lcmpc_explicit.build.search import ChunkSolver
-from lcmpc_explicit.build.sizing import choose_grid, first_grid, most_pairs, require_room
+from lcmpc_explicit.build.sizing import choose_grid, most_pairs, require_room
 from lcmpc_explicit.certify.performance import Evaluator, Performance
-from lcmpc_explicit.cycle.diagnosis import misses_reference
-from lcmpc_explicit.design import Design
-from lcmpc_explicit.errors import InputError, TableError
+from lcmpc_explicit.errors import InputError, LcmpcError, shortage
 from lcmpc_explicit.exact.solver import Solver
-from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.store.access import refusal
 from lcmpc_explicit.store.chunks import Chunk
 from lcmpc_explicit.store.figures import BuildFigures
+from lcmpc_explicit.store.resume import find_unfinished
 from lcmpc_explicit.store.staging import building_at, free_bytes
-from lcmpc_explicit.store.writer import Writer, unfinished_cells
+from lcmpc_explicit.store.writer import Writer
 
-# The budget of a build that chooses its own cells, and of one that seeks better than those given.
-_TRIAL_SECONDS, _SEARCH_SECONDS = 120, 300
+# The budget for seeking better cells than those given.
 _ADVICE_SECONDS, _ADVICE_PAIRS = 30, 2**20
 
 
-@dataclass(frozen=True)
-class Plan:
-    """What to build, checked. With ``refine``, the grid is only where the trials start."""
-
-    design: Design
-    grid: Grid
-    refine: bool
-    adaptive: bool
-    certify: bool
-    jobs: int
-
-
-def make_plan(
-    design: Design, cells: ArrayLike | None, adaptive: bool | None, certify: bool, jobs: int | None
-) -> Plan:
-    """Fill in what was left out from the problem, the plant and the machine."""
-    if not isinstance(design, Design):
-        raise InputError("a table is built from a Design; make one with compute_design(problem)")
-    problem = design.problem if cells is None else design.problem.replace(cells=cells)
-    jobs = joblib.cpu_count() if jobs in (None, -1) else require_count(jobs, "jobs")
-    adaptive = bool(problem.adaptive if adaptive is None else adaptive)
-    refine = certify and problem.cells is None
-    grid = first_grid(design) if refine else choose_grid(design, problem.cells)
-    return Plan(design, grid, refine, adaptive, certify, min(jobs, 256))
-
-
-def refined(plan: Plan, evaluator: Evaluator, free_disk: int | None, progress: bool) -> Plan:
-    """The plan with the cells that the trials choose."""
-    design, solver = plan.design, evaluator.solver
-    searched, sample = search_whole(plan.grid, solver), first_grid(design, 2**12)
-    began = time.perf_counter()
-    search_whole(sample, solver)  # timed apart, now that the kernels and the bounds are ready
-    pace = (time.perf_counter() - began) / (sample.size * design.problem.period) / plan.jobs
-    pairs = min(most_pairs(design, free_disk), int(_SEARCH_SECONDS / pace))
-    if misses_reference(design.problem, design.cycle):  # no proof is worth minutes then
-        pairs = min(pairs, _ADVICE_PAIRS)
-    announce = partial(_announce, progress=progress)
-    refiner = Refiner(
-        design, searched, evaluator, Budget(pairs, _TRIAL_SECONDS), plan.jobs, announce
-    )
-    return replace(plan, grid=choose_grid(design, refiner.refine()[0]))
-
-
 def write_table(
-    plan: Plan, location: str, max_bytes: int | None, scheduler: str | None, progress: bool
+    plan: Plan, location: str, max_bytes: int | None, scheduler: str | None, progress: Progress
 ) -> None:
     """Carry out ``plan``. Whatever stops it, the chunks finished so far are kept for a rerun."""
     if max_bytes is not None:
@@ -93,74 +46,123 @@ def write_table(
             raise InputError("max_bytes: it sizes the proven tree, so drop --no-certify")
     with _explained(location):
         require_room(plan.design, plan.grid, plan.certify, free_bytes(location))
-    cluster = contextlib.nullcontext() if scheduler is None else connect(scheduler)
     with (
-        cluster as client,
         _explained(location),
+        contextlib.nullcontext() if scheduler is None else connect(scheduler) as client,
         building_at(location) as destination,
         _write_threads(plan.jobs) as write,
         threadpool_limits(1, "blas"),  # its idle threads spin, and take the workers' cores
     ):
-        design, seconds = plan.design, dict[str, float]()
-        solver, evaluator = Solver(design), None
-        if plan.refine and (cells := unfinished_cells(destination, design, plan.adaptive)):
-            plan = replace(plan, grid=choose_grid(design, cells))
-        elif plan.refine:
-            with _timed(seconds, "trials"):
-                evaluator = Evaluator(design, solver)
-                plan = refined(plan, evaluator, free_bytes(location), progress)
-        writer = write(Writer, destination, design, plan.grid, plan.adaptive, plan.refine)
-        with _timed(seconds, "search"):
-            build = _search(plan, solver, writer, write, client, progress)
-        diagnosis = None
-        if plan.certify:
-            _announce("proving", progress)
-            with _timed(seconds, "proof"):
-                evaluator = evaluator or Evaluator(design, solver)
-                searched = SearchResult(plan.grid, *writer.search_results())
-                certifier = Certifier(design, searched, evaluator, plan.jobs)
-                write(writer.write_proof, "certified", *certifier.prove_grid())
-            _announce("fitting the tree", progress)
-            with _timed(seconds, "tree"):
-                tree, proof, figures = certifier.prove_tree(max_bytes)
-                write(writer.write_tree, tree)
-                write(writer.write_proof, "tree", proof, figures)
-            performance = certifier.performance
-            del certifier, proof
-            if is_poor(performance):
-                with _timed(seconds, "diagnosis"):
-                    diagnosis = _diagnosis(
-                        plan, searched, evaluator, performance, location, progress
-                    )
-        write(writer.finish, replace(build, seconds=seconds), design.warnings, diagnosis)
+        build = _Build(plan, location, destination, write, progress)
+        work = build.search(client)
+        diagnosis = build.prove(max_bytes) if plan.certify else None
+        write(build.writer.finish, work, build.plan.design.warnings, diagnosis)
 
 
-def _diagnosis(
-    plan: Plan,
-    searched: SearchResult,
-    evaluator: Evaluator,
-    performance: Performance,
-    location: str,
-    progress: bool,
-) -> str:
-    _announce("the proof is poor; looking for the cause", progress)
-    design, finer = plan.design, None
-    if not plan.refine:
-        pairs = min(
-            max(_ADVICE_PAIRS, 8 * searched.first.size), most_pairs(design, free_bytes(location))
+class _Build:
+    """One build. Making it settles the cells, and opens the unfinished table."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        location: str,
+        destination: str,
+        write: Callable[..., Any],
+        progress: Progress,
+    ) -> None:
+        self._location, self._write, self._progress = location, write, progress
+        self._seconds: dict[str, float] = {}
+        earlier, cells = find_unfinished(destination), None if plan.refine else plan.grid.cells
+        difference = earlier and earlier.difference(plan.design, cells, plan.adaptive)
+        resumes = earlier is not None and not difference
+        if earlier and resumes:
+            design = earlier.adopt(plan.design)
+            if design.problem.fingerprint != plan.design.problem.fingerprint:
+                progress.say(
+                    "this machine rounds differently; keeping the unfinished build's numbers"
+                )
+            plan = replace(plan, design=design, grid=choose_grid(design, earlier.cells))
+        self.plan, self._solver = plan, Solver(plan.design)
+        if plan.refine and not resumes:
+            with self._timed("trials"):
+                self.plan = plan = refined(plan, self._evaluator, free_bytes(location), progress)
+        self.writer: Writer = write(
+            Writer, destination, plan.design, plan.grid, plan.adaptive, plan.refine
         )
-        announce, budget = partial(_announce, progress=progress), Budget(pairs, _ADVICE_SECONDS)
-        finer = Refiner(design, searched, evaluator, budget, plan.jobs, announce).refine(
-            performance
-        )
-    return diagnose(design, searched, evaluator, performance, finer, plan.jobs)
+        if earlier and not self.writer.resumed:
+            progress.say(
+                f"starting afresh: the unfinished build had {difference or 'another format'}"
+            )
 
+    def search(self, client: Any) -> BuildFigures:
+        """Solve and store the chunks that are not there yet, here or through a Dask ``client``."""
+        with self._timed("search"):
+            total, todo = self.writer.chunk_count, self.writer.unfinished_chunks()
+            if resumed := total - len(todo):
+                self._progress.say(f"resuming: {resumed} of {total} chunks are done")
+            solves = sum(self._progress.count(self._solve(todo, client), resumed, total))
+        return BuildFigures(solves, total, resumed, self._seconds)
 
-@contextlib.contextmanager
-def _timed(seconds: dict[str, float], stage: str) -> Iterator[None]:
-    began = time.perf_counter()
-    yield
-    seconds[stage] = time.perf_counter() - began
+    def prove(self, max_bytes: int | None) -> str | None:
+        """Prove and store the grid and the tree; if the proof is poor, the cause and a remedy."""
+        plan, writer, write = self.plan, self.writer, self._write
+        self._progress.say("proving")
+        with self._timed("proof"):
+            searched = SearchResult(plan.grid, *writer.search_results())
+            certifier = Certifier(plan.design, searched, self._evaluator, plan.jobs)
+            write(writer.write_proof, "certified", *certifier.prove_grid())
+        self._progress.say("fitting the tree")
+        with self._timed("tree"):
+            tree, proof, figures = certifier.prove_tree(max_bytes)
+            write(writer.write_tree, tree)
+            write(writer.write_proof, "tree", proof, figures)
+        performance = certifier.performance
+        del certifier, proof
+        if not is_poor(performance):
+            return None
+        with self._timed("diagnosis"):
+            return self._diagnose(searched, performance)
+
+    @cached_property
+    def _evaluator(self) -> Evaluator:
+        return Evaluator(self.plan.design, self._solver)
+
+    def _solve(self, todo: list[int], client: Any) -> Iterator[int]:
+        """Stores each chunk as it finishes, and yields the number of its exact solves."""
+        plan, design, cells = self.plan, self.plan.design, self.plan.grid.cells
+        count = plan.grid.size * design.problem.period * len(todo) // self.writer.chunk_count
+
+        def store(chunk: Chunk) -> int:
+            self._write(self.writer.write_chunk, chunk)
+            return chunk.solves
+
+        if todo and client is None:
+            # The kernels release the interpreter's lock, so threads share one copy of the bounds.
+            solve = ChunkSolver(design, cells, plan.adaptive, count, plan.jobs, self._solver)
+            parallel = joblib.Parallel(plan.jobs, "threading", return_as="generator_unordered")
+            yield from parallel(joblib.delayed(lambda k: store(solve(k)))(k) for k in todo)
+        elif todo:
+            yield from map(
+                store, solve_on_cluster(client, design, cells, plan.adaptive, count, todo)
+            )
+
+    def _diagnose(self, searched: SearchResult, performance: Performance) -> str:
+        self._progress.say("the proof is poor; looking for the cause")
+        design, jobs, finer = self.plan.design, self.plan.jobs, None
+        if not self.plan.refine:
+            pairs = max(_ADVICE_PAIRS, 8 * searched.first.size)
+            budget = Budget(
+                min(pairs, most_pairs(design, free_bytes(self._location))), _ADVICE_SECONDS
+            )
+            refiner = Refiner(design, searched, self._evaluator, budget, jobs, self._progress.say)
+            finer = refiner.refine(performance)
+        return diagnose(design, searched, self._evaluator, performance, finer, jobs)
+
+    @contextlib.contextmanager
+    def _timed(self, step: str) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        self._seconds[step] = time.perf_counter() - began
 
 
 @contextlib.contextmanager
@@ -174,60 +176,14 @@ def _write_threads(jobs: int) -> Iterator[Callable[..., Any]]:
         yield lambda call, *arguments: pool.submit(call, *arguments).result()
 
 
-def _search(
-    plan: Plan,
-    solver: Solver,
-    writer: Writer,
-    write: Callable[..., Any],
-    client: Any,
-    progress: bool,
-) -> BuildFigures:
-    design, cells, todo = plan.design, plan.grid.cells, writer.unfinished_chunks()
-    count = plan.grid.size * design.problem.period * len(todo) // writer.chunk_count
-    resumed = writer.chunk_count - len(todo)
-
-    def store(chunk: Chunk) -> int:
-        write(writer.write_chunk, chunk)
-        return chunk.solves
-
-    if resumed:
-        _announce(f"resuming: {resumed} of {writer.chunk_count} chunks are done", progress)
-    results: Iterator[int]
-    options = {"unit": "chunk", "file": sys.stderr, "disable": not progress, "mininterval": 0.5}
-    with tqdm(desc="searching", total=writer.chunk_count, initial=resumed, **options) as bar:
-        if not todo:
-            results = iter(())
-        elif client is None:
-            # The kernels release the interpreter's lock, so threads share one copy of the bounds.
-            solve = ChunkSolver(design, cells, plan.adaptive, count, plan.jobs, solver)
-            parallel = joblib.Parallel(plan.jobs, "threading", return_as="generator_unordered")
-            results = parallel(joblib.delayed(lambda k: store(solve(k)))(k) for k in todo)
-        else:
-            results = map(
-                store, solve_on_cluster(client, design, cells, plan.adaptive, count, todo)
-            )
-        solves = 0
-        for chunk_solves in results:
-            solves += chunk_solves
-            bar.update()
-    return BuildFigures(solves, writer.chunk_count, resumed, {})
-
-
-def _announce(text: str, progress: bool) -> None:
-    if progress:
-        print(text, file=sys.stderr, flush=True)
-
-
 @contextlib.contextmanager
 def _explained(location: str) -> Iterator[None]:
     """Turn the machine's refusals into errors with a remedy."""
-    again = "run the same command again; finished chunks are kept"
     try:
         yield
-    except MemoryError:
-        raise InputError(f"{location}: out of memory; free some and {again}") from None
-    except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise TableError(f"{location}: the disk is full; free some space and {again}") from None
-        reason = error.strerror or error
-        raise TableError(f"{location}: cannot write here ({reason}); choose another path") from None
+    except LcmpcError:
+        raise
+    except Exception as error:
+        if not (isinstance(error, OSError) or shortage(error)):
+            raise
+        raise refusal(location, error, writing=True) from None

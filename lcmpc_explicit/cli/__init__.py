@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
+import errno
 import io
 import json
 import math
 import os
 import sys
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TextIO
 
 from lcmpc_explicit.cli.parser import parse
-from lcmpc_explicit.errors import LcmpcError, NoSolutionError
+from lcmpc_explicit.errors import InputError, LcmpcError, NoSolutionError, shortage
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -21,30 +24,63 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        options = parse(words)
-        from lcmpc_explicit.cli import commands  # imports NumPy, which --help can do without
-
-        data, text, fine = getattr(commands, options.command)(options)
-        print(json.dumps(_strict(data)) if options.json else text.rstrip("\n"), flush=True)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return _run(words)
     except KeyboardInterrupt:
         return _fail("interrupted; a build resumes when it is run again", 130, words)
     except LcmpcError as error:
         return _fail(str(error), 1 if isinstance(error, NoSolutionError) else 2, words)
-    except MemoryError:
-        return _fail("out of memory; ask for fewer cells, samples or steps", 2, words)
     except OSError as error:
-        place = f"{error.filename}: " if error.filename else ""
-        return _fail(f"{place}{error.strerror or error}; check the path and free space", 2, words)
+        return _fail(_describe(error), 2, words)
+    except Exception as error:
+        if lack := shortage(error):
+            return _fail(lack, 2, words)
+        raise
+    finally:
+        _write(sys.stdout)
+        _write(sys.stderr)
+
+
+def _run(words: list[str]) -> int:
+    options = parse(words)
+    from lcmpc_explicit.cli import commands  # imports NumPy, which --help can do without
+
+    data, text, fine = getattr(commands, options.command)(options)
+    error = _write(sys.stdout, json.dumps(_strict(data)) if options.json else text.rstrip("\n"))
+    # A reader that has gone, as `head` does, changes no verdict. Windows reports that as EINVAL.
+    if error and error.errno not in (errno.EPIPE, errno.EINVAL):
+        raise InputError(f"standard output: {_describe(error)}")
     return 0 if fine else 1
 
 
+def _write(stream: TextIO | None, *lines: str) -> OSError | None:
+    """Write and flush. A stream that fails is silenced, or Python would exit with 120 over it."""
+    if stream is None:
+        return None
+    try:
+        stream.writelines(f"{line}\n" for line in lines)
+        stream.flush()
+    except OSError as error:
+        with contextlib.suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        return error
+    return None
+
+
+def _show_warning(message: Warning | str, *place: Any, **more: Any) -> None:
+    _write(sys.stderr, f"lcmpc: warning: {message}")
+
+
+def _describe(error: OSError) -> str:
+    place = f"{error.filename}: " if error.filename else ""
+    return f"{place}{error.strerror or error}; check the path, its permissions and the free space"
+
+
 def _fail(message: str, status: int, words: list[str]) -> int:
-    print(f"lcmpc: error: {message}", file=sys.stderr)
+    _write(sys.stderr, f"lcmpc: error: {message}")
     if "--json" in words:
-        print(json.dumps({"error": message}))
+        _write(sys.stdout, json.dumps({"error": message}))
     return status
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import lcmpc_explicit as lc
 from lcmpc_explicit.cli import values
 from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.host import is_device_name, on_windows
 from lcmpc_explicit.problem import example_names, example_text
 
 Result = tuple[dict[str, Any], str, bool]
@@ -54,6 +55,8 @@ def build(options: Namespace) -> Result:
         estimate = lc.estimate_build(found, **settings)
         return estimate.summary(), str(estimate), True
     stem = re.sub(r"[^\w.+-]+", "-", problem.name).strip(".-")[:50] or "table"
+    if on_windows() and is_device_name(stem):
+        stem = f"_{stem}"
     path = options.output or f"tables/{stem}.zarr"
     table = lc.build_table(
         found, path, max_bytes=max_bytes, scheduler=options.scheduler, progress=True, **settings
@@ -170,7 +173,7 @@ def report(options: Namespace) -> Result:
 def _open_source(name: str) -> tuple[Any, lc.Design]:
     """The table of this name, or else the design of this problem; and the design."""
     is_folder = Path(name).is_dir() and name not in example_names()
-    if is_folder or "://" in name or name.rstrip("/").endswith(".zarr"):
+    if is_folder or "://" in name or name.rstrip("/\\").endswith(".zarr"):
         table = lc.open_table(name)
         return table, table.design
     found = lc.compute_design(lc.load_problem(name))

@@ -3,9 +3,6 @@
 from __future__ import annotations
 
 import ctypes
-import os
-import shlex
-import subprocess
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
@@ -16,7 +13,7 @@ from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.control.batch import Status
 from lcmpc_explicit.control.cells import CellController
 from lcmpc_explicit.control.guarded import GuardedController
-from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.export.compiler import load_library
 from lcmpc_explicit.export.render import render
 
 
@@ -43,20 +40,10 @@ class CompiledController:
         context = {"x": prefix, "X": prefix.upper(), "guarded": original.kind == "guarded"}
         context |= {"delay": problem.hardware.delay, "n": len(problem.lower)}
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-            batch, library = Path(scratch, "batch.c"), Path(scratch, "export.so")
-            batch.write_text(render("batch.c", context))
+            batch = Path(scratch, "batch.c")
+            batch.write_text(render("batch.c", context), "utf-8")
             sources = [batch, folder / f"{prefix}.c", folder / f"selftest/{prefix}_selftest.c"]
-            flags = ["-std=c99", "-O2", "-shared", "-fPIC", f"-I{folder}", "-DLCMPC_NO_MAIN"]
-            command = [*shlex.split(os.environ.get("CC") or "cc"), *flags, *map(str, sources)]
-            try:
-                done = subprocess.run(
-                    [*command, "-o", library], capture_output=True, text=True, check=False
-                )
-            except OSError:
-                raise InputError(f"no C compiler {command[0]!r}; install one, or set CC") from None
-            if done.returncode:
-                raise InputError(f"{folder} does not compile; export again\n{done.stderr[:2000]}")
-            self._library = ctypes.CDLL(str(library))
+            self._library = load_library(sources, folder, Path(scratch))
         self.failed_vectors: int = self._library[f"{prefix}_selftest"]()
         self.has_control_step = hasattr(self._library, "batch_control")
 

@@ -36,9 +36,9 @@ def verify_export(
     every cell; close the loop through each of its functions; then verify it as `verify_table` does.
     """
     folder = Path(directory).resolve()
-    records = sorted(folder.glob("*.c.json"))
+    records = sorted(folder.glob("[!.]*.c.json"))  # macOS leaves a ._NAME beside each copy
     try:
-        exports = [json.loads(record.read_text()) for record in records]
+        exports = [json.loads(record.read_bytes()) for record in records]
         (export,) = (one for one in exports if one["fingerprint"] == table.problem.fingerprint)
         prefix, kind, max_bytes = export["prefix"], export["controller"], export["max_bytes"]
     except (ValueError, KeyError, TypeError):

@@ -14,7 +14,7 @@ _EXAMPLES = Path(__file__).parent.parent / "examples"
 
 def example_names() -> tuple[str, ...]:
     """Return the names of the packaged examples, in alphabetical order."""
-    return tuple(sorted(path.stem for path in _EXAMPLES.glob("*.toml")))
+    return tuple(sorted(path.stem for path in _EXAMPLES.glob("[!.]*.toml")))
 
 
 def example_text(name: str) -> str:

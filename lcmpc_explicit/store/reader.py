@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,18 +20,11 @@ from lcmpc_explicit.certify.proof import Proof
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import TableError
 from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.store.access import raise_unless_about_contents, reaching, refusal, zarr_store
 from lcmpc_explicit.store.chunks import chunk_counts, chunk_region, tile_shape
 from lcmpc_explicit.store.figures import BuildFigures, ProofFigures
-from lcmpc_explicit.store.format import (
-    FORMAT,
-    PROVEN_KINDS,
-    VERSION,
-    checksum,
-    digest,
-    local_path,
-    staging_folder,
-    zarr_store,
-)
+from lcmpc_explicit.store.format import FORMAT, PROVEN_KINDS, VERSION, checksum, digest
+from lcmpc_explicit.store.location import local_path, staging_folder
 from lcmpc_explicit.tree.tree import Tree, decode
 
 
@@ -40,12 +34,25 @@ def _open_group(location: str) -> zarr.Group:
 
 
 def read_attributes(location: str) -> dict[str, Any] | None:
-    """The attributes of the table at ``location``, finished or not; None if it is no table."""
+    """The attributes of the table at ``location``, finished or not; None if it is no table.
+
+    Raises a TableError if the place cannot be read, as that does not tell what it holds.
+    """
     try:
         attributes = _open_group(location).attrs.asdict()
-    except Exception:  # zarr and the file systems behind it raise a great variety
+    except Exception as error:  # what zarr raises for other contents varies greatly
+        raise_unless_about_contents(location, error)
         return None
     return attributes if attributes.get("format") == FORMAT else None
+
+
+def _exists(path: Path) -> bool:
+    """Unlike ``os.path.exists``, this does not take a refusal for an answer."""
+    try:
+        path.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    return True
 
 
 class Store:
@@ -57,8 +64,8 @@ class Store:
         attributes = read_attributes(source)
         if attributes is None:
             raise TableError(
-                f"{self.location} is not a table, or its zarr.json is damaged; give the folder "
-                "that `lcmpc build` wrote, or remove this one and build it again"
+                f"{self.location} is not a table: it has no zarr.json, or not a table's; give "
+                "the place that `lcmpc build` wrote to, or restore that file from a copy"
             )
         version = attributes.get("format_version")
         if isinstance(version, int) and version > VERSION:
@@ -86,9 +93,9 @@ class Store:
                 found = [list(array.shape), str(array.dtype), array.nchunks]
                 if found != [expected["shape"], expected["dtype"], len(expected["crc32"])]:
                     raise self.damaged(f"{name} has the wrong shape or type")
-        if strict and (path := local_path(source)):
+        if path := local_path(source):
             for name, array in self._arrays.items():
-                if sum(len(files) for _, _, files in os.walk(path / name / "c")) < array.nchunks:
+                if self._count_chunks(path / name / "c") < array.nchunks:
                     raise self.damaged(f"a chunk of {name} is missing")
 
     def damaged(self, reason: str) -> TableError:
@@ -106,7 +113,7 @@ class Store:
             values = np.asarray(array[chunk_region(array.shape, array.chunks, number)])
             expected = self.attributes["checksums"][name]["crc32"][number]
         if self._strict and checksum(values) != expected:
-            raise self._changed(f"chunk {number} of {name} is missing or was changed")
+            raise self._changed(f"chunk {number} of {name} was changed")
         return values
 
     def read(self, name: str) -> np.ndarray:
@@ -181,13 +188,22 @@ class Store:
         path = local_path(self.location)
         if path is None:
             return self.location
-        if not os.path.exists(path):  # noqa: PTH110 - Path.exists raises on a name too long
-            if os.path.exists(old := staging_folder(path) / "old"):  # noqa: PTH110
+        with reaching(self.location):
+            if _exists(path):
+                return str(path)
+            if _exists(old := staging_folder(path) / "old"):
                 return str(old)  # a build was stopped between the two moves that replace a table
-            if os.path.exists(staging_folder(path)):  # noqa: PTH110
+            if _exists(staging_folder(path)):
                 raise self._unfinished()
-            raise TableError(f"{self.location}: no such table; make it with `lcmpc build`")
-        return str(path)
+        raise TableError(f"{self.location}: no such table; make it with `lcmpc build`")
+
+    def _count_chunks(self, folder: Path) -> int:
+        def refuse(error: OSError) -> None:
+            if not isinstance(error, FileNotFoundError | NotADirectoryError):
+                raise refusal(self.location, error, writing=False) from None
+
+        walk = os.walk(folder, onerror=refuse)
+        return sum(name.isdigit() for _, _, names in walk for name in names)
 
     def _changed(self, reason: str) -> TableError:
         """Chunks are read late, so a mismatch may only mean that a new build took their place."""
@@ -206,7 +222,8 @@ class Store:
     def _reading(self, what: str) -> Iterator[None]:
         try:
             yield
-        except (TableError, MemoryError):
-            raise
-        except Exception as error:  # as varied as the codecs and file systems
-            raise self._changed(f"{what} cannot be read ({error})") from None
+        except FileNotFoundError:
+            raise self._changed(f"{what} is missing") from None
+        except Exception as error:  # as varied as the codecs
+            raise_unless_about_contents(self.location, error)
+            raise self._changed(f"{what} cannot be decoded ({error})") from None

@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 import contextlib
-import json
+import errno
 import os
 import shutil
-import threading
-import time
-import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from lcmpc_explicit.errors import TableError
-from lcmpc_explicit.store.format import ENTRIES, VERSION, local_path, staging_folder
+from lcmpc_explicit.host import is_clutter, retried
+from lcmpc_explicit.store.lease import leased
+from lcmpc_explicit.store.location import local_path, staging_folder
+from lcmpc_explicit.store.overwrite import SCRAP, busy, require_only_table
 from lcmpc_explicit.store.reader import read_attributes
 
-_LEASE_SECONDS = 30
 _LOCK, _MARK = "lcmpc.lock", "lcmpc.txt"
-_SCRAP = ".partial"  # zarr writes a file under this ending and then renames it
 
 
 def free_bytes(location: str) -> int | None:
@@ -36,14 +33,7 @@ def free_bytes(location: str) -> int | None:
 def building_at(location: str) -> contextlib.AbstractContextManager[str]:
     """Yields the place to write to. The table is at ``location`` once the block has succeeded."""
     path = local_path(location)
-    return _at_url(location) if path is None else _in_folder(Path(os.path.realpath(path)))
-
-
-def _busy(location: object, note: str = "") -> TableError:
-    return TableError(
-        f"{location}: another build is writing this table; wait for it{note}, or choose another "
-        "path"
-    )
+    return leased(location) if path is None else _in_folder(Path(os.path.realpath(path)))
 
 
 @contextlib.contextmanager
@@ -53,118 +43,78 @@ def _in_folder(path: Path) -> Iterator[str]:
     _require_replaceable(path)
     staging = staging_folder(path)
     new, old, lock, mark = staging / "new", staging / "old", staging / _LOCK, staging / _MARK
-    if staging.is_file() or (
-        {entry.name for entry in staging.glob("*")} - {_LOCK} and not mark.exists()
-    ):
+    if staging.is_file() or (_entries(staging) - {_LOCK} and not mark.exists()):
         raise TableError(f"{staging} is needed for the build but holds other files; move them away")
     staging.mkdir(parents=True, exist_ok=True)
     try:
         held = FileLock(lock, timeout=0).acquire()
     except Timeout:
-        raise _busy(path) from None
+        raise busy(path) from None
     with held:
-        mark.write_text("An unfinished `lcmpc build`. Run it again to resume, or remove this.\n")
+        mark.write_text("An unfinished `lcmpc build`. Run the same command again to resume it.\n")
         if old.exists() and not path.exists():
-            old.rename(path)
-        shutil.rmtree(old, ignore_errors=True)
+            retried(old.rename, path)
+        if old.exists():
+            retried(shutil.rmtree, old)
         yield str(new)
-        for scrap in list(new.rglob(f"*{_SCRAP}")):
-            scrap.unlink()
+        for scrap in list(new.rglob(f"*{SCRAP}")):
+            retried(scrap.unlink)
         _require_replaceable(path)
-        if path.exists():
-            path.rename(old)
-        new.rename(path)
-        shutil.rmtree(old, ignore_errors=True)
-        with contextlib.suppress(OSError):  # what someone else put there stays
-            mark.unlink()
-            lock.unlink()
+        _replace(path, new, old)
+        with contextlib.suppress(OSError):  # the mark stays with whatever cannot go yet
+            if old.exists():
+                retried(shutil.rmtree, old)
+            retried(mark.unlink)
+    with contextlib.suppress(OSError):  # only now: Windows removes no file that is open
+        lock.unlink(missing_ok=True)
+        if not _entries(staging):  # what someone else put there stays
+            for clutter in staging.iterdir():
+                clutter.unlink()
             staging.rmdir()
 
 
+def _replace(path: Path, new: Path, old: Path) -> None:
+    """Put ``new`` at ``path``. If the power fails meanwhile, the disk holds one table whole."""
+    for entry in (*new.rglob("*"), new):
+        retried(_flush, entry)
+    if path.exists():
+        retried(path.rename, old)
+    try:
+        retried(new.rename, path)
+    except OSError:
+        if old.exists():
+            retried(old.rename, path)
+        raise
+    _flush(path.parent)
+
+
+def _flush(entry: Path) -> None:
+    """Write a file, or a folder's list of names, through to the disk where the system can."""
+    is_folder = entry.is_dir()
+    if is_clutter(entry.name) and not is_folder:
+        return
+    try:
+        handle = os.open(entry, os.O_RDONLY if is_folder else os.O_RDWR)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
+    except OSError as error:  # Windows opens no folder, and some file systems cannot flush
+        if not (is_folder or error.errno in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)):
+            raise
+
+
+def _entries(folder: Path) -> set[str]:
+    """The names in a folder, without a file manager's clutter."""
+    names = (entry.name for entry in folder.iterdir()) if folder.is_dir() else ()
+    return {name for name in names if not is_clutter(name)}
+
+
 def _require_replaceable(path: Path) -> None:
-    if path.exists() and not (path.is_dir() and not any(path.iterdir())):
-        names = [entry.name for entry in path.glob("*")]
-        _require_only_table(path, read_attributes(str(path)), names)
+    if path.exists() and not (path.is_dir() and not _entries(path)):
+        require_only_table(path, read_attributes(str(path)), _entries(path))
     if os.path.ismount(path) or Path.cwd().is_relative_to(path):
         raise TableError(
             f"{path} is a mount point or the working folder, so a table cannot take its place; "
             "choose a path such as tables/NAME.zarr"
         )
-
-
-def _require_only_table(
-    location: object, attributes: dict[str, Any] | None, names: Iterable[str]
-) -> None:
-    """Refuse to overwrite these ``names`` unless all belong to a table of a known format."""
-    if attributes is None:
-        raise TableError(
-            f"{location} exists and is not a table, so it is left alone; choose another path"
-        )
-    if attributes.get("format_version") not in range(VERSION + 1):
-        raise TableError(
-            f"{location} is a table of a newer format; upgrade, or choose another path"
-        )
-    axes = attributes.get("axes")
-    ours = {*ENTRIES, *map(str, axes if isinstance(axes, list) else ()), ".DS_Store", "Thumbs.db"}
-    if foreign := sorted(name for name in set(names) - ours if not name.endswith(_SCRAP)):
-        raise TableError(
-            f"{location} holds {foreign[0]}, which is not part of a table and would be lost; move "
-            "it away, or choose another path"
-        )
-
-
-@contextlib.contextmanager
-def _at_url(url: str) -> Iterator[str]:
-    """Object stores neither rename nor lock: build in place, under a lease that is kept fresh."""
-    import fsspec
-
-    try:
-        fs, root = fsspec.core.url_to_fs(url)
-    except (ImportError, ValueError) as error:
-        raise TableError(f"{url}: {error}; install its fsspec driver or use a folder") from None
-    root = root.rstrip("/")
-    lease, token = f"{root}.lock", uuid.uuid4().hex
-
-    def holder() -> dict[str, Any]:
-        try:
-            found = json.loads(fs.cat_file(lease))
-            return {"token": found["token"], "time": float(found["time"])}
-        except FileNotFoundError:
-            return {"token": None, "time": 0}
-        except (KeyError, TypeError, ValueError):
-            raise TableError(
-                f"{url}.lock is needed for the build but holds something else; move it away"
-            ) from None
-
-    def renew() -> None:
-        fs.pipe_file(lease, json.dumps({"token": token, "time": time.time()}).encode())
-
-    def keep_fresh() -> None:
-        while not stop.wait(_LEASE_SECONDS / 6):
-            with contextlib.suppress(OSError):
-                renew()
-
-    if time.time() - holder()["time"] < _LEASE_SECONDS:
-        raise _busy(url, f" ({_LEASE_SECONDS} s if it was killed)")
-    if files := fs.find(root):
-        attributes = read_attributes(url)
-        names = (file.removeprefix(root).lstrip("/").partition("/")[0] for file in files)
-        _require_only_table(url, attributes, names)
-        if attributes and attributes.get("complete"):
-            raise TableError(
-                f"{url} holds a finished table, which cannot be replaced safely behind a URL; "
-                "remove it, or choose another URL"
-            )
-    renew()
-    if holder()["token"] != token:
-        raise _busy(url)
-    stop = threading.Event()
-    thread = threading.Thread(target=keep_fresh, daemon=True)
-    thread.start()
-    try:
-        yield url
-    finally:
-        stop.set()
-        thread.join()
-        with contextlib.suppress(OSError):
-            fs.rm_file(lease)

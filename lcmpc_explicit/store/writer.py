@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from dataclasses import asdict
 from typing import Any
 
@@ -13,40 +12,17 @@ from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.certify.proof import Proof
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.store.access import raise_unless_about_contents, zarr_store
 from lcmpc_explicit.store.chunks import Chunk, chunk_region, tile_shape
 from lcmpc_explicit.store.figures import BuildFigures, ProofFigures
-from lcmpc_explicit.store.format import (
-    FORMAT,
-    PROVEN_KINDS,
-    VERSION,
-    axis_names,
-    checksum,
-    digest,
-    zarr_store,
-)
+from lcmpc_explicit.store.format import FORMAT, PROVEN_KINDS, VERSION, axis_names, checksum, digest
 from lcmpc_explicit.store.reader import read_attributes
+from lcmpc_explicit.store.resume import job_digest
 from lcmpc_explicit.tree.tree import Tree
 
 # Named, not imported: the codec classes have moved between releases of zarr.
 _CODEC: Any = {"name": "zstd", "configuration": {"level": 1, "checksum": True}}
 _UNWRITTEN = -2
-
-
-def _job(design: Design, adaptive: bool, cells: tuple[int, ...] | None) -> str:
-    """Chunks are kept only if they answer the same numbers, whatever the file's comments."""
-    numbers = design.to_dict() | {"problem": design.problem.fingerprint}
-    return digest(numbers | {"version": VERSION, "adaptive": adaptive, "cells": cells})
-
-
-def unfinished_cells(location: str, design: Design, adaptive: bool) -> tuple[int, ...] | None:
-    """The cells that an interrupted build of this design chose by trial, if there is one."""
-    found = read_attributes(location) or {}
-    cells = tuple(found.get("cells", ()))
-    return (
-        cells
-        if found.get("refined") and found.get("job") == _job(design, adaptive, cells)
-        else None
-    )
 
 
 class Writer:
@@ -55,7 +31,7 @@ class Writer:
     def __init__(
         self, location: str, design: Design, grid: Grid, adaptive: bool, refined: bool
     ) -> None:
-        self._p = design.problem.period
+        self._location, self._p = location, design.problem.period
         self._axes = axis_names(design.problem.plant.states)
         stored = design.to_dict()
         self._attributes: dict[str, Any] = {
@@ -68,11 +44,11 @@ class Writer:
             "axes": self._axes,
             "adaptive": adaptive,
             "refined": refined,
-            "job": _job(design, adaptive, grid.cells),
+            "job": job_digest(design, adaptive, grid.cells),
         }
-        self._resumed = (read_attributes(location) or {}).get("job") == self._attributes["job"]
+        self.resumed = (read_attributes(location) or {}).get("job") == self._attributes["job"]
         store = zarr_store(location, read_only=False)
-        if self._resumed:
+        if self.resumed:
             self._group = zarr.open_group(store, mode="r+", zarr_format=3)
             self._group.attrs.put(self._attributes)
         else:  # in one write, so that whatever is there can always be told to be ours
@@ -98,7 +74,7 @@ class Writer:
 
     def unfinished_chunks(self) -> list[int]:
         """The chunks that an earlier run did not leave whole."""
-        return [k for k in range(self.chunk_count) if not (self._resumed and self._adopt(k))]
+        return [k for k in range(self.chunk_count) if not (self.resumed and self._adopt(k))]
 
     def write_chunk(self, chunk: Chunk) -> None:
         """Store the search's results for one chunk."""
@@ -147,9 +123,11 @@ class Writer:
         """Make an array. The chunks of an earlier run of the same search stay where they are."""
         config: Any = {"write_empty_chunks": True}
         array: Any = None
-        if self._resumed and name in ("modes", "solved", "cost"):
-            with contextlib.suppress(KeyError, TypeError, ValueError):  # absent, or torn
+        if self.resumed and name in ("modes", "solved", "cost"):
+            try:
                 array = self._group[name]
+            except (KeyError, TypeError, ValueError) as error:  # absent, or torn
+                raise_unless_about_contents(self._location, error)
         if array is None:
             array = self._group.create_array(
                 name,
@@ -185,7 +163,8 @@ class Writer:
             array = self._arrays[name]
             try:
                 values = array[chunk_region(array.shape, array.chunks, number)]
-            except Exception:  # a torn chunk fails in whichever codec meets it first
+            except Exception as error:  # a torn chunk fails in whichever codec meets it first
+                raise_unless_about_contents(self._location, error)
                 return False
             if not (values > _UNWRITTEN).all():
                 return False

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import shlex
 from dataclasses import asdict, dataclass, field
 from typing import Any, TypedDict
 
 from lcmpc_explicit.certify.checker import ProofCheck
+from lcmpc_explicit.host import quote_argument
 from lcmpc_explicit.store.describe import describe_cost, describe_excess
 from lcmpc_explicit.text import format_warnings
 
@@ -113,10 +113,10 @@ class Verification:
         if self.worst:
             lines.append("worst runs")
         for case in self.worst:
-            state = ",".join(map(repr, case["state"]))
+            state = quote_argument(",".join(map(repr, case["state"])))
             lines.append(f"  {case['reason']}:")
             lines.append(
-                f"    lcmpc simulate {shlex.quote(self.path)} --controller {self.controller} "
+                f"    lcmpc simulate {quote_argument(self.path)} --controller {self.controller} "
                 f"--state {state} --phase {case['phase']} --steps {case['steps']} "
                 f"--seed {self.seed}"
             )

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import lcmpc_explicit as lc
+from lcmpc_explicit.export.compiler import find_compiler
 
 
 class Value(c.Structure):
@@ -91,7 +92,14 @@ def main():
     if problem.hardware.delay or "lcmpc_step" in (options.export / "lcmpc.h").read_text():
         sys.exit("this driver runs a stateless controller without delay; adapt Loop.sample")
     with tempfile.TemporaryDirectory() as scratch:
-        build = ["cc", "-std=c99", "-O2", "-shared", "-fPIC", options.export / "lcmpc.c"]
+        build = [
+            *find_compiler(),
+            "-std=c99",
+            "-O2",
+            "-shared",
+            "-fPIC",
+            options.export / "lcmpc.c",
+        ]
         subprocess.run([*build, "-o", f"{scratch}/lcmpc.so"], check=True)
         loop = Loop(problem, c.CDLL(f"{scratch}/lcmpc.so"), options.probes.lower().split(","))
     loop.run(options.netlist.read_text(), options.steps)

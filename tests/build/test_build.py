@@ -108,10 +108,36 @@ def test_torn_files_are_made_again(
     assert not list(tmp_path.rglob("*.partial"))
 
 
-def test_another_problem_starts_afresh(design, interrupt, resumed, tmp_path):
+@pytest.mark.parametrize(
+    ("change", "cells", "reason"),
+    [
+        ({"R": [0.5]}, 170, "another problem"),
+        ({"R": [0.01 + 1e-10]}, 170, "another problem"),
+        ({}, 171, "other cells"),
+    ],
+)
+def test_another_job_starts_afresh_and_says_why(
+    design, interrupt, resumed, tmp_path, capsys, change, cells, reason
+):
     interrupt(tmp_path / "t")
-    other = lc.compute_design(design.problem.replace(R=[0.5]))
-    assert resumed(lc.build_table(other, tmp_path / "t", cells=(201, 170), certify=False)) == 0
+    other = lc.compute_design(design.problem.replace(**change))
+    table = lc.build_table(other, tmp_path / "t", cells=(201, cells), certify=False, progress=True)
+    assert resumed(table) == 0
+    assert f"starting afresh: the unfinished build had {reason}" in capsys.readouterr().err
+
+
+def test_a_processor_that_rounds_differently_resumes(
+    design, interrupt, reference, assert_same, resumed, tmp_path, capsys
+):
+    interrupt(tmp_path / "t")
+    data = design.problem.to_dict()
+    for key in ("A", "b"):
+        data["plant"][key] = np.nextafter(data["plant"][key], 9).tolist()
+    other = lc.compute_design(lc.Problem.from_dict(data))
+    table = lc.build_table(other, tmp_path / "t", cells=(201, 170), certify=False, progress=True)
+    assert resumed(table) == 2 and "rounds differently" in capsys.readouterr().err
+    assert table.problem.fingerprint == design.problem.fingerprint != other.problem.fingerprint
+    assert_same(table, reference)
 
 
 def test_stop_between_the_two_moves_loses_nothing(build, interrupt, tmp_path):

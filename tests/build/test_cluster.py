@@ -17,7 +17,7 @@ LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127
 def start_cluster(spawn, wait_for, tmp_path):
     """Start `dask scheduler` and some `dask worker`s; gives the address and the processes."""
 
-    def start(workers):
+    def start(workers, *more):
         file = tmp_path / "scheduler.json"
         options = {"cwd": tmp_path, "env": os.environ | {"DASK_TEMPORARY_DIRECTORY": str(tmp_path)}}
         words = ("--port", 0, "--scheduler-file", file)
@@ -25,7 +25,7 @@ def start_cluster(spawn, wait_for, tmp_path):
         wait_for(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
         address = json.loads(file.read_text())["address"]
         words = ("-m", "dask", "worker", address, *LOOPBACK, "--no-nanny", "--nthreads", 1)
-        processes += [spawn(*words, **options) for _ in range(workers)]
+        processes += [spawn(*words, *more, **options) for _ in range(workers)]
         with distributed.Client(address, set_as_default=False) as client:
             wait_for(lambda: len(client.nthreads()) == workers)
         return address, processes
@@ -79,3 +79,15 @@ def test_unreachable_scheduler(build, tmp_path, monkeypatch):
         with pytest.raises(InputError, match="cannot reach"):
             build(tmp_path / "t", scheduler=f"tcp://127.0.0.1:{closed.getsockname()[1]}")
     assert lc.open_table(tmp_path / "t").cells == (8, 8)
+
+
+def test_a_worker_of_another_release_is_refused(build, start_cluster, tmp_path):
+    (tmp_path / "other.py").write_text("import lcmpc_explicit\nlcmpc_explicit.__version__ = '9.9'")
+    address, _ = start_cluster(1, "--preload", tmp_path / "other.py")
+    refusal = r"the worker tcp://127\.0\.0\.1:\d+ has 9\.9"
+    with pytest.raises(InputError, match=refusal):
+        build(tmp_path / "t", scheduler=address)
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(InputError, match=refusal):
+        patch.setattr(cluster, "_await_workers", lambda _: 1)  # as if it had joined later
+        build(tmp_path / "t", scheduler=address)
+    assert not list(tmp_path.glob("t.build/new/cost/c"))

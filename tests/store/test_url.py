@@ -1,6 +1,8 @@
 import json
+import re
 import time
 import uuid
+from pathlib import Path
 
 import fsspec
 import numpy as np
@@ -33,6 +35,18 @@ def test_proofs_and_missing_chunks(build, url):
     memory.rm_file(f"{url}/cost/c/1/0/0")
     with pytest.raises(TableError, match="chunk 1 of cost is missing"):
         _ = lc.open_table(url).cost
+    memory.rm_file(f"{url}/certified/rank/c/1/0/0")
+    with pytest.raises(TableError, match="chunk 1 of certified/rank is missing"):
+        lc.verify_table(url)
+
+
+def test_the_least_fsspec_is_one_that_zarr_accepts(build, url, monkeypatch):
+    project = (Path(__file__).parents[2] / "pyproject.toml").read_text()
+    monkeypatch.setattr(fsspec, "__version__", re.findall(r'"fsspec>=([\d.]+)"', project)[0])
+    assert build(url, cells=8).cells == (8, 8)
+    monkeypatch.setattr(fsspec, "__version__", "2024.10.0")
+    with pytest.raises(TableError, match=r"2024\.12"):
+        lc.open_table(url)
 
 
 def test_lease_bars_a_second_build_until_it_lapses(build, url):

@@ -1,0 +1,64 @@
+"""Settle what to build: the options, and the cells if none were given."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, replace
+
+import joblib
+from numpy.typing import ArrayLike
+
+from lcmpc_explicit.arguments import require_count
+from lcmpc_explicit.build.progress import Progress
+from lcmpc_explicit.build.refine import Budget, Refiner, search_whole
+from lcmpc_explicit.build.sizing import choose_grid, first_grid, most_pairs
+from lcmpc_explicit.certify.performance import Evaluator
+from lcmpc_explicit.cycle.diagnosis import misses_reference
+from lcmpc_explicit.design import Design
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.geometry.grid import Grid
+
+# The budget of a build that chooses its own cells.
+_TRIAL_SECONDS, _SEARCH_SECONDS, _OFF_REFERENCE_PAIRS = 120, 300, 2**20
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to build, checked. With ``refine``, the grid is only where the trials start."""
+
+    design: Design
+    grid: Grid
+    refine: bool
+    adaptive: bool
+    certify: bool
+    jobs: int
+
+
+def make_plan(
+    design: Design, cells: ArrayLike | None, adaptive: bool | None, certify: bool, jobs: int | None
+) -> Plan:
+    """Fill in what was left out from the problem, the plant and the machine."""
+    if not isinstance(design, Design):
+        raise InputError("a table is built from a Design; make one with compute_design(problem)")
+    problem = design.problem if cells is None else design.problem.replace(cells=cells)
+    jobs = joblib.cpu_count() if jobs in (None, -1) else require_count(jobs, "jobs")
+    adaptive = bool(problem.adaptive if adaptive is None else adaptive)
+    refine = certify and problem.cells is None
+    grid = first_grid(design) if refine else choose_grid(design, problem.cells)
+    return Plan(design, grid, refine, adaptive, certify, min(jobs, 256))
+
+
+def refined(plan: Plan, evaluator: Evaluator, free_disk: int | None, progress: Progress) -> Plan:
+    """The plan with the cells that the trials choose."""
+    design, solver = plan.design, evaluator.solver
+    searched, sample = search_whole(plan.grid, solver), first_grid(design, 2**12)
+    began = time.perf_counter()
+    search_whole(sample, solver)  # timed apart, now that the kernels and the bounds are ready
+    pace = (time.perf_counter() - began) / (sample.size * design.problem.period) / plan.jobs
+    pairs = min(most_pairs(design, free_disk), int(_SEARCH_SECONDS / pace))
+    if misses_reference(design.problem, design.cycle):  # no proof is worth minutes then
+        pairs = min(pairs, _OFF_REFERENCE_PAIRS)
+    refiner = Refiner(
+        design, searched, evaluator, Budget(pairs, _TRIAL_SECONDS), plan.jobs, progress.say
+    )
+    return replace(plan, grid=choose_grid(design, refiner.refine()[0]))
