@@ -1,6 +1,7 @@
 """Tables and lines of text that several folders print."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 
 def format_table(header: list[str], rows: list[list[str]]) -> list[str]:
@@ -35,3 +36,19 @@ def distinct_names(names: Iterable[str], taken: Iterable[str]) -> list[str]:
         used.add(name)
         found.append(name)
     return found
+
+
+class Section(NamedTuple):
+    """A heading, and the label and text of each fact under it."""
+
+    title: str
+    rows: list[tuple[str, str]]
+
+
+def format_sections(sections: Iterable[Section]) -> list[str]:
+    """Return the lines of these sections, for a terminal."""
+    return [
+        line
+        for title, rows in sections
+        for line in (title, *(f"  {label:<12} {text}" for label, text in rows))
+    ]

@@ -357,6 +357,11 @@ def flow_of(problem: Problem) -> Flow | None:
     return problem._flow
 
 
+def text_of(problem: Problem) -> str:
+    """The text of the problem's file; empty if it was made from arrays."""
+    return problem._origin.text if problem._origin else ""
+
+
 def _plain(value: object) -> Any:
     if isinstance(value, Plant | Hardware | Adc | Flow | _Origin):
         value = vars(value)

@@ -57,6 +57,14 @@ def parse(text: str) -> tuple[Step, ...]:
     return tuple(parser.steps)
 
 
+def unit_symbol(suffix: str) -> str:
+    """The unit after a number, without its prefix: "V" for "mV", and "" for a prefix alone."""
+    if suffix in _PREFIXES:
+        return ""
+    symbols = {"hz": "Hz", "ohm": "Ω", "ohms": "Ω", "sec": "s", "v": "V", "f": "F", "h": "H"}
+    return next((symbols[end] for end in symbols if suffix.lower().endswith(end)), suffix[-1])
+
+
 def _number(token: re.Match[str]) -> Step:
     suffix = token["suffix"] or ""
     if suffix not in _EXPONENTS:

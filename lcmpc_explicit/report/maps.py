@@ -18,6 +18,7 @@ from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.control.batch import blank_memory
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.solver import Solver
+from lcmpc_explicit.problem.units import find_units, state_labels
 from lcmpc_explicit.report.waves import plain
 from lcmpc_explicit.table import Table, catalog_of
 
@@ -31,7 +32,7 @@ def draw_map(
 ) -> Figure:
     """``paint`` gives each (state, phase) a position in ``legend``, from label to colour."""
     problem, cycle = design.problem, design.cycle.states
-    p, n = cycle.shape
+    (p, n), labels, units = cycle.shape, state_labels(problem), find_units(problem).states
     phases = np.arange(p) if p <= _PANELS else np.arange(8) * p // 8
     columns = min(len(phases), 3 if len(phases) <= 6 else 4)
     rows, shown = -(-len(phases) // columns), min(n, 2)
@@ -51,15 +52,17 @@ def draw_map(
         points = cycle[:, :2] if n > 1 else np.column_stack([cycle, np.zeros(p)])
         axis.plot(*np.vstack([points, points[:1]]).T, c="black", lw=0.6)
         axis.plot(*points[j], "o", c="white", mec="black", ms=4)
-        fixed = zip(problem.plant.states[2:], cycle[j, 2:], strict=True)
-        title = f"phase {j}" + "".join(f", {name} = {value:.3g}" for name, value in fixed)
+        fixed = zip(problem.plant.states[2:], cycle[j, 2:], units[2:], strict=True)
+        title = f"phase {j}" + "".join(
+            f", {name} = {at:.3g} {unit}".rstrip() for name, at, unit in fixed
+        )
         axis.set_title(plain(title), fontsize=9)
         if n == 1:
             axis.set_yticks([])
     for axis in axes[len(phases) :]:
         axis.set_visible(False)
-    figure.supxlabel(plain(problem.plant.states[0]))
-    figure.supylabel(plain(problem.plant.states[1]) if n > 1 else "")
+    figure.supxlabel(plain(labels[0]))
+    figure.supylabel(plain(labels[1]) if n > 1 else "")
     handles = [Patch(color=colour, label=label) for label, colour in legend.items()]
     figure.legend(
         handles=handles[:28], loc="outside upper center", ncols=min(len(handles), 7), fontsize=9

@@ -6,67 +6,119 @@ import base64
 import io
 import os
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import jinja2
-import numpy as np
 from matplotlib.figure import Figure
 
 from lcmpc_explicit.export.claim import state_claim
-from lcmpc_explicit.export.sources import c_sources, verilog_sources
+from lcmpc_explicit.export.sources import Sources, c_sources, verilog_sources
+from lcmpc_explicit.problem.units import output_labels, state_labels
 from lcmpc_explicit.report.maps import plot_design, plot_differences, plot_proven, plot_switching
 from lcmpc_explicit.report.waves import plot_run, plot_spectrum
+from lcmpc_explicit.store.describe import table_section
 from lcmpc_explicit.table import Table, catalog_of
-from lcmpc_explicit.verify.comparison import tabulate_runs
-from lcmpc_explicit.verify.run import simulate
-from lcmpc_explicit.verify.verdict import Verification
+from lcmpc_explicit.verify.comparison import run_rows
+from lcmpc_explicit.verify.run import Run, simulate
+from lcmpc_explicit.verify.verdict import Verification, findings, replay_command
 from lcmpc_explicit.verify.verification import verify_table
+
+
+class _Picture(NamedTuple):
+    title: str
+    caption: str
+    png: str  # in base 64
 
 
 def write_report(
     table: Table, path: str | os.PathLike[str], *, controller: str | None = None, seed: int = 0
 ) -> Verification:
     """Verify a controller and write the page. For a rejected proof it has no figures."""
-    result = verify_table(table, controller=controller, seed=seed)
-    kind, figures, runs, exports = result.controller, [], [], []
-    if result.closed_loop:
-        maps = {
-            "Cycle, tube and feasible set": plot_design(table.design),
-            "Switching map": plot_switching(table, controller=kind),
-            "Proven region": plot_proven(table, controller=kind),
-            "Where the table and exact MPC differ": plot_differences(table, controller=kind),
-        }
-        if result.worst:
-            start: dict[str, Any] = {
-                "x": result.worst[0]["state"],
-                "phase": result.worst[0]["phase"],
-                "seed": seed,
-            }
-            runs = [simulate(table, controller=k, **start) for k in (kind, "exact", "standard")]
-            settled = np.nan_to_num(result.closed_loop["settling_steps"] or 100)
-            steps = int(max(3 * settled, 2 * table.problem.period, 40))
-            early = [simulate(table, controller=k, steps=steps, **start) for k in (kind, "exact")]
-            maps["Start-up from the worst start found"] = plot_run(*early)
-            maps["Output spectrum in steady state"] = plot_spectrum(runs[0], runs[2])
-        figures = [(title, _embed(figure)) for title, figure in maps.items()]
-        if "tree" in catalog_of(table).store.attributes:
-            tree = catalog_of(table).get("tree")
-            claim = state_claim(catalog_of(table), tree, None, "c")
-            c, verilog = c_sources(tree, "lcmpc", claim), verilog_sources(tree, "lcmpc", claim, 32)
-            exports = [c._replace(latency=verilog.latency)]
+    result, problem = verify_table(table, controller=controller, seed=seed), table.problem
+    pictures, runs = _draw_maps(table, result.controller) if result.closed_loop else [], []
+    if result.worst:
+        runs = [_replay(table, result, kind) for kind in (result.controller, "exact", "standard")]
+        pictures += _draw_runs(table, result, runs)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("lcmpc_explicit.report"), autoescape=True
     )
     page = environment.get_template("report.html").render(
-        table=table,
+        problem=problem,
+        cycle=table.design.cycle,
+        states=state_labels(problem),
+        outputs=output_labels(problem),
         result=result,
-        figures=figures,
-        exports=exports,
-        runs="\n".join(tabulate_runs([run.summary() for run in runs])) if runs else "",
+        findings=findings(result),
+        replays=[(run["reason"], replay_command(result, run)) for run in result.worst],
+        pictures=pictures,
+        runs=runs and run_rows([run.summary() for run in runs]),
+        export=_export_figures(table) if result.closed_loop else None,
+        facts=table_section(catalog_of(table).store),
     )
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     Path(path).write_text(page, encoding="utf-8")
     return result
+
+
+def _draw_maps(table: Table, kind: str) -> list[_Picture]:
+    return [
+        _Picture(
+            "Cycle, tube and feasible set",
+            "The black line is the cycle, and the dot its point at that phase. From the tube, the "
+            "cycle's own modes keep the constraints. From the feasible set, the MPC can reach the "
+            "tube within its horizon.",
+            _embed(plot_design(table.design)),
+        ),
+        _Picture(
+            "Switching map",
+            "The mode that the controller applies at each state and phase.",
+            _embed(plot_switching(table, controller=kind)),
+        ),
+        _Picture(
+            "Proven region",
+            "The controller answers CERTIFIED in both blues. Red is where exact MPC could start "
+            "and this controller has no proof.",
+            _embed(plot_proven(table, controller=kind)),
+        ),
+        _Picture(
+            "Where the table and exact MPC differ",
+            "They differ along the borders between modes, and where the proof needs another mode.",
+            _embed(plot_differences(table, controller=kind)),
+        ),
+    ]
+
+
+def _replay(table: Table, result: Verification, kind: str, steps: int | None = None) -> Run:
+    x, phase = result.worst[0]["state"], result.worst[0]["phase"]
+    return simulate(table, x, phase=phase, controller=kind, steps=steps, seed=result.seed)
+
+
+def _draw_runs(table: Table, result: Verification, runs: list[Run]) -> list[_Picture]:
+    settled = result.closed_loop["settling_steps"] or 100
+    steps = int(max(3 * settled, 2 * table.problem.period, 40))
+    early = [_replay(table, result, kind, steps) for kind in (result.controller, "exact")]
+    return [
+        _Picture(
+            "Start-up from the worst start found",
+            "The table beside the same MPC solved online, which is called exact.",
+            _embed(plot_run(*early)),
+        ),
+        _Picture(
+            "Output spectrum in steady state",
+            "The table beside standard FCS-MPC, which tracks the reference and knows no cycle.",
+            _embed(plot_spectrum(runs[0], runs[2])),
+        ),
+    ]
+
+
+def _export_figures(table: Table) -> Sources | None:
+    catalog = catalog_of(table)
+    if not catalog.store.stored_kinds:
+        return None
+    tree = catalog.get("tree")
+    claim = state_claim(catalog, tree, None, "c")
+    latency = verilog_sources(tree, "lcmpc", claim, 32).latency
+    return c_sources(tree, "lcmpc", claim)._replace(latency=latency)
 
 
 def _embed(figure: Figure) -> str:

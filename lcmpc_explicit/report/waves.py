@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
+from lcmpc_explicit.problem.units import output_labels, state_labels
 from lcmpc_explicit.verify.run import Run
 
 
@@ -16,7 +17,7 @@ def plain(text: str) -> str:
 
 def plot_run(run: Run, *others: Run) -> Figure:
     """The states and modes of one run or several, over the first one's cycle."""
-    design, names = run.design, run.design.problem.plant.states
+    design, names = run.design, state_labels(run.design.problem)
     figure = Figure(figsize=(9, 1.7 * len(names) + 1.6), layout="constrained")
     axes = figure.subplots(len(names) + 1, sharex=True)
     for i, name in enumerate(names):
@@ -45,7 +46,7 @@ def plot_spectrum(run: Run, *others: Run) -> Figure:
             frequency = np.fft.rfftfreq(count, problem.plant.sample_time)[1:]
             floor = max(amplitude.max() * 1e-6, 1e-30)
             axis.semilogy(frequency, np.maximum(amplitude, floor), lw=1, label=each.controller)
-            axis.set_ylabel(plain(problem.plant.outputs[i]))
+            axis.set_ylabel(plain(f"amplitude of {output_labels(problem)[i]}"))
     axes[-1].set_xlabel("frequency")
     axes[-1].xaxis.set_major_formatter(EngFormatter("Hz"))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)

@@ -12,7 +12,7 @@ from lcmpc_explicit.store.figures import ProofFigures
 from lcmpc_explicit.store.format import PROVEN_KINDS
 from lcmpc_explicit.store.reader import Store
 from lcmpc_explicit.store.warnings import proof_advice, table_warnings
-from lcmpc_explicit.text import format_warnings
+from lcmpc_explicit.text import Section, format_sections, format_warnings
 
 
 def summarize(store: Store) -> dict[str, Any]:
@@ -67,48 +67,47 @@ def round_up(excess: Mapping[str, float]) -> dict[str, float]:
     return {name: float(context.create_decimal(bound)) for name, bound in excess.items()}
 
 
-def describe_proof(design: Design, figures: ProofFigures) -> list[str]:
-    """The lines that state what a proof achieves."""
-    ratio, changed = figures.cost_ratio, figures.changed_cells
-    lines = [
-        f"  proven       {figures.coverage:.2%} of the feasible set, and "
-        f"{figures.extended_cells:,} cells beyond it",
-        f"  changed      {changed:,} cells ({changed / max(figures.feasible_cells, 1):.2%} of "
-        "the feasible ones)",
+def _proof_rows(design: Design, figures: ProofFigures) -> list[tuple[str, str]]:
+    changed, beyond = figures.changed_cells, figures.extended_cells
+    share = changed / max(figures.feasible_cells, 1)
+    rows = [
+        ("proven", f"{figures.coverage:.2%} of the feasible set, and {beyond:,} cells beyond it"),
+        ("changed", f"{changed:,} cells ({share:.2%} of the feasible ones)"),
     ]
-    if ratio is not None:
-        lines.append(f"  cost         {describe_cost(ratio, figures.cost_ratio_error)}")
-        lines.append(f"  core         reached within {figures.max_steps:,} steps")
-        lines.append(f"  excess       {describe_excess(figures.excess)}")
+    if figures.cost_ratio is not None:
+        rows += [
+            ("cost", describe_cost(figures.cost_ratio, figures.cost_ratio_error)),
+            ("core", f"reached within {figures.max_steps:,} steps"),
+            ("excess", describe_excess(figures.excess)),
+        ]
     if any(figures.distance):
         pairs = zip(design.problem.plant.states, figures.distance, strict=True)
         within = ", ".join(f"{name} {distance:.3g}" for name, distance in pairs)
-        lines.append(f"  ends within  {within} of the cycle")
+        rows.append(("ends within", f"{within} of the cycle"))
     if size := figures.size:
-        lines.append(
-            f"  size         at most {size.bytes:,} bytes of flash; {size.nodes:,} "
-            f"nodes, depth {size.depth}"
-        )
-    return lines
+        flash = f"at most {size.bytes:,} bytes of flash"
+        rows.append(("size", f"{flash}; {size.nodes:,} nodes, depth {size.depth}"))
+    return rows
+
+
+def table_section(store: Store) -> Section:
+    """What a table holds, apart from its proofs."""
+    problem, build = store.design.problem, store.build
+    grid = f"{store.grid} cells of ({', '.join(problem.plant.states)}) x {problem.period} phases"
+    times = ", ".join(f"{stage} {seconds:.1f} s" for stage, seconds in build.seconds.items())
+    rows = [
+        ("grid", grid + ", adaptive" * store.attributes["adaptive"]),
+        ("cycle", format_modes(store.design.cycle.modes)),
+        ("horizon", f"{problem.horizon}, with {len(problem.plant.A)} modes"),
+        ("built with", f"{build.solves:,} exact solves; {times}"),
+        ("fingerprint", f"{problem.fingerprint[:16]}, format version {store.version}"),
+    ]
+    return Section(f"{problem.name}: {store.location}", rows)
 
 
 def describe(store: Store) -> str:
     """The text of ``lcmpc info``."""
-    design, attributes = store.design, store.attributes
-    problem, build = design.problem, store.build
-    times = ", ".join(f"{stage} {seconds:.1f} s" for stage, seconds in build.seconds.items())
-    lines = [
-        f"{problem.name}: {store.location}",
-        f"  grid         {store.grid} cells of ({', '.join(problem.plant.states)}) x "
-        f"{problem.period} phases" + ", adaptive" * attributes["adaptive"],
-        f"  cycle        {format_modes(design.cycle.modes)}",
-        f"  horizon      {problem.horizon}, with {len(problem.plant.A)} modes",
-        f"  built with   {build.solves:,} exact solves; {times}",
-        f"  fingerprint  {problem.fingerprint[:16]}, format version {attributes['format_version']}",
-    ]
-    if "certified" not in attributes:
-        lines.append("no proof is stored: it was built with --no-certify")
-    else:
-        for kind in PROVEN_KINDS:
-            lines += [kind, *describe_proof(design, store.figures(kind))]
+    proofs = [Section(k, _proof_rows(store.design, store.figures(k))) for k in store.stored_kinds]
+    proofs = proofs or [Section("no proof is stored: it was built with --no-certify", [])]
+    lines = format_sections([table_section(store), *proofs])
     return "\n".join([*lines, *format_warnings(table_warnings(store))])

@@ -64,6 +64,11 @@ class Comparison:
 
 def tabulate_runs(runs: list[dict[str, Any]]) -> list[str]:
     """The lines of a table with a row for each `Run.summary`."""
+    return format_table(*run_rows(runs))
+
+
+def run_rows(runs: list[dict[str, Any]]) -> tuple[list[str], list[list[str]]]:
+    """That table's header and rows."""
     columns = {
         "mean error": "mean_error",
         "ripple": "ripple",
@@ -89,7 +94,7 @@ def tabulate_runs(runs: list[dict[str, Any]]) -> list[str]:
         ]
         for run in runs
     ]
-    return format_table(["controller", *columns, "outcome"], rows)
+    return ["controller", *columns, "outcome"], rows
 
 
 def _outcome(run: dict[str, Any]) -> str:

@@ -8,7 +8,7 @@ from typing import Any, TypedDict
 from lcmpc_explicit.certify.checker import ProofCheck
 from lcmpc_explicit.host import quote_argument
 from lcmpc_explicit.store.describe import describe_cost, describe_excess
-from lcmpc_explicit.text import format_warnings
+from lcmpc_explicit.text import Section, format_sections, format_warnings
 
 
 class StateAndPhase(TypedDict):
@@ -108,74 +108,14 @@ class Verification:
     def __str__(self) -> str:
         lines = [f"{'PASSED' if self.passed else 'FAILED'}: {self.controller} of {self.path}"]
         lines += [f"  {failure}" for failure in self.failures]
-        if self.closed_loop:
-            lines += self._proof_lines() + self._agreement_lines() + self._loop_lines()
-        if self.worst:
-            lines.append("worst runs")
-        for case in self.worst:
-            state = quote_argument(",".join(map(repr, case["state"])))
-            lines.append(f"  {case['reason']}:")
-            lines.append(
-                f"    lcmpc simulate {quote_argument(self.path)} --controller {self.controller} "
-                f"--state {state} --phase {case['phase']} --steps {case['steps']} "
-                f"--seed {self.seed}"
-            )
+        lines += format_sections(findings(self)) + ["worst runs"] * bool(self.worst)
+        for run in self.worst:
+            lines += [f"  {run['reason']}:", f"    {replay_command(self, run)}"]
         # What a warning or a failure already says is not repeated.
         if advice := [line for line in self.advice if line not in self.warnings]:
             lines += ["what to change", *(f"  {line}" for line in advice)]
         unsaid = (line for line in self.warnings if line not in self.failures)
         return "\n".join([*lines, *format_warnings(unsaid)])
-
-    def _proof_lines(self) -> list[str]:
-        excess = f"  excess       {describe_excess(self.excess)}"
-        if self.proof is None:
-            claim = f"CERTIFIED on {self.coverage:.2%} of the feasible set"
-            return [claim, excess] * (self.coverage > 0)
-        if not self.coverage:
-            return ["proof: valid, but it covers none of the states drawn"]
-        distance = ", ".join(f"{value:.3g}" for value in self.proof.distance or ())
-        return [
-            "proof: valid, rechecked from the plant and the stored arrays",
-            f"  proven       {self.coverage:.2%} of the feasible set",
-            f"  changed      {self.changed_cells:,} cells",
-            f"  core         reached within {self.proof.max_steps:,} steps",
-            *[f"  ends within  ({distance}) of the cycle"] * any(self.proof.distance or ()),
-            excess,
-        ]
-
-    def _agreement_lines(self) -> list[str]:
-        found = self.agreement
-        lines = [
-            f"against exact MPC at {found['samples']:,} states, {found['feasible']:,} feasible"
-        ]
-        if found["mean_regret"] is not None:
-            lines += [
-                f"  same mode    {found['same_mode']:.2%}",
-                f"  regret       {found['mean_regret']:.3%} on average, {found['max_regret']:.1%} "
-                f"at most; {found['infeasible_modes']} modes start no feasible sequence",
-            ]
-        return [
-            *lines,
-            f"  feasibility  {found['feasible_without_mode']} feasible states get no mode; "
-            f"{found['infeasible_with_mode']} infeasible ones get an unproven mode, "
-            f"{found['infeasible_but_certified']} a proven one",
-        ]
-
-    def _loop_lines(self) -> list[str]:
-        loop = self.closed_loop
-        lines = [
-            f"closed loop: {loop['runs']} runs of {loop['steps']:,} steps",
-            f"  faults       {loop['violations']} violate a constraint, {loop['left_table']} leave "
-            f"the table, {loop['not_locked']} never lock on",
-        ]
-        if loop["settling_steps"] is not None:
-            lines.append(
-                f"  settling     {loop['settling_steps']:.0f} steps (median); exact MPC "
-                f"{loop['exact_settling_steps']:.0f}"
-            )
-        if self.cost_ratio is not None:
-            lines.append(f"  cost         {describe_cost(self.cost_ratio, self.cost_ratio_error)}")
-        return lines
 
 
 def failed_early(
@@ -188,3 +128,71 @@ def failed_early(
 ) -> Verification:
     """The result of a verification that ended before anything was measured."""
     return Verification(path, kind, seed, failures, advice, 0, None, proof, None, {}, {}, [])
+
+
+def replay_command(result: Verification, run: WorstRun) -> str:
+    """The command that simulates one of the worst runs again."""
+    state = quote_argument(",".join(map(repr, run["state"])))
+    return (
+        f"lcmpc simulate {quote_argument(result.path)} --controller {result.controller} "
+        f"--state {state} --phase {run['phase']} --steps {run['steps']} --seed {result.seed}"
+    )
+
+
+def findings(result: Verification) -> list[Section]:
+    """What was measured, for the terminal and for the report."""
+    if not result.closed_loop:
+        return []
+    return [*_proof_findings(result), _agreement_findings(result.agreement), _loop_findings(result)]
+
+
+def _proof_findings(result: Verification) -> list[Section]:
+    proof, excess = result.proof, ("excess", describe_excess(result.excess))
+    share = f"{result.coverage:.2%} of the feasible set"
+    if proof is None:
+        return [Section(f"CERTIFIED on {share}", [excess])] * (result.coverage > 0)
+    if not result.coverage:
+        return [Section("proof: valid, but it covers none of the states drawn", [])]
+    rows = [
+        ("proven", share),
+        ("changed", f"{result.changed_cells:,} cells"),
+        ("core", f"reached within {proof.max_steps:,} steps"),
+    ]
+    if proof.distance and any(proof.distance):
+        distance = ", ".join(f"{value:.3g}" for value in proof.distance)
+        rows.append(("ends within", f"({distance}) of the cycle"))
+    return [
+        Section("proof: valid, rechecked from the plant and the stored arrays", [*rows, excess])
+    ]
+
+
+def _agreement_findings(found: Agreement) -> Section:
+    rows = []
+    if found["mean_regret"] is not None:
+        regret = (
+            f"{found['mean_regret']:.3%} on average, {found['max_regret']:.1%} at most; "
+            f"{found['infeasible_modes']} modes start no feasible sequence"
+        )
+        rows = [("same mode", f"{found['same_mode']:.2%}"), ("regret", regret)]
+    feasibility = (
+        f"{found['feasible_without_mode']} feasible states get no mode; "
+        f"{found['infeasible_with_mode']} infeasible ones get an unproven mode, "
+        f"{found['infeasible_but_certified']} a proven one"
+    )
+    title = f"against exact MPC at {found['samples']:,} states, {found['feasible']:,} feasible"
+    return Section(title, [*rows, ("feasibility", feasibility)])
+
+
+def _loop_findings(result: Verification) -> Section:
+    loop = result.closed_loop
+    faults = (
+        f"{loop['violations']} violate a constraint, {loop['left_table']} leave the table, "
+        f"{loop['not_locked']} never lock on"
+    )
+    rows = [("faults", faults)]
+    if loop["settling_steps"] is not None:
+        own, exact = loop["settling_steps"], loop["exact_settling_steps"]
+        rows.append(("settling", f"{own:.0f} steps (median); exact MPC {exact:.0f}"))
+    if result.cost_ratio is not None:
+        rows.append(("cost", describe_cost(result.cost_ratio, result.cost_ratio_error)))
+    return Section(f"closed loop: {loop['runs']} runs of {loop['steps']:,} steps", rows)
