@@ -6,11 +6,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "lcmpc_explicit"
-ORDER = [
-    *("errors", "arrays", "arguments", "text", "host", "kernels"),
-    *("geometry", "problem", "cycle", "design", "exact", "certify", "tree", "store", "control"),
-    *("build", "table", "verify", "export", "report", "cli"),
-]
+PLACES = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/code.md").read_text("utf-8"), re.MULTILINE)
+ORDER = re.findall(r"`(\w+)(?:/|\.py)?`", "".join(PLACES))
 
 
 def imports():

@@ -22,15 +22,18 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
 def test_python_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for block in blocks(page, "python"):
-        exec(block, {})
+    exec("".join(blocks(page, "python")), {})
 
 
-def test_the_tutorial_and_the_interrupt_handler(tmp_path, monkeypatch):
+def test_the_tutorial_and_the_interrupt_handler(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     Path("buck.toml").write_text(blocks("docs/tutorial.md", "toml")[0])
     for line in "".join(blocks("docs/tutorial.md", "sh")).splitlines():
         assert main(shlex.split(line)[1:]) == 0, line
+    printed, shown = capsys.readouterr().out, blocks("docs/tutorial.md", "text")
+    assert shown[0] in printed
+    for part in "...\n".join(shown).split("...\n"):  # the cells chosen depend on the machine
+        assert re.sub(r"\d[\d.,]*", "0", part) in re.sub(r"\d[\d.,]*", "0", printed)
     Path("handler.c").write_text(blocks("docs/deployment.md", "c")[0])
     assert lc.open_table("tables/buck.zarr").warnings == []
     subprocess.run(["cc", "-Wall", "-Werror", "-Ifirmware", "-c", "handler.c"], check=True)
@@ -41,3 +44,14 @@ def test_every_public_name_exists_and_is_listed():
     for name in lc.__all__:
         assert getattr(lc, name).__doc__
         assert f"`{name}`" in page
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for target, anchor in re.findall(
+            r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")
+        ):
+            file = page.parent / target if target else page
+            titles = re.findall(r"^#+ (.*)", file.read_text("utf-8", "replace"), re.MULTILINE)
+            anchors = [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+            assert anchor in ["", *anchors], f"{page.name}: {target}#{anchor}"
