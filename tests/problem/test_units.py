@@ -19,7 +19,7 @@ from lcmpc_explicit.problem.units import find_units
     ],
 )
 def test_units_are_read_and_never_guessed(tmp_path, lower, more, units):
-    text = example_text("buck-boost").replace('["0 V", "0 A"]', lower)
+    text = example_text("buck-boost").replace("lower = [0, 0]", f"lower = {lower}")
     text = text.replace("Is = 2", 'Is = 2\nrated = "9 A"\nImax = "rated"')
     (tmp_path / "p.toml").write_text(text + more)
     assert find_units(lc.load_problem(tmp_path / "p.toml")) == (units, units[:1])

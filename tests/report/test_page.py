@@ -24,9 +24,9 @@ def test_the_switching_map_shows_the_lookup(table_of):
 
 
 def test_plots_show_the_units_that_the_file_gives(table_of):
-    table = table_of("buck-boost")
-    figure, run = lc.plot_switching(table), lc.simulate(table, [15, 3], steps=24)
-    assert (figure.get_supxlabel(), figure.get_supylabel()) == ("vC (V)", "iL (A)")
-    assert [axis.get_ylabel() for axis in lc.plot_run(run).axes] == ["vC (V)", "iL (A)", "mode"]
+    table = table_of("lab-buck")
+    figure, run = lc.plot_switching(table), lc.simulate(table, [0, 30], steps=24)
+    assert (figure.get_supxlabel(), figure.get_supylabel()) == ("iL (A)", "vC (V)")
+    assert [axis.get_ylabel() for axis in lc.plot_run(run).axes] == ["iL (A)", "vC (V)", "mode"]
     assert lc.plot_spectrum(run).axes[0].get_ylabel() == "amplitude of vC (V)"
     assert lc.plot_switching(table_of("two-mode")).get_supxlabel() == "x1"
