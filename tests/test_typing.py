@@ -33,4 +33,4 @@ def test_mypy_knows_the_public_names(tmp_path):
     assert 'user.py:3: note: Revealed type is "lcmpc_explicit.table.Table"' in found
     assert "user.py:4: note" in found and 'int"\n' in found
     assert 'Unexpected keyword argument "cels"' in found and 'no attribute "open_tabel"' in found
-    assert found.count("error:") == 2 and 'Revealed type is "Any"' not in found
+    assert found.count(": error:") == 2 and 'Revealed type is "Any"' not in found
