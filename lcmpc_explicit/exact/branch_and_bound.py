@@ -41,6 +41,7 @@ class _Node(NamedTuple):
     spent: float
     phase: int
     next_phase: int
+    last_mode: int  # m at the root
 
 
 @kernel
@@ -53,6 +54,7 @@ def sequence_cost(model: Model, x: Floats, phase: int, modes: Ints, work: Floats
         cost = _add_stage(cost, model, j, modes[k], work, k & 1)
         if cost == np.inf:
             return cost
+        cost += model.switch_cost[modes[k - 1] if k else len(model.A), modes[k]]
         j = j + 1 if j + 1 < len(model.cycle) else 0
     return _add_terminal(cost, model, j, work, len(modes) & 1)
 
@@ -154,10 +156,11 @@ def _descend(
 
 
 @step
-def _open_node(stack: _Stack, d: int) -> _Node:
+def _open_node(model: Model, stack: _Stack, d: int) -> _Node:
     """The node that is open at depth ``d``."""
     u = stack.path[d]
-    return _Node(stack.state[d, u], stack.spent[d, u], stack.phase[d], stack.phase[d + 1])
+    last = u if d else len(model.A)
+    return _Node(stack.state[d, u], stack.spent[d, u], stack.phase[d], stack.phase[d + 1], last)
 
 
 @step
@@ -171,14 +174,14 @@ def _make_child(model: Model, node: _Node, u: int, child: Floats) -> bool:
 
 @step
 def _child_cost(model: Model, node: _Node, u: int, child: Floats, weight: Floats) -> float:
-    spent = node.spent + model.mode_cost[node.phase, u]
+    spent = node.spent + model.mode_cost[node.phase, u] + model.switch_cost[node.last_mode, u]
     return add_quadratic(spent, weight, child, model.cycle[node.next_phase], model.axes)
 
 
 @step
 def _push_children(model: Model, bounds: Bounds, stack: _Stack, d: int, limit: float) -> None:
     """Fill level d with the feasible children whose bound is within ``limit``, sorted."""
-    node, to_go, count = _open_node(stack, d - 1), bounds.to_go[len(stack.phase) - 2 - d], 0
+    node, to_go, count = _open_node(model, stack, d - 1), bounds.to_go[len(stack.phase) - 2 - d], 0
     for u in range(len(model.A)):
         child = stack.state[d, u]
         if not _make_child(model, node, u, child):
@@ -204,7 +207,7 @@ def _try_leaves(
 ) -> tuple[float, float]:
     """Complete the open path with each mode; the best cost and the limit that follow."""
     d = len(modes)
-    node = _open_node(stack, d - 1)
+    node = _open_node(model, stack, d - 1)
     for u in range(len(model.A)):
         leaf, stack.path[d] = stack.state[d, u], u
         if not _make_child(model, node, u, leaf):

@@ -26,6 +26,7 @@ class Model(NamedTuple):
     Q: Floats  # (n, n)
     P: Floats  # (p, n, n)
     mode_cost: Floats  # (p, m), the input's part of the stage cost
+    switch_cost: Floats  # (m + 1, m), of following one mode by another; row m is for the first
     distinct: Bools  # (p, m), false where a mode of equal dynamics costs no more
     lower: Floats  # (n,)
     upper: Floats  # (n,)
@@ -66,6 +67,7 @@ def flatten_design(design: Design) -> Model:
         Q=own(problem.Q),
         P=own(design.P),
         mode_cost=own(mode_cost),
+        switch_cost=np.zeros((len(plant.A) + 1, len(plant.A))),
         distinct=_distinct_modes(plant.A, design.b, mode_cost),
         lower=own(problem.lower),
         upper=own(problem.upper),

@@ -3,7 +3,7 @@
 from lcmpc_explicit.problem.hardware import Adc, Hardware
 from lcmpc_explicit.problem.load import example_names, example_text, load_problem
 from lcmpc_explicit.problem.plant import Plant
-from lcmpc_explicit.problem.problem import Problem, flow_of
+from lcmpc_explicit.problem.problem import Problem, flow_of, varies
 
 __all__ = [
     "Adc",
@@ -14,4 +14,5 @@ __all__ = [
     "example_text",
     "flow_of",
     "load_problem",
+    "varies",
 ]

@@ -30,7 +30,15 @@ SECTIONS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "constraints": (("lower", "upper"), ("H", "h", "between_samples")),
     "cycle": (
         ("reference",),
-        ("period", "modes", "norm", "criterion", "max_ripple", "max_switching_frequency"),
+        (
+            "period",
+            "modes",
+            "norm",
+            "criterion",
+            "max_error",
+            "max_ripple",
+            "max_switching_frequency",
+        ),
     ),
     "mpc": (("horizon", "Q", "R"), ("terminal_set", "P")),
     "table": ((), ("cells", "adaptive")),
@@ -52,7 +60,7 @@ def _check_layout(document: Mapping[str, Any]) -> None:
 
     if not document:
         raise InputError("the file is empty; `lcmpc examples buck-boost` prints one to start from")
-    check(document, "top level", (), ("name", "parameters", *SECTIONS))
+    check(document, "top level", (), ("name", "parameters", "ranges", "tolerances", *SECTIONS))
     for name, keys in SECTIONS.items():
         if name in document:
             check(document[name], f"[{name}]", *keys)
@@ -121,6 +129,10 @@ def read_document(
     arguments = section("constraints") | section("cycle") | section("mpc") | section("table")
     adc = Adc(**section("adc")) if "adc" in document else None
     arguments["hardware"] = Hardware(**section("hardware"), adc=adc)
+    ranges, arguments["tolerances"] = document.get("ranges"), document.get("tolerances")
+    if isinstance(ranges, dict):
+        ranges = {name: scope.numbers(ends, f"[ranges] {name}") for name, ends in ranges.items()}
+    arguments["ranges"] = ranges
     if "name" in document:
         arguments["name"] = document["name"]
     arguments |= changes

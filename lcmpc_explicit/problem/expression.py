@@ -13,7 +13,7 @@ from lcmpc_explicit.problem.checks import shaped, shown, suggestion
 from lcmpc_explicit.problem.syntax import Step, parse
 
 _WAVES = {"sin": np.sin, "cos": np.cos, "tan": np.tan}
-_FUNCTIONS: dict[str, Any] = _WAVES | {
+FUNCTIONS: dict[str, Any] = _WAVES | {
     "asin": np.arcsin,
     "acos": np.arccos,
     "atan": np.arctan,
@@ -24,7 +24,7 @@ _FUNCTIONS: dict[str, Any] = _WAVES | {
     "log10": np.log10,
     "abs": np.abs,
 }
-_CONSTANTS = {"pi": math.pi, "π": math.pi}
+CONSTANTS = {"pi": math.pi, "π": math.pi}
 _NOT_PERIODIC = "time must be periodic: use t only as in sin(w*t + phi), cos(...) or tan(...)"
 
 
@@ -109,13 +109,13 @@ class Scope:
             form.slope[self.states.index(name)] = 1
         elif name in self.barred:
             raise InputError(f"{name!r} {self.barred[name]}")
-        elif name in _CONSTANTS:
-            return self._constant(_CONSTANTS[name])
+        elif name in CONSTANTS:
+            return self._constant(CONSTANTS[name])
         elif name == "t" and self.times is not None:
             form.slope[-1] = 1
         elif name == "t":
             raise InputError("time t may stand only in the reference and in the source term b")
-        elif name in _FUNCTIONS:
+        elif name in FUNCTIONS:
             raise InputError(f"{name!r} is a function; write {name}(...)")
         else:
             hint = suggestion(name, [*self.values, *self.states, "pi"])
@@ -125,13 +125,13 @@ class Scope:
     def _call(self, name: str, form: Form) -> Form:
         if name in self.values or name in self.states or name in self.barred:
             raise InputError(f"{name!r} is your own name, not a function; write {name}*(...)")
-        if name not in _FUNCTIONS:
-            raise InputError(f"unknown function {name!r}; {suggestion(name, _FUNCTIONS)}")
+        if name not in FUNCTIONS:
+            raise InputError(f"unknown function {name!r}; {suggestion(name, FUNCTIONS)}")
         if name in _WAVES and (rate := float(form.slope[-1])) and self.times is not None:
             offset = form.offset + rate * self.times
             form = Form(offset, np.append(form.slope[:-1], 0), form.rates | {abs(rate)})
         self._require_constant(form, f"it takes {name}() of")
-        return replace(form, offset=_FUNCTIONS[name](form.offset))
+        return replace(form, offset=FUNCTIONS[name](form.offset))
 
     def _combine(self, sign: str, left: Form, right: Form) -> Form:
         rates = left.rates | right.rates

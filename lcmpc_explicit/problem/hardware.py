@@ -121,3 +121,11 @@ def fit_hardware(
         disturbance=per_state(hardware.disturbance, "[hardware] disturbance", n),
         adc=adc,
     )
+
+
+def quantise(adc: Adc | None, x: Floats) -> Floats:
+    """The states that an ADC reports for ``x``; it rounds, and saturates at its rails."""
+    if adc is None:
+        return x
+    counts = np.clip(np.round((x - adc.offset) / adc.gain), 0, 2.0**adc.bits - 1)
+    return adc.offset + adc.gain * counts

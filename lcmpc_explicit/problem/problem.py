@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, Literal, Self
@@ -20,8 +20,9 @@ from lcmpc_explicit.problem.flow import Flow, read_flow
 from lcmpc_explicit.problem.hardware import Adc, Hardware, fit_hardware
 from lcmpc_explicit.problem.limits import MAX_CELLS, MAX_HORIZON, MAX_NAME_LENGTH
 from lcmpc_explicit.problem.plant import Plant, make_plant
+from lcmpc_explicit.problem.ranges import read_ranges, read_tolerances, require_nominal_within
 from lcmpc_explicit.problem.statespace import plant_arguments
-from lcmpc_explicit.problem.text import tidy
+from lcmpc_explicit.problem.text import parse_toml, tidy
 
 
 @dataclass(frozen=True)
@@ -71,10 +72,12 @@ class Problem:
         Combines the outputs' errors into the cycle's cost.
     criterion : {"mean", "rms"}
         Judges the cycle by the mean or the root mean square of its output error.
+    max_error : (ny,) array_like, optional
+        Limit on the regulator's mean error.
     max_ripple : (ny,) array_like, optional
-        Limit on the cycle's outputs, peak to peak.
+        Limit on the outputs of the cycle and of the regulator, peak to peak.
     max_switching_frequency : float, optional
-        Limit on the cycle's switching frequency, in Hz.
+        Limit on the switching frequency of both, in Hz.
     horizon : int
     Q : (n, n) or (n,) array_like
     R : (nu, nu) or (nu,) array_like
@@ -87,6 +90,11 @@ class Problem:
     adaptive : bool, optional
         Whether to split cells only where needed.
     hardware : Hardware, optional
+    ranges : mapping, optional
+        The least and the most of each operating condition, as in ``{"Vin": (10, 14.4)}``.
+    tolerances : mapping, optional
+        Of parts, as in ``{"L": 0.1}`` or ``{"L": "10%"}``. These two name a file's parameters, so
+        give them there or through `replace`.
     name : str
     states, inputs, outputs : sequence of str, optional
 
@@ -108,6 +116,7 @@ class Problem:
     modes: tuple[int, ...] | None
     norm: Literal[1, 2, "inf"]
     criterion: Literal["mean", "rms"]
+    max_error: Floats | None
     max_ripple: Floats | None
     max_switching_frequency: float | None
     horizon: int
@@ -118,8 +127,10 @@ class Problem:
     cells: tuple[int, ...] | None
     adaptive: bool | None
     hardware: Hardware
+    ranges: Mapping[str, tuple[float, float]]
+    tolerances: Mapping[str, float]
     _flow: Flow | None
-    _origin: _Origin | None = field(default=None)
+    _origin: _Origin | None
 
     def __init__(
         self,
@@ -141,6 +152,7 @@ class Problem:
         modes: ArrayLike | None = None,
         norm: float | str = 1,
         criterion: str = "mean",
+        max_error: ArrayLike | None = None,
         max_ripple: ArrayLike | None = None,
         max_switching_frequency: float | None = None,
         horizon: int,
@@ -151,11 +163,14 @@ class Problem:
         cells: ArrayLike | None = None,
         adaptive: bool | None = None,
         hardware: Hardware | None = None,
+        ranges: Mapping[str, ArrayLike] | None = None,
+        tolerances: Mapping[str, float | str] | None = None,
         name: str = "problem",
         states: Sequence[str] | None = None,
         inputs: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
         _flow: Flow | None = None,  # of a plant that is given already sampled
+        _origin: _Origin | None = None,
     ) -> None:
         if not (isinstance(name, str) and name.strip() and len(name) <= MAX_NAME_LENGTH):
             raise InputError(
@@ -189,6 +204,8 @@ class Problem:
         if cells is not None:
             where = "[table] cells"
             cells = checks.integers(checks.per_state(cells, where, n), where, 1, MAX_CELLS)
+        parameters = _origin.parameters if _origin else None
+        limits = read_ranges(ranges, parameters)
         vars(self).update(
             name=name,
             plant=plant,
@@ -202,7 +219,8 @@ class Problem:
             modes=None if modes is None else checks.integers(modes, "[cycle] modes", 0, m - 1),
             norm=choice(norm, "[cycle] norm", (1, 2, "inf")),
             criterion=choice(criterion, "[cycle] criterion", ("mean", "rms")),
-            max_ripple=None if max_ripple is None else settings.ripple_limits(max_ripple, ny),
+            max_error=settings.output_limits(max_error, "max_error", ny),
+            max_ripple=settings.output_limits(max_ripple, "max_ripple", ny),
             max_switching_frequency=max_switching_frequency,
             horizon=checks.integer(horizon, "[mpc] horizon", 1, MAX_HORIZON),
             Q=checks.weight(Q, "[mpc] Q", n, "state"),
@@ -212,8 +230,18 @@ class Problem:
             cells=cells,
             adaptive=adaptive,
             hardware=fit_hardware(hardware, plant.states, lower, upper),
+            ranges=limits,
+            tolerances=read_tolerances(tolerances, parameters, limits),
             _flow=flow,
+            _origin=_origin,
         )
+        if _origin and not _origin.overridden:  # a simulation may set a value beyond its range
+            require_nominal_within(self.ranges, _origin.parameters)
+        if varies(self) and (len(plant.b) > 1 or len(self.reference) > 1):
+            raise InputError(
+                "[ranges] and [tolerances] make a regulator, which needs constant sources and a "
+                "constant reference; drop them, and simulate other values with `verify --vary`"
+            )
 
     @classmethod
     def from_state_space(
@@ -251,11 +279,7 @@ class Problem:
     ) -> Self:
         arguments, values = read_document(text, overrides, changes)
         origin = _Origin(text, dict(values), tuple(sorted(overrides)), tuple(sorted(changes)))
-        return cls(**{"name": name} | arguments)._with_origin(origin)
-
-    def _with_origin(self, origin: _Origin | None) -> Self:
-        vars(self)["_origin"] = origin
-        return self
+        return cls(**{"name": name} | arguments, _origin=origin)
 
     def _reread(
         self, origin: _Origin, overrides: Mapping[str, float], changes: Mapping[str, Any]
@@ -305,18 +329,23 @@ class Problem:
             replaced = tuple(sorted({*origin.replaced, *changes}))
             origin = _Origin(origin.text, origin.parameters, origin.overridden, replaced)
         arguments = vars(self.plant) | {key: getattr(self, key) for key in _SETTINGS} | changes
-        return type(self)(**arguments, time="discrete", _flow=self._flow)._with_origin(origin)
+        return type(self)(**arguments, time="discrete", _flow=self._flow, _origin=origin)
 
     def to_dict(self) -> dict[str, Any]:
         """Return strict JSON data with the exact discrete matrices and the file's text."""
         data = {key: _plain(getattr(self, key)) for key in ("plant", *_SETTINGS)}
+        data = {key: value for key, value in data.items() if value or key not in _IF_GIVEN}
         return data | {"flow": _plain(self._flow), "file": _plain(self._origin)}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
         """Check the result of :meth:`to_dict` and restore the problem, bit for bit."""
-        required = [key for key in ("plant", "file", *_SETTINGS) if key not in _ADDED]
-        data = _ADDED | dict(check_keys(data, "stored problem", required, _ADDED))
+        required = [key for key in ("plant", "file", *_SETTINGS) if key not in _ADDED | _IF_GIVEN]
+        data = (
+            _ADDED
+            | _IF_GIVEN
+            | dict(check_keys(data, "stored problem", required, _ADDED | _IF_GIVEN))
+        )
         hardware = _record(Hardware, data["hardware"], "hardware")
         if hardware["adc"] is not None:
             hardware["adc"] = Adc(**_record(Adc, hardware["adc"], "adc"))
@@ -326,7 +355,7 @@ class Problem:
         if data["flow"] is not None:
             shape = checks.floats(arguments["b"], "b").shape
             arguments["_flow"] = read_flow(data["flow"], *(1, 1, 1, *shape)[-3:])
-        return cls(**arguments, time="discrete")._with_origin(origin)
+        return cls(**arguments, time="discrete", _origin=origin)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -334,6 +363,10 @@ class Problem:
         data = self.to_dict() | {"file": None}
         if not self.between_samples:  # as in format 1, so that exports still match their problem
             data = {key: value for key, value in data.items() if key not in _ADDED}
+        if varies(self):  # the nominal matrices do not say how the plant varies
+            document = parse_toml(text_of(self))
+            equations = [document["plant"], document["parameters"], document["cycle"]["reference"]]
+            data["equations"] = "".join(json.dumps(equations, sort_keys=True).split())
         data["plant"]["outputs"] = ["".join(output.split()) for output in self.plant.outputs]
         return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()
 
@@ -350,11 +383,22 @@ class Problem:
 
 _SETTINGS = tuple(f.name for f in fields(Problem) if f.name not in ("plant", "_flow", "_origin"))
 _ADDED = {"between_samples": False, "flow": None}  # what a problem of format 1 lacks
+_IF_GIVEN = {"max_error": None, "ranges": None, "tolerances": None}  # stored only then
 
 
 def flow_of(problem: Problem) -> Flow | None:
     """The plant between its samples; None in discrete time, and in a table of format 1."""
     return problem._flow
+
+
+def varies(problem: Problem) -> bool:
+    """Whether the problem has ranges or tolerances, and so gets a regulator."""
+    return bool(problem.ranges or problem.tolerances)
+
+
+def changes_of(problem: Problem) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The parameters and the settings that no longer have the values of the file's text."""
+    return (problem._origin.overridden, problem._origin.replaced) if problem._origin else ((), ())
 
 
 def text_of(problem: Problem) -> str:
@@ -365,7 +409,7 @@ def text_of(problem: Problem) -> str:
 def _plain(value: object) -> Any:
     if isinstance(value, Plant | Hardware | Adc | Flow | _Origin):
         value = vars(value)
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray):
         return value.tolist()

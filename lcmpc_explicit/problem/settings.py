@@ -89,11 +89,13 @@ def reference_rows(reference: object, ny: int, period: int) -> Floats:
     return shaped(reference, "[cycle] reference", meaning, (ny,), (period, ny)).reshape(-1, ny)
 
 
-def ripple_limits(max_ripple: object, ny: int) -> Floats:
-    """Return the limits on peak-to-peak ripple, (ny,)."""
-    limits = shaped(max_ripple, "[cycle] max_ripple", "one per output", (ny,))
+def output_limits(value: object, key: str, ny: int) -> Floats | None:
+    """Return ``max_error`` or ``max_ripple`` as (ny,)."""
+    if value is None:
+        return None
+    limits = shaped(value, f"[cycle] {key}", "one per output", (ny,))
     if (limits <= 0).any():
-        raise InputError(f"[cycle] max_ripple must be above zero, not {limits.min():g}")
+        raise InputError(f"[cycle] {key} must be above zero, not {limits.min():g}")
     return limits
 
 

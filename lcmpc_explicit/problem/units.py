@@ -14,7 +14,7 @@ _OF_STATES = {
     "hardware": ("measurement_error", "disturbance"),
     "adc": ("gain", "offset"),
 }
-_OF_OUTPUTS = {"cycle": ("reference", "max_ripple")}
+_OF_OUTPUTS = {"cycle": ("reference", "max_error", "max_ripple")}
 
 
 class Units(NamedTuple):

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem import Adc, Hardware, Plant, Problem
+from lcmpc_explicit.problem.hardware import quantise
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,11 +99,7 @@ class Bench:
 
     def measure(self, x: Floats, error: Floats) -> Floats:
         """What the controller sees: the state with its error, through an ADC that saturates."""
-        adc, seen = self._hardware.adc, x + error
-        if adc is None:
-            return seen
-        counts = np.clip(np.round((seen - adc.offset) / adc.gain), 0, 2.0**adc.bits - 1)
-        return adc.offset + adc.gain * counts
+        return quantise(self._hardware.adc, x + error)
 
     def advance(self, step: int, x: Floats, phase: Ints, mode: Ints) -> Floats:
         """The next true states, before the disturbance."""

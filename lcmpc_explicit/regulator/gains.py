@@ -1,0 +1,284 @@
+"""Derive a regulator's weights and gains from its plant, by linear theory in each region."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.certify.shield import noise_bound
+from lcmpc_explicit.cycle.candidates import input_changes
+from lcmpc_explicit.errors import NoSolutionError
+from lcmpc_explicit.problem.views import constraints
+from lcmpc_explicit.regulator.operating import Operating
+from lcmpc_explicit.regulator.regulator import (
+    ONE,
+    POSITION_PLACES,
+    POSITIONS,
+    Gains,
+    Regions,
+    Timing,
+)
+
+_MOST_SEQUENCES = 512  # that one cell's search may have to look at
+_REACH = 24  # the positions span this many units of ripple, along an axis that the switches drive
+_LINEAR = 5  # beyond this many, they count as saturated
+_DEAD_BAND = 0.0015  # of the reference: within it the trim rests, so that a limit cycle can stay
+_LARGEST = 120.0  # of a coefficient, so that it fits 32 bits
+
+
+class Knobs(NamedTuple):
+    """The two choices that linear theory leaves open; `tune` sets them by simulation."""
+
+    damping: float  # the weight of the stored energy, beside that of the outputs
+    agility: float  # the share of its range by which a condition's estimate may follow noise
+
+
+class _Local(NamedTuple):
+    """One region."""
+
+    A: Floats  # (m, n, n)
+    drift: Floats  # (m, n), at the steady state
+    Q: Floats
+    P: Floats
+    lag: float  # the outputs' time constant in closed loop, in samples
+    per_output: Floats  # (n, ny): how the steady state moves with the reference
+    slew: Floats  # (ny,): the quickest ramp that leaves room to spare
+    axes: Floats  # (n, n): each column is a direction in which to tabulate the error
+    pushes: Floats  # (n,): how far a mode moves the error along each, falling
+
+
+def derive(
+    operating: Operating, period: float, knobs: Knobs, cells: int
+) -> tuple[Gains, Regions, Timing]:
+    """The regulator for a switching ``period`` in samples, with at most ``cells`` in its table."""
+    problem, energy = operating.problem, _energy_weights(operating.node_models)
+    found = [
+        _design_region(operating, node, energy, knobs.damping) for node in operating.around[:, -1]
+    ]
+    local = _Local(*map(np.array, zip(*found, strict=True)))
+    driven = np.median(local.pushes / local.pushes[:, :1], axis=0) > 0.08
+    loop, lag = _loop_gains(operating, local, period), float(np.max(local.lag))
+
+    # Along the driven axes the table spans the ripple many times; along the rest, the whole lag.
+    unit = local.pushes[:, :1] * max(1, period / 5)
+    spans = (
+        np.abs(np.linalg.solve(local.axes, local.per_output)) @ (1.5 * loop[:, 0]) + _REACH * unit
+    )
+    basis = local.axes * np.where(driven, _REACH * unit, spans)[:, None] / (POSITIONS // 2)
+    distance = np.einsum(
+        "cuvi,cij,cuvj->uv",
+        *[apart := local.drift[:, :, None] - local.drift[:, None], local.P, apart],
+    )
+    distance = distance / distance.max() + 1e-6 * input_changes(problem.plant.u)
+    gains = Gains(
+        model=_fixed(_sparse_model(operating)),
+        estimator=_fixed(
+            np.array([_estimator(operating, around, knobs.agility) for around in operating.around])
+        ),
+        regions=operating.regions.astype(np.int64),
+        to_position=_fixed(_position_maps(operating, local, basis)),
+        cell_of=_cells_of_positions(driven, cells / len(found)),
+        linear=np.where(driven, POSITIONS // 2 * _LINEAR // _REACH, 2**20),
+        loop=np.maximum(_fixed(loop), 1),
+        nominal=np.clip(
+            _fixed(operating.shares(operating.family.nominal[: len(operating.regions)])), 0, ONE - 1
+        ),
+        substitutes=np.argsort(distance, axis=1, kind="stable"),
+    )
+    price = local.pushes[:, 0] ** 2 * period**2 / 30  # a first guess
+    horizon = int(
+        np.clip(np.log(_MOST_SEQUENCES) / np.log(len(local.A[0])) + 1, 2, max(problem.horizon, 2))
+    )
+    timing = Timing(horizon, int(min(16 * lag + 30 * period, 20_000)), int(1 / loop[:, 1].min()))
+    return gains, Regions(local.A, local.drift, local.Q, local.P, price, basis), timing
+
+
+def _fixed(values: Floats) -> Ints:
+    return np.round(np.clip(values, -_LARGEST, _LARGEST) * ONE).astype(np.int64)
+
+
+def _energy_weights(models: Floats) -> Floats:
+    """Weights (n,) under which each pair of states acts equally on each other, as L and C are."""
+    n = models.shape[-1] - 1
+    coupling = np.abs(models[:, :, :n, 1:]).mean(axis=0).max(axis=0)
+    strength = np.triu(np.sqrt(coupling * coupling.T), 1)
+    rows, goals = [1e-3 * np.eye(n)], [np.zeros(n)]  # states that nothing ties count alike
+    for i, j in zip(*np.nonzero(strength), strict=True):
+        weight = strength[i, j] / strength.max()
+        rows.append(weight * (np.eye(n)[[i]] - np.eye(n)[j]))
+        goals.append([weight * np.log(coupling[j, i] / coupling[i, j])])
+    return np.exp(np.linalg.lstsq(np.vstack(rows), np.concatenate(goals))[0])
+
+
+def _design_region(operating: Operating, node: int, energy: Floats, damping: float) -> _Local:
+    """The terminal cost is that of the averaged plant under LQR, so a short horizon sees far."""
+    n, model = len(energy), operating.node_models[node]
+    x, duty = (part[node] for part in operating.steady)
+    moves = model @ np.append(1, x)
+    mean, drift = np.tensordot(duty, model[..., 1:], 1), moves[:, :n]
+    A, C = np.eye(n) + mean[:n], mean[n:]
+    seen = C / np.sqrt(np.maximum((C * C / energy).sum(axis=1, keepdims=True), 1e-300))
+    Q = seen.T @ seen + damping * np.diag(energy)
+    B = drift.T * np.sqrt(duty + 0.05)  # a mode that is hardly used has little to give up
+    R = 2 * np.linalg.eigvalsh(B.T @ Q @ B)[-1] * np.eye(len(duty))
+    try:
+        P = solve_discrete_are(A * (1 - 1e-7), B, Q, R)
+        root = np.linalg.cholesky(P)
+    except (np.linalg.LinAlgError, ValueError):
+        where = operating.family.describe(operating.values(operating.nodes[node]))
+        raise NoSolutionError(
+            f"[ranges]: at {where} the switches cannot hold the plant at its steady state; check "
+            "that every state is damped or driven, and the signs in the equations"
+        ) from None
+    per_output, slew = _follow(operating, x, duty, mean, moves)
+    closed = A * (1 - 1e-7) - B @ np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+    # The time in which an error in the outputs would add up to what it does, were it to stay.
+    lag = np.abs(C @ np.linalg.solve(np.eye(n) - closed, per_output)).sum(axis=1).max()
+    directions, pushes, _ = np.linalg.svd(root.T @ (drift - drift.mean(axis=0)).T)
+    pushes = np.append(pushes, np.zeros(n))[:n] * np.sqrt(2)
+    return _Local(
+        np.eye(n) + model[:, :n, 1:],
+        drift,
+        Q,
+        P,
+        max(lag, 3.0),
+        per_output,
+        slew,
+        np.linalg.solve(root.T, directions),
+        pushes,
+    )
+
+
+def _follow(
+    operating: Operating, x: Floats, duty: Floats, mean: Floats, moves: Floats
+) -> tuple[Floats, Floats]:
+    """How the steady state moves with the reference, and how quickly it may be asked to."""
+    n, ny, room = len(x), len(mean) - len(x), np.sqrt(duty + 0.01)
+    system = np.block([[mean, moves.T * room], [np.zeros(n), room]])
+    scale = np.maximum(np.abs(system).max(axis=1, keepdims=True), 1e-300)
+
+    def solve(change: Floats, error: Floats) -> Floats:
+        return np.linalg.lstsq(
+            system / scale, np.vstack([change, error, np.zeros(ny)]) / scale, 1e-9
+        )[0]
+
+    per_output = solve(np.zeros((n, ny)), np.eye(ny))[:n]
+    needed, allowed = solve(per_output, np.zeros((ny, ny))), constraints(operating.problem)
+    clearance = allowed.h - allowed.H @ (operating.problem.lower + x * operating.extent)
+    demand = np.abs(allowed.H * operating.extent @ needed[:n])
+    spare = np.maximum(clearance.reshape(-1), 0.1 * np.abs(allowed.H) @ operating.extent)
+    use = np.maximum((demand / spare[:, None]).max(axis=0), np.abs(needed[n:]).max(axis=0))
+    return per_output, 0.6 / np.maximum(use, 1e-9)
+
+
+def _loop_gains(operating: Operating, local: _Local, period: float) -> Floats:
+    """The columns of `Gains.loop`."""
+    n, models, (x, _) = len(operating.extent), operating.node_models, operating.steady
+    moves = np.einsum("vuri,vi->vur", models, np.column_stack([np.ones(len(x)), x]))
+    swing = np.abs(np.einsum("vuri,vui->vur", models[:, :, n:, 1:], moves[..., :n])).max(
+        axis=(0, 1)
+    )
+    ripple = swing * period / 2 + np.ptp(moves[..., n:], axis=1).max(axis=0)
+    lag, plants = (
+        float(np.max(local.lag)),
+        operating.family.plants(operating.family.with_nominal_parts(operating.family.corners())),
+    )
+    least = np.clip(np.abs(plants.reference).min(axis=0) / operating.size, 0.1, 1)
+    smoothing = 1 / (lag / 2 + 1.5 * period)
+    columns = [
+        np.minimum(np.maximum(0.25, 2 * ripple), 8),
+        np.minimum(1 / (14 * lag), local.slew.min(axis=0)),
+        smoothing,
+        np.minimum(np.maximum(0.015, ripple * period * smoothing), 1),
+        _DEAD_BAND * least,
+        1 / (4 * lag + 5 * period),
+    ]
+    return np.column_stack(np.broadcast_arrays(*columns))
+
+
+def _sparse_model(operating: Operating) -> Floats:
+    """`Gains.model`. Terms too small to matter are dropped, which saves their multiplications."""
+    fit, n = operating.fitted_model, len(operating.extent)
+    products = fit[1:, ..., 1:].transpose(1, 2, 0, 3).reshape(*fit.shape[1:3], -1)
+    model = np.concatenate([fit[0], fit[1:, ..., 0].transpose(1, 2, 0), products], axis=2)
+    x, conditions = operating.steady[0].mean(axis=0), len(fit) - 1
+    step = np.abs(operating.node_models[:, :, :n] @ np.append(1, x)).max(axis=(0, 1))
+    small = np.append(0.03 * step, np.full(len(operating.size), 1e-4))
+    for c, i in np.ndindex(conditions, n):  # a dropped term leaves its mean behind
+        weak = np.abs(column := model[..., 1 + n + conditions + c * n + i]).max(axis=0) < small
+        model[:, weak, 1 + n + c] += column[:, weak] * x[i]
+        column[:, weak] = 0
+    for at, middle in enumerate([*x, *[0.5] * conditions], 1):
+        weak = np.abs(model[..., at]).max(axis=0) < small
+        model[:, weak, 0] += model[:, weak, at] * middle
+        model[:, weak, at] = 0
+    return model
+
+
+def _estimator(operating: Operating, around: Ints, agility: float) -> Floats:
+    """The gains (k, n) of one region: as quick as the noise and the tolerances allow."""
+    n, family, node = len(operating.extent), operating.family, around[-1]
+    x, duty = (part[node] for part in operating.steady)
+    effect = (operating.fitted_model[1:, :, :n] @ np.append(1, x)).transpose(
+        1, 2, 0
+    ) * ~operating.is_set_point
+    parts = operating.models(family.with_parts(operating.values(operating.nodes[[node]]))[0])
+    unexplained = np.abs((parts - operating.node_models[node])[:, :, :n] @ np.append(1, x)).max(
+        axis=0
+    )
+    adc = operating.problem.hardware.adc
+    noise = (
+        2 * (noise_bound(operating.problem) + (adc.gain / 2 if adc else 0))
+        + operating.problem.hardware.disturbance
+    )
+    doubt = noise / operating.extent + duty @ unexplained / 2
+    left, strength, right = np.linalg.svd(
+        np.tensordot(duty, effect, 1) / doubt[:, None], full_matrices=False
+    )
+    gain = (
+        right.T
+        * np.minimum(agility, 0.7 / np.maximum(strength, 1e-12))
+        * (strength > 1e-6)
+        @ left.T
+        / doubt
+    )
+    # A condition that shows in only some modes must not be overcorrected in those.
+    quickest = np.abs(np.einsum("ci,uic->uc", gain, effect)).max(axis=0, initial=0)
+    gain /= np.maximum(quickest / 0.8, 1)[:, None]
+    return np.where(
+        np.abs(gain * doubt) > 0.02 * np.abs(gain * doubt).max(axis=1, keepdims=True), gain, 0
+    )
+
+
+def _position_maps(operating: Operating, local: _Local, basis: Floats) -> Floats:
+    """`Gains.to_position`. Within a region the steady state is taken as linear in the conditions."""
+    maps, n = [], len(operating.extent)
+    for around, per_output, to_error in zip(operating.around, local.per_output, basis, strict=True):
+        fit = np.linalg.lstsq(
+            np.column_stack([np.ones(len(around)), operating.nodes[around]]),
+            operating.steady[0][around],
+        )[0].T
+        found = np.linalg.solve(
+            to_error, np.hstack([-fit[:, :1], np.eye(n), -fit[:, 1:], -per_output])
+        )
+        found[:, 0] += POSITIONS // 2
+        maps.append(found * 2**POSITION_PLACES / ONE)
+    return np.array(maps)
+
+
+def _cells_of_positions(driven: Floats, most: float) -> Ints:
+    """Cells that are finest in the middle, where the error lies in steady state."""
+    counts = np.where(driven, 41, 5)
+    while counts.prod() > most and counts.max() > 3:
+        counts[np.argmax(counts * np.where(driven, 1, 4) * (counts > 1))] -= 2
+    rows = []
+    for count, fine in zip(counts, driven, strict=True):
+        bend = 12 if fine else 6
+        offset = np.arcsinh(
+            bend * ((np.arange(POSITIONS) + 0.5) / (POSITIONS // 2) - 1)
+        ) / np.arcsinh(bend)
+        rows.append(np.unique(np.floor((offset + 1) / 2 * count), return_inverse=True)[1])
+    return np.array(rows, np.int64)

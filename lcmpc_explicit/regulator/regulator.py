@@ -1,0 +1,82 @@
+"""What a regulator is made of. docs/regulator.md explains each part.
+
+There are n states, m modes, ny outputs, k ranges and c operating regions. Online, everything is an
+integer with `PLACES` binary places: a state is its share of the box, a condition its share of its
+range, and an error a share of its output's size.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.certify.shield import Shield
+
+PLACES = 24
+ONE = 1 << PLACES
+POSITIONS, POSITION_PLACES = 256, 10  # an error's coordinate is a position, with binary places
+
+
+class Gains(NamedTuple):
+    """The integers of one step."""
+
+    model: Ints  # (m, n + ny, 1 + n + k + k n): the next state and the errors, from `features`
+    estimator: Ints  # (c, k, n): a condition's change, from the error of the last prediction
+    regions: Ints  # (k,): the operating regions along each range
+    to_position: Ints  # (c, n, 1 + n + k + ny): from 1, the state, the conditions and the shifts
+    cell_of: Ints  # (n, POSITIONS): the table's cell at each position
+    linear: Ints  # (n,): how far from the middle a position can be while the switches still follow
+    loop: Ints  # (ny, 6), see the names below
+    nominal: Ints  # (k,): the conditions that a start assumes
+    substitutes: Ints  # (m, m): each mode, then the others from the most like it to the least
+
+
+# The columns of `Gains.loop`.
+MOST_LAG, SLEW, SMOOTHING, MOST_ERROR, DEAD_BAND, INTEGRAL = range(6)
+MOST_TRIM = ONE // 4
+
+
+class Regions(NamedTuple):
+    """Each operating region's MPC problem, in the error ``e`` from its steady state.
+
+    Under mode u, ``e+ = A[u] e + drift[u]``. A sample costs ``e' Q e``, each input that changes
+    costs ``price``, and the last error ``e' P e``. A position s is the error ``basis (s - 128)``.
+    """
+
+    A: Floats  # (c, m, n, n)
+    drift: Floats  # (c, m, n)
+    Q: Floats  # (c, n, n)
+    P: Floats  # (c, n, n)
+    price: Floats  # (c,)
+    basis: Floats  # (c, n, n)
+
+
+class Timing(NamedTuple):
+    """In samples."""
+
+    horizon: int
+    settling: int  # enough for a transient to end
+    start: int  # of the soft start, from an output of zero
+
+
+@dataclass(frozen=True, eq=False)
+class Regulator:
+    """``mode`` (c, *cells, m) is the optimal mode at each cell's centre, after each last mode."""
+
+    shield: Shield
+    gains: Gains
+    regions: Regions
+    timing: Timing
+    mode: Ints
+
+    @cached_property
+    def rows(self) -> tuple[Ints, Ints]:
+        """The distinct rows (R, m) of ``mode``, and the one that each cell has."""
+        m = self.mode.shape[-1]
+        packed = np.ascontiguousarray(self.mode, np.int8).reshape(-1, m).view(f"V{m}").ravel()
+        rows, row_of = np.unique(packed, return_inverse=True)
+        return rows.view(np.int8).reshape(-1, m).astype(np.int64), row_of

@@ -1,0 +1,303 @@
+"""One step of the regulator, in the integer arithmetic of the exported C and Verilog.
+
+A run's memory is one row of integers: its status and last answer, the operating region, and then
+the predicted state, the conditions, and for each output the ramp, the mean error and the trim.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.kernels import kernel, step
+from lcmpc_explicit.problem import Problem
+from lcmpc_explicit.problem.family import Family, family_of
+from lcmpc_explicit.regulator.regulator import (
+    DEAD_BAND,
+    INTEGRAL,
+    MOST_ERROR,
+    MOST_LAG,
+    MOST_TRIM,
+    ONE,
+    PLACES,
+    POSITION_PLACES,
+    POSITIONS,
+    SLEW,
+    SMOOTHING,
+    Gains,
+    Regulator,
+)
+
+UNCERTIFIED, OUTSIDE, INVALID, SAFE = 1, 2, 3, 4
+STATUS, LAST, REGION, PREDICTED = range(4)
+
+
+class _Tables(NamedTuple):
+    cells: Ints  # (n,), of the table of modes
+    rows: Ints
+    row_of: Ints
+    shield_cells: Ints  # (n,)
+    shield_axis: int
+    start: Ints
+    allowed: Ints
+
+
+class _Memory(NamedTuple):
+    """Views of one run's row."""
+
+    head: Ints
+    predicted: Ints
+    conditions: Ints
+    ramp: Ints
+    mean: Ints
+    trim: Ints
+
+
+class Stepper:
+    """Steps many runs at once."""
+
+    def __init__(self, problem: Problem, regulator: Regulator) -> None:
+        gains, shield = regulator.gains, regulator.shield
+        self._gains, self._delay, self._grid = gains, problem.hardware.delay, shield.grid
+        self._family = family_of(problem)
+        n, k = len(shield.grid.cells), len(gains.nominal)
+        self.memory_size = PREDICTED + n + k + 3 * len(gains.loop)
+        self.conditions = slice(PREDICTED + n, PREDICTED + n + k)
+        self._tables = _Tables(
+            np.array(regulator.mode.shape[1:-1]),
+            *regulator.rows,
+            np.array(shield.grid.cells),
+            shield.axis,
+            shield.start,
+            shield.allowed,
+        )
+
+    def blank_memory(self, runs: int) -> Ints:
+        """The memory of runs that have not begun."""
+        memory = np.zeros((runs, self.memory_size), np.int64)
+        memory[:, STATUS], memory[:, self.conditions] = INVALID, self._gains.nominal
+        return memory
+
+    def give_set_points(self, memory: Ints, conditions: Floats) -> None:
+        """Tell each run those of its ``conditions`` (M, k) that are set points."""
+        for name in self._family.set_points:
+            c = self._family.names.index(name)
+            memory[:, self.conditions.start + c] = set_point_shares(
+                self._family, c, conditions[:, c]
+            )
+
+    def step(self, x: Floats, applied: Ints, memory: Ints) -> tuple[Ints, Ints]:
+        """Modes and statuses for readings (M, n). Only a delay uses the mode now ``applied``."""
+        return self.step_shares(shares_of(self._grid, x), applied, memory)[:2]
+
+    def step_shares(
+        self, x: Ints, applied: Ints, memory: Ints, wanted: Ints | None = None
+    ) -> tuple[Ints, Ints, Ints]:
+        """The same from `shares_of`, with the positions (M, n); ``wanted`` overrules the table."""
+        wanted = np.full(len(x), -1) if wanted is None else wanted
+        return _step_all(
+            self._gains, self._tables, self._delay, x, np.asarray(applied, np.int64), wanted, memory
+        )
+
+
+def float_scale(grid: Grid) -> Floats:
+    """The float32 factors (n,) from a state, less its lower bound, to its share of the box."""
+    return (ONE / (grid.upper - grid.lower)).astype(np.float32)
+
+
+def set_point_shares(family: Family, c: int, values: Floats) -> Ints:
+    """Values of range ``c`` as the float entry converts them; one beyond the range is its end."""
+    least, scale = (
+        np.float32(family.lower[c]),
+        np.float32(ONE / (family.upper[c] - family.lower[c])),
+    )
+    return np.clip((values.astype(np.float32) - least) * scale, 0, ONE - 1).astype(np.int64)
+
+
+def shares_of(grid: Grid, x: Floats) -> Ints:
+    """The states (M, n) as the float entry converts them; minus the status where it cannot."""
+    return _to_shares(
+        np.array([*grid.locator[:2], float_scale(grid)]), np.ascontiguousarray(x, np.float64)
+    )
+
+
+@kernel
+def _to_shares(scaling: Floats, x: Floats) -> Ints:
+    shares = np.empty(x.shape, np.int64)
+    for s, i in np.ndindex(x.shape):
+        value = np.float32(x[s, i])
+        if scaling[0, i] <= value <= scaling[1, i]:
+            shares[s, i] = min(int((value - scaling[0, i]) * scaling[2, i]), ONE - 1)
+        else:
+            shares[s, i] = -OUTSIDE if np.isfinite(value) else -INVALID
+    return shares
+
+
+@kernel
+def _step_all(
+    gains: Gains, tables: _Tables, delay: int, x: Ints, applied: Ints, wanted: Ints, memory: Ints
+) -> tuple[Ints, Ints, Ints]:
+    mode, position, work = (
+        np.full(len(x), -1),
+        np.zeros_like(x),
+        np.empty((2, gains.model.shape[2] + len(gains.loop)), np.int64),
+    )
+    for s in range(len(x)):
+        refusal = INVALID if delay and not 0 <= applied[s] < len(gains.model) else -x[s].min()
+        if refusal > 0:
+            memory[s, STATUS] = refusal
+        else:
+            mode[s] = _step_one(
+                gains, tables, applied[s] if delay else -1, wanted[s], s, x, memory, position, work
+            )
+    return mode, memory[:, STATUS].copy(), position
+
+
+@step
+def _step_one(
+    gains: Gains,
+    tables: _Tables,
+    applied: int,
+    wanted: int,
+    s: int,
+    shares: Ints,
+    rows: Ints,
+    positions: Ints,
+    work: Ints,
+) -> int:
+    """``applied`` is -1 without a delay."""
+    x, position, memory = (
+        shares[s],
+        positions[s],
+        _views(rows[s], shares.shape[1], len(gains.nominal), len(gains.loop)),
+    )
+    running = memory.head[STATUS] == SAFE or memory.head[STATUS] == UNCERTIFIED
+    last = memory.head[LAST] if applied < 0 else applied
+    trusted = memory.head[STATUS] == SAFE and last == memory.head[LAST]
+    if running:
+        _estimate(gains, x, memory)
+    follows = _locate(gains, x, memory, position, work[0])
+    if wanted < 0:
+        wanted = _look_up(gains, tables, memory.head[REGION], position, last)
+    mode = _apply_shield(gains, tables, x, max(applied, 0), wanted, trusted)
+    memory.head[STATUS], memory.head[LAST] = (UNCERTIFIED, wanted) if mode < 0 else (SAFE, mode)
+    _predict(
+        gains.model[memory.head[LAST] if applied < 0 else applied], x, memory, work[0], work[1]
+    )
+    for j in range(len(gains.loop)):
+        _follow_reference(gains.loop[j], work[1, j], running, follows, memory, j)
+    return memory.head[LAST]
+
+
+@step
+def _views(row: Ints, n: int, k: int, ny: int) -> _Memory:
+    at = PREDICTED + n + k
+    return _Memory(
+        row[:PREDICTED],
+        row[PREDICTED : at - k],
+        row[at - k : at],
+        row[at : at + ny],
+        row[at + ny : at + 2 * ny],
+        row[at + 2 * ny :],
+    )
+
+
+@step
+def _clamp(value: int, most: int) -> int:
+    return min(max(value, -most), most)
+
+
+@step
+def _weigh(row: Ints, values: Ints) -> int:
+    total = 0
+    for i in range(len(row)):
+        total += row[i] * values[i]
+    return total >> PLACES
+
+
+@step
+def _estimate(gains: Gains, x: Ints, memory: _Memory) -> None:
+    """Move each condition the way that explains the error of the last prediction."""
+    for c in range(len(memory.conditions)):
+        total = 0
+        for i in range(len(x)):
+            total += gains.estimator[memory.head[REGION], c, i] * (x[i] - memory.predicted[i])
+        memory.conditions[c] = min(max(memory.conditions[c] + (total >> PLACES), 0), ONE - 1)
+
+
+@step
+def _locate(gains: Gains, x: Ints, memory: _Memory, position: Ints, values: Ints) -> bool:
+    """Find the region and the error's position; true if the switches can still follow a change."""
+    n, k, region, follows = len(x), len(memory.conditions), 0, True
+    values[0] = ONE
+    for i in range(n):
+        values[1 + i] = x[i]
+    for c in range(k):
+        values[1 + n + c] = memory.conditions[c]
+        region = region * gains.regions[c] + (memory.conditions[c] * gains.regions[c] >> PLACES)
+    for j in range(len(memory.ramp)):
+        values[1 + n + k + j] = memory.ramp[j] + memory.trim[j]
+    memory.head[REGION] = region
+    for i in range(n):
+        position[i] = _weigh(gains.to_position[region, i], values)
+        follows &= abs((position[i] >> POSITION_PLACES) - POSITIONS // 2) <= gains.linear[i]
+    return follows
+
+
+@step
+def _look_up(gains: Gains, tables: _Tables, region: int, position: Ints, last: int) -> int:
+    cell = region
+    for i in range(len(position)):
+        cell = (
+            cell * tables.cells[i]
+            + gains.cell_of[i, min(max(position[i] >> POSITION_PLACES, 0), POSITIONS - 1)]
+        )
+    return tables.rows[tables.row_of[cell], last]
+
+
+@step
+def _apply_shield(
+    gains: Gains, tables: _Tables, x: Ints, held: int, wanted: int, trusted: bool
+) -> int:
+    """The allowed mode that is most like the one wanted; -1 if none is proven to be safe."""
+    line, along = 0, x[tables.shield_axis] * tables.shield_cells[tables.shield_axis] >> PLACES
+    for i in range(len(x)):
+        if i != tables.shield_axis:
+            line = line * tables.shield_cells[i] + (x[i] * tables.shield_cells[i] >> PLACES)
+    if trusted or tables.start[line, held, 0] <= along <= tables.start[line, held, 1]:
+        for u in gains.substitutes[wanted]:
+            if tables.allowed[line, held, u, 0] <= along <= tables.allowed[line, held, u, 1]:
+                return u
+    return -1
+
+
+@step
+def _predict(model: Ints, x: Ints, memory: _Memory, values: Ints, errors: Ints) -> None:
+    """``values`` begins with 1, the state and the conditions; their products are added here."""
+    n, k = len(x), len(memory.conditions)
+    for c in range(k):
+        for i in range(n):
+            values[1 + n + k + c * n + i] = memory.conditions[c] * x[i] >> PLACES
+    for i in range(n):
+        memory.predicted[i] = x[i] + _weigh(model[i], values)
+    for j in range(len(model) - n):
+        errors[j] = _weigh(model[n + j], values)
+
+
+@step
+def _follow_reference(
+    loop: Ints, error: int, running: bool, follows: bool, memory: _Memory, j: int
+) -> None:
+    """The ramp keeps the target near the output, and the trim removes what error is left."""
+    if not running:
+        memory.mean[j], memory.trim[j] = 0, 0
+    ramp = error - _clamp(error - memory.ramp[j], loop[MOST_LAG] if running else 0)
+    memory.ramp[j] = ramp = ramp - _clamp(ramp, loop[SLEW])
+    if ramp == 0 and follows:
+        mean = memory.mean[j] + ((error - memory.mean[j]) * loop[SMOOTHING] >> PLACES)
+        memory.mean[j] = mean = _clamp(mean, loop[MOST_ERROR])
+        change = (mean - _clamp(mean, loop[DEAD_BAND])) * loop[INTEGRAL] >> PLACES
+        memory.trim[j] = _clamp(memory.trim[j] - change, MOST_TRIM)
