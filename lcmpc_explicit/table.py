@@ -8,21 +8,26 @@ from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any
 
+import joblib
 from numpy.typing import ArrayLike
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.build.plan import make_plan, refined
 from lcmpc_explicit.build.progress import Progress
 from lcmpc_explicit.build.proving import stored_certifier
+from lcmpc_explicit.build.regulating import build_regulator
 from lcmpc_explicit.build.sizing import Estimate, estimate
 from lcmpc_explicit.build.steps import write_table
 from lcmpc_explicit.certify.checker import ProofCheck, check_proof
 from lcmpc_explicit.certify.performance import Evaluator
+from lcmpc_explicit.certify.shield_checker import check_shield
 from lcmpc_explicit.control.catalog import Catalog
 from lcmpc_explicit.control.controller import Controller
+from lcmpc_explicit.control.regulating import RegulatingController, RegulatorController
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError, TableError
 from lcmpc_explicit.exact.solver import Solver
+from lcmpc_explicit.problem import varies
 from lcmpc_explicit.store.describe import describe, summarize
 from lcmpc_explicit.store.reader import Store
 from lcmpc_explicit.store.warnings import table_warnings
@@ -59,23 +64,38 @@ class Table:
         """What is poor about the cycle or the proofs; each sentence gives a cause and a remedy."""
         return table_warnings(self._store)
 
-    def controller(self, kind: str = "certified", *, max_bytes: int | None = None) -> Controller:
-        """A new controller: "certified", "tree", "guarded" or "nearest".
+    def controller(self, kind: str | None = None, *, max_bytes: int | None = None) -> Controller:
+        """A new controller: "regulator", "certified", "tree", "guarded" or "nearest".
 
-        With ``max_bytes``, the best tree within that much flash is fitted and proven now.
+        The default is "regulator" for a problem with ranges or tolerances, and otherwise
+        "certified". With ``max_bytes``, the best tree or regulator within that much flash is fitted
+        and proven now.
         """
-        return Controller(self._catalog.get(kind, max_bytes))
+        batch = self._catalog.any_kind(self._proven_kind(kind), max_bytes)
+        return (
+            RegulatingController(batch)
+            if isinstance(batch, RegulatorController)
+            else Controller(batch)
+        )
 
-    def check_proof(self, kind: str = "certified") -> ProofCheck:
-        """Recheck the proof of "certified" or "tree" from the plant and the stored arrays.
+    def check_proof(self, kind: str | None = None) -> ProofCheck:
+        """Recheck the proof of "regulator", "certified" or "tree" from the plant and the arrays.
 
         The arrays are judged as they are now, whether or not they match their checksums.
         """
-        stored = kind in self._store.stored_kinds
+        kind = self._proven_kind(kind)
+        stored = kind in self._store.attributes
         catalog = _open_catalog(Store(self.path, strict=False)) if stored else self._catalog
         if catalog.store.attributes.get("digest") != self._store.attributes.get("digest"):
             raise TableError(f"{self.path} was rebuilt since it was opened; open it again")
+        if kind == "regulator":
+            return check_shield(catalog.store.design.problem, catalog.regulator().regulator.shield)
         return check_proof(catalog.store.design, catalog.proof(kind))
+
+    def _proven_kind(self, kind: str | None) -> str:
+        if kind is None:
+            return "regulator" if varies(self.problem) else "certified"
+        return kind
 
     def summary(self) -> dict[str, Any]:
         """The JSON object of ``lcmpc info --json``."""
@@ -90,7 +110,13 @@ class Table:
 
 def _open_catalog(store: Store) -> Catalog:
     certifier = cache(partial(stored_certifier, store))
-    return Catalog(store, lambda max_bytes: certifier().prove_tree(max_bytes))
+    return Catalog(
+        store,
+        lambda max_bytes: certifier().prove_tree(max_bytes),
+        lambda max_bytes: build_regulator(
+            store.design, max_bytes, joblib.cpu_count(), Progress(False)
+        ),
+    )
 
 
 def catalog_of(table: Table) -> Catalog:
@@ -137,9 +163,9 @@ def build_table(
     adaptive : bool, optional
         Solve large blocks of cells at their corners only, splitting them where it matters.
     certify : bool
-        Also prove and store the ``certified`` and ``tree`` controllers.
+        Also prove and store ``certified``, ``tree`` and, for ranges or tolerances, ``regulator``.
     max_bytes : int, optional
-        The tree's flash budget, code included.
+        The flash budget, code included, of the regulator or else of the tree.
     jobs : int, optional
         Threads; by default one for each core.
     scheduler : str, optional

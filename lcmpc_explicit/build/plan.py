@@ -17,9 +17,11 @@ from lcmpc_explicit.cycle.diagnosis import misses_reference
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.problem import varies
 
 # The budget of a build that chooses its own cells.
 _TRIAL_SECONDS, _SEARCH_SECONDS, _OFF_REFERENCE_PAIRS = 120, 300, 2**20
+_NOMINAL_PAIRS = 2**17
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,8 @@ def refined(plan: Plan, evaluator: Evaluator, free_disk: int | None, progress: P
     pairs = min(most_pairs(design, free_disk), int(_SEARCH_SECONDS / pace))
     if misses_reference(design.problem, design.cycle):  # no proof is worth minutes then
         pairs = min(pairs, _OFF_REFERENCE_PAIRS)
+    if varies(design.problem):  # the nominal kinds are then a by-product
+        pairs = min(pairs, _NOMINAL_PAIRS)
     refiner = Refiner(
         design, searched, evaluator, Budget(pairs, _TRIAL_SECONDS), plan.jobs, progress.say
     )

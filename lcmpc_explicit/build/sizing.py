@@ -20,6 +20,7 @@ from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.exact.solver import BOUND_BYTES
 from lcmpc_explicit.geometry.grid import Grid, spread_cells
+from lcmpc_explicit.problem import varies
 from lcmpc_explicit.problem.views import step_sizes
 from lcmpc_explicit.store.chunks import chunk_counts, tile_shape
 
@@ -28,6 +29,7 @@ _FIRST_PAIRS, _MOST_PAIRS = 2**16, 2**23  # (phase, cell) pairs at which refinin
 _MOST_PER_AXIS = 2**16
 _PROGRAM_BYTES = 400e6  # Python with NumPy, numba, zarr and scikit-learn loaded
 _PROOF_SECONDS = 1e-6  # for each (phase, cell), mode and state, tree included; rough
+_REGULATOR_SECONDS = 12  # for each state; rough
 _PROOF_DISK = 0.4  # bytes for each (phase, cell); ranks and modes compress well
 
 
@@ -193,7 +195,12 @@ def estimate(design: Design, grid: Grid, adaptive: bool, certify: bool, jobs: in
         phases=p,
         jobs=jobs,
         search_seconds=setup + seconds * total / count / jobs,
-        proof_seconds=certify * (3 + _PROOF_SECONDS * work),
+        proof_seconds=certify
+        * (
+            3
+            + _PROOF_SECONDS * work
+            + _REGULATOR_SECONDS * varies(design.problem) * len(grid.cells)
+        ),
         memory_bytes=memory_bytes(design, grid, certify),
         disk_bytes=size * total // count + int(certify * _PROOF_DISK * grid.size * p),
     )

@@ -20,11 +20,13 @@ from lcmpc_explicit.build.plan import Plan, refined
 from lcmpc_explicit.build.progress import Progress
 from lcmpc_explicit.build.proving import Certifier
 from lcmpc_explicit.build.refine import Budget, Refiner, SearchResult
+from lcmpc_explicit.build.regulating import build_regulator
 from lcmpc_explicit.build.search import ChunkSolver
 from lcmpc_explicit.build.sizing import choose_grid, most_pairs, require_room
 from lcmpc_explicit.certify.performance import Evaluator, Performance
 from lcmpc_explicit.errors import InputError, LcmpcError, shortage
 from lcmpc_explicit.exact.solver import Solver
+from lcmpc_explicit.problem import varies
 from lcmpc_explicit.store.access import refusal
 from lcmpc_explicit.store.chunks import Chunk
 from lcmpc_explicit.store.figures import BuildFigures
@@ -43,7 +45,9 @@ def write_table(
     if max_bytes is not None:
         require_count(max_bytes, "max_bytes")
         if not plan.certify:
-            raise InputError("max_bytes: it sizes the proven tree, so drop --no-certify")
+            raise InputError(
+                "max_bytes: it sizes the proven tree or the regulator, so drop --no-certify"
+            )
     with _explained(location):
         require_room(plan.design, plan.grid, plan.certify, free_bytes(location))
     with (
@@ -55,7 +59,11 @@ def write_table(
     ):
         build = _Build(plan, location, destination, write, progress)
         work = build.search(client)
-        diagnosis = build.prove(max_bytes) if plan.certify else None
+        diagnosis, regulated = None, varies(plan.design.problem)
+        if plan.certify:
+            diagnosis = build.prove(None if regulated else max_bytes)
+        if plan.certify and regulated:
+            build.regulate(max_bytes)
         write(build.writer.finish, work, build.plan.design.warnings, diagnosis)
 
 
@@ -118,10 +126,16 @@ class _Build:
             write(writer.write_proof, "tree", proof, figures)
         performance = certifier.performance
         del certifier, proof
-        if not is_poor(performance):
+        if not is_poor(performance) or varies(plan.design.problem):
             return None
         with self._timed("diagnosis"):
             return self._diagnose(searched, performance)
+
+    def regulate(self, max_bytes: int | None) -> None:
+        """Build and store the regulator."""
+        with self._timed("regulator"):
+            checked = build_regulator(self.plan.design, max_bytes, self.plan.jobs, self._progress)
+            self._write(self.writer.write_regulator, checked)
 
     @cached_property
     def _evaluator(self) -> Evaluator:

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.geometry.grid import Grid
-from lcmpc_explicit.problem import Problem
+from lcmpc_explicit.problem import Adc, Problem
 from lcmpc_explicit.problem.enclosure import Cuts
 from lcmpc_explicit.problem.hardware import rails
 
 LEAST_NOISE = 5e-4  # of each state's range: no reading is taken to be better than this
-IDEAL_STEPS = 2**16 - 2  # without [adc], the counts across the box; one more lies on each side
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +48,15 @@ class Shield:
             / self.grid.size
         )
 
+    def starts_safely(self, x: Floats) -> Bools:
+        """Which of these states (M, n) of the box are such starts."""
+        index = self.grid.index(x)
+        start = self.start.reshape(*self.line_cells, -1, 2)[
+            tuple(np.delete(index, self.axis, axis=1).T)
+        ]
+        along = index[:, [self.axis]]
+        return np.asarray(((start[..., 0] <= along) & (along <= start[..., 1])).any(axis=1))
+
 
 def noise_bound(problem: Problem) -> Floats:
     """The measurement error (n,) that a regulator allows for, before its ADC."""
@@ -57,13 +65,23 @@ def noise_bound(problem: Problem) -> Floats:
     )
 
 
+def reading_adc(problem: Problem) -> Adc:
+    """The problem's ADC; or an ideal one of 16 bits, whose rails lie one count outside the box."""
+    gain = (problem.upper - problem.lower) / (2**16 - 3)
+    return problem.hardware.adc or Adc(
+        gain=gain, offset=problem.lower - gain, bits=[16] * len(gain)
+    )
+
+
+def _rounding(problem: Problem, grid: Grid) -> Floats:
+    """What float32, the nearest count, and then 24 binary places can add (n,) to a reading."""
+    adc = reading_adc(problem)
+    return adc.gain / 2 + 2.0**-20 * (np.abs(rails(adc)).max(axis=0) + grid.upper - grid.lower)
+
+
 def reading_margin(problem: Problem, grid: Grid) -> Ints:
     """How many cells (n,) a true state's cell can be from the one that its reading falls in."""
-    extent, adc = grid.upper - grid.lower, problem.hardware.adc
-    count = extent / IDEAL_STEPS if adc is None else adc.gain
-    error = (
-        noise_bound(problem) + count + grid.rounding + extent * 2.0**-20
-    )  # float32, then 24 bits
+    error = noise_bound(problem) + reading_adc(problem).gain + _rounding(problem, grid)
     return np.floor(error / grid.width).astype(np.int64) + 1
 
 
@@ -72,11 +90,9 @@ def readable_cells(problem: Problem, grid: Grid) -> tuple[Ints, Ints]:
     last, adc = np.array(grid.cells) - 1, problem.hardware.adc
     if adc is None:
         return np.zeros_like(last), last
-    (low, high), slack = rails(adc), grid.rounding + (grid.upper - grid.lower) * 2.0**-20
-    first = np.floor((low + slack - grid.lower) / grid.width) + 1
-    return np.maximum(first, 0).astype(np.int64), np.minimum(
-        np.floor((high - slack - grid.lower) / grid.width) - 1, last
-    ).astype(np.int64)
+    (low, high), slack = rails(adc), _rounding(problem, grid)
+    first, end = np.floor((np.array([low + slack, high - slack]) - grid.lower) / grid.width)
+    return np.maximum(first + 1, 0).astype(np.int64), np.minimum(end - 1, last).astype(np.int64)
 
 
 def lattice(grid: Grid) -> list[Floats]:

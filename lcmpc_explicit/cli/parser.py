@@ -9,7 +9,8 @@ from typing import Any, NoReturn
 from lcmpc_explicit import __version__
 from lcmpc_explicit.errors import InputError
 
-_KINDS = ("certified", "tree", "guarded", "nearest")
+_DEFAULT = "default: regulator for a problem with ranges or tolerances, else"
+_KINDS = ("regulator", "certified", "tree", "guarded", "nearest")
 _PLACES = {
     "problem": "a problem file, or the name of an example",
     "table": "a table that `lcmpc build` made",
@@ -67,7 +68,7 @@ def _build_parser() -> argparse.ArgumentParser:
     add("--adaptive", action=argparse.BooleanOptionalAction, help="solve only where it matters")
     add("--jobs", type=int, metavar="N", help="threads (default: every core)")
     add("--no-certify", action="store_true", help="skip the proofs and the tree")
-    add("--max-bytes", metavar="BYTES", help="the tree's flash budget, such as 8192 or 8KiB")
+    add("--max-bytes", metavar="BYTES", help="the flash budget, such as 8192 or 8KiB")
     add("--scheduler", metavar="ADDRESS", help="search on this Dask cluster")
     add("--dry-run", action="store_true", help="only estimate time, memory and disk")
 
@@ -79,13 +80,13 @@ def _build_parser() -> argparse.ArgumentParser:
 
     add = command("simulate", "run a controller in closed loop", "source")
     _add_start(add, required=True)
-    add("--controller", choices=(*_KINDS, "exact", "standard"), help="default: certified")
+    add("--controller", choices=(*_KINDS, "exact", "standard"), help=f"{_DEFAULT} certified")
     add("-o", "--output", metavar="CSV", help="write every step")
     add("--plot", metavar="FILE", help="draw the run")
     _add_bench(add)
 
     add = command("verify", "recheck the proof, and compare with exact MPC", "table")
-    add("--controller", choices=_KINDS, help="default: certified")
+    add("--controller", choices=_KINDS, help=f"{_DEFAULT} certified")
     add("--export", metavar="DIR", help="compile this exported C, and verify that instead")
     add("--samples", type=int, default=10_000, metavar="N", help="states to compare answers at")
     add("--runs", type=int, default=300, metavar="N", help="closed-loop runs")
@@ -94,13 +95,15 @@ def _build_parser() -> argparse.ArgumentParser:
 
     add = command("export", "write a controller as C, Verilog or plain data", "table")
     add("--target", choices=("c", "verilog", "csv", "mat"), default="c")
-    add("--controller", choices=_KINDS, default="tree", help="default: tree")
+    add("--controller", choices=_KINDS, help=f"{_DEFAULT} tree")
     add("--prefix", default="lcmpc", help="of the files and identifiers")
-    add("--max-bytes", metavar="BYTES", help="fit the best tree within this much flash")
+    add(
+        "--max-bytes", metavar="BYTES", help="fit the best tree or regulator within this much flash"
+    )
     add("-o", "--output", metavar="DIR", required=True)
 
     add = command("report", "write one HTML page to sign off", "table")
-    add("--controller", choices=_KINDS, help="default: certified")
+    add("--controller", choices=_KINDS, help=f"{_DEFAULT} certified")
     add("--seed", type=int, default=0)
     add("-o", "--output", metavar="HTML", default="report.html")
     return parser

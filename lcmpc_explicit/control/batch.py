@@ -23,6 +23,8 @@ class Status(enum.IntEnum):
     """Outside the table, or infeasible: no mode (-1)."""
     INVALID = 3
     """NaN, infinity or a phase out of range: no mode (-1)."""
+    SAFE = 4
+    """The regulator's: for every plant in the ranges, constraints hold for ever and it stays."""
 
 
 class BatchController(Protocol):
@@ -36,7 +38,7 @@ class BatchController(Protocol):
     memory_size: int
 
     def decide(self, x: Floats, phase: Ints, memory: Ints) -> tuple[Ints, Ints]:
-        """Modes and statuses for states (M, n) and phases (M,); updates ``memory`` (int8)."""
+        """Modes and statuses for states (M, n) and phases (M,); updates ``memory``."""
         ...
 
     def start_costs(self, x: Floats, phase: Ints) -> Floats:
@@ -46,7 +48,9 @@ class BatchController(Protocol):
 
 def blank_memory(controller: BatchController, runs: int) -> Ints:
     """The memory of ``runs`` runs that have not begun."""
-    return np.full((runs, controller.memory_size), -1, np.int8)
+    return np.full(
+        (runs, controller.memory_size), -1, np.int64 if controller.kind == "regulator" else np.int8
+    )
 
 
 def choose_phase(controller: BatchController, x: Floats, applied: int = -1) -> int:
@@ -55,6 +59,10 @@ def choose_phase(controller: BatchController, x: Floats, applied: int = -1) -> i
     If a mode is ``applied`` through a delay, each phase is judged where that mode leads.
     """
     design, p = controller.design, controller.design.problem.period
+    if controller.kind == "regulator":  # it has no phase
+        return min(
+            int(controller.decide(x[None], np.zeros(1, int), blank_memory(controller, 1))[0][0]), 0
+        )
     phases, states = np.arange(p), np.tile(x, (p, 1))
     if applied >= 0:
         states, phases = predict(design, states, phases, np.full(p, applied)), (phases + 1) % p

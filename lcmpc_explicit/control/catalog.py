@@ -1,4 +1,4 @@
-"""The four controllers of a stored table."""
+"""The controllers of a stored table."""
 
 from __future__ import annotations
 
@@ -10,32 +10,69 @@ import numpy as np
 from lcmpc_explicit.arguments import require_count
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.certify.proof import Proof
+from lcmpc_explicit.control.batch import BatchController
 from lcmpc_explicit.control.cells import CellController
 from lcmpc_explicit.control.guarded import GuardedController
 from lcmpc_explicit.control.paged import Paged
+from lcmpc_explicit.control.regulating import RegulatorController
 from lcmpc_explicit.errors import InputError
-from lcmpc_explicit.store.figures import CheckedTree, ProofFigures
+from lcmpc_explicit.problem import varies
+from lcmpc_explicit.store.figures import CheckedRegulator, CheckedTree, ProofFigures
 from lcmpc_explicit.store.format import PROVEN_KINDS
 from lcmpc_explicit.store.reader import Store
 from lcmpc_explicit.tree.tree import encode
 
-KINDS = (*PROVEN_KINDS, "guarded", "nearest")
+KINDS = (*PROVEN_KINDS, "guarded", "nearest", "regulator")
 
 
 class Catalog:
-    """Loads each controller once; ``fit_tree`` makes a tree that is not stored or has a budget."""
+    """Loads each controller once; the two functions make those that are not stored."""
 
-    def __init__(self, store: Store, fit_tree: Callable[[int | None], CheckedTree]) -> None:
-        self.store, self._fit = store, cache(fit_tree)
+    def __init__(
+        self,
+        store: Store,
+        fit_tree: Callable[[int | None], CheckedTree],
+        fit_regulator: Callable[[int], CheckedRegulator],
+    ) -> None:
+        self.store, self._fit, self._fit_regulator = store, cache(fit_tree), fit_regulator
         self.default_kind = "certified" if store.stored_kinds else "nearest"
+        if "regulator" in store.attributes:
+            self.default_kind = "regulator"
         self._loaded: dict[tuple[str, int | None], CellController | GuardedController] = {}
+        self._regulators: dict[int | None, RegulatorController] = {}
+
+    def any_kind(self, kind: str | None, max_bytes: int | None = None) -> BatchController:
+        """The controller of this kind, or of the default one."""
+        kind = self.default_kind if kind is None else kind
+        return self.regulator(max_bytes) if kind == "regulator" else self.get(kind, max_bytes)
+
+    def regulator(self, max_bytes: int | None = None) -> RegulatorController:
+        """The stored regulator; or a new one, if that does not fit in ``max_bytes`` of flash."""
+        store, figures = self.store, self.store.regulator_figures
+        if figures is None:
+            remedy = (
+                "build it again without --no-certify"
+                if varies(store.design.problem)
+                else "add [ranges] or [tolerances] to the problem, and build it again"
+            )
+            raise InputError(f"{store.location} has no regulator; {remedy}")
+        if max_bytes is not None and require_count(max_bytes, "max_bytes") >= figures.bytes:
+            max_bytes = None
+        if max_bytes not in self._regulators:
+            checked = (
+                CheckedRegulator(store.regulator(), figures)
+                if max_bytes is None
+                else self._fit_regulator(max_bytes)
+            )
+            self._regulators[max_bytes] = RegulatorController(store.design, checked)
+        return self._regulators[max_bytes]
 
     def get(self, kind: str, max_bytes: int | None = None) -> CellController | GuardedController:
-        """The controller of this kind; ``max_bytes`` is a tree's flash budget."""
+        """A controller of the nominal plant; ``max_bytes`` is a tree's flash budget."""
         if kind not in KINDS:
             raise InputError(f"controller: {kind!r} is unknown; use one of {', '.join(KINDS)}")
         if max_bytes is not None and kind != "tree":
-            raise InputError("max_bytes: only the tree can be sized; drop it, or use the tree")
+            raise InputError("max_bytes: only a tree or a regulator can be sized; drop it")
         if max_bytes is not None:
             require_count(max_bytes, "max_bytes")
         if (kind, max_bytes) not in self._loaded:

@@ -16,7 +16,7 @@ from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.kernels import kernel
 from lcmpc_explicit.tree.tree import Tree
 
-_CERTIFIED, _UNCERTIFIED, _OUTSIDE, _INVALID = map(int, Status)
+_CERTIFIED, _UNCERTIFIED, _OUTSIDE, _INVALID, _ = map(int, Status)
 
 
 def lookup_constants(grid: Grid) -> tuple[tuple[int, ...], Floats, Floats]:

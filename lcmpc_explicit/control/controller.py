@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ class Controller:
     kind : str
     phase : int
         The phase of the sample that `step` expects next; -1 until a start has been found.
+        A regulator has no phase, and keeps this at 0.
     mode : int
         With a computation delay, the mode in force during that sample; otherwise -1.
     """
@@ -54,7 +56,7 @@ class Controller:
         cells = self._cells
         if cells is None:
             raise InputError(
-                "the guarded controller remembers its last sequence, so it has no lookup; "
+                f"the {self.kind} controller remembers its last steps, so it has no lookup; "
                 "call reset(x) once and then step(x)"
             )
         if isinstance(phase, int | np.integer) and 0 <= phase < self._period:
@@ -80,9 +82,7 @@ class Controller:
             controller's own choice, which you must then apply: read it from ``controller.mode``.
         """
         state, plant = as_state(x, self._shape[0]), self._problem.plant
-        if mode is not None and not self._problem.hardware.delay:
-            raise InputError("mode: only a problem with [hardware] delay = 1 takes one; drop it")
-        applied = -1 if mode is None else as_index(mode, len(plant.A), "mode")
+        applied = self._given_mode(mode)
         if phase is None and len(plant.b) > 1:
             warnings.warn(
                 "this plant has a periodic source, and the proof holds only if the controller's "
@@ -118,6 +118,20 @@ class Controller:
         ahead = predict(self._batch.design, state[None], np.array([phase]), np.array([self.mode]))
         self.mode, status = self._decide(ahead[0], self.phase)
         return refusal if self.mode < 0 else (self.mode, status)
+
+    def set_point(self, value: float | Mapping[str, float]) -> None:
+        """Give a regulator its set point, or several by name. It starts at the nominal one.
+
+        A set point is a name in ``[ranges]`` that the reference uses. `reset` keeps it.
+        """
+        raise InputError(
+            "set_point: only a regulator has one, and only if its reference uses a name in [ranges]"
+        )
+
+    def _given_mode(self, mode: int | None) -> int:
+        if mode is not None and not self._problem.hardware.delay:
+            raise InputError("mode: only a problem with [hardware] delay = 1 takes one; drop it")
+        return -1 if mode is None else as_index(mode, len(self._problem.plant.A), "mode")
 
     def _decide(self, state: Floats, phase: int) -> tuple[int, Status]:
         if self._cells:

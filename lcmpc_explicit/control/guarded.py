@@ -23,7 +23,7 @@ from lcmpc_explicit.problem.views import constraints
 
 BETTER = np.float32(0.9999)  # a new sequence must gain more than rounding could pretend
 LOOSE, PROVEN, NEW = range(3)
-_CERTIFIED, _UNCERTIFIED, _OUTSIDE, _ = map(int, Status)
+_CERTIFIED, _UNCERTIFIED, _OUTSIDE, *_ = map(int, Status)
 
 
 class Guard(NamedTuple):

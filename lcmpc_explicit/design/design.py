@@ -8,6 +8,13 @@ from typing import Any
 from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.cycle.cycle import Cycle, find_cycle, format_modes, origin, read_cycle
 from lcmpc_explicit.cycle.diagnosis import cycle_warnings
+from lcmpc_explicit.design.demands import (
+    Corner,
+    describe_demands,
+    find_demands,
+    idle_warnings,
+    require_servable,
+)
 from lcmpc_explicit.design.feasible import outer_sets
 from lcmpc_explicit.design.terminal import (
     TERMINAL_COSTS,
@@ -19,7 +26,7 @@ from lcmpc_explicit.design.tubes import Tube, ellipsoidal_tube, polytopic_tube
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.geometry import Ellipsoid, Polytope
 from lcmpc_explicit.geometry.validation import frozen
-from lcmpc_explicit.problem import Problem
+from lcmpc_explicit.problem import Problem, varies
 from lcmpc_explicit.problem.views import sources
 from lcmpc_explicit.text import format_numbers, format_table, format_warnings
 
@@ -57,7 +64,13 @@ class Design:
     @cached_property
     def warnings(self) -> list[str]:
         """What is poor about the cycle: a sentence for each fault, with its cause and a remedy."""
+        if varies(self.problem):  # the regulator does not depend on this cycle
+            return idle_warnings(self.problem)
         return cycle_warnings(self.problem, self.cycle)
+
+    @cached_property
+    def _corners(self) -> list[Corner]:
+        return find_demands(self.problem) if varies(self.problem) else []
 
     def to_dict(self) -> dict[str, Any]:
         """Return strict JSON from which `from_dict` restores every number exactly."""
@@ -107,6 +120,7 @@ class Design:
                 "tube": [_set_to_dict(one) for one in self.tube],
             },
             "outer": [_set_to_dict(one) for one in self.outer],
+            "corners": [corner.summary() for corner in self._corners],
             "warnings": list(self.warnings),
         }
 
@@ -147,6 +161,7 @@ class Design:
             f"  P[0]        {'; '.join(format_numbers(row) for row in self.P[0])}",
             f"  tube        {problem.terminal_set}{_count_rows(self.tube)}",
             f"  outer sets  horizon {problem.horizon}{_count_rows(self.outer)}",
+            *(["", *describe_demands(problem, self._corners)] if self._corners else []),
             *format_warnings(self.warnings),
         ]
         return "\n".join(lines)
@@ -198,7 +213,7 @@ def compute_design(
     ------
     NoSolutionError
         If no stable cycle lies strictly inside the constraints and meets the limits, or the
-        tube does not converge.
+        tube does not converge, or a corner of the ranges cannot be served.
     InputError
         If the problem's own P fails the LMI, or the method does not apply.
     """
@@ -206,6 +221,8 @@ def compute_design(
         raise InputError("compute_design needs a Problem; load_problem reads one from a file")
     if terminal_cost not in TERMINAL_COSTS:
         raise InputError(f'terminal_cost must be "lyapunov" or "lmi", not {terminal_cost!r}')
+    if varies(problem):
+        require_servable(problem)
     cycle = find_cycle(problem, cycle_method)
     A = problem.plant.A[cycle.modes]
     if problem.P is not None:

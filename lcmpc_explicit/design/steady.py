@@ -8,7 +8,7 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.problem import Problem
-from lcmpc_explicit.problem.family import Plants
+from lcmpc_explicit.problem.family import Plants, family_of
 from lcmpc_explicit.problem.views import constraints
 
 REACHED = 1e-3  # of the reference: a steady error below this is none
@@ -31,6 +31,12 @@ def output_sizes(problem: Problem, plants: Plants) -> Floats:
     span = span + np.ptp(plants.d, axis=(0, 1)) + 1e-300
     size = np.abs(plants.reference).max(axis=0)
     return np.where(size > 1e-6 * span, np.minimum(size, 5 * span), span / 4)
+
+
+def reference_sizes(problem: Problem) -> Floats:
+    """`output_sizes` over the corners of the ranges."""
+    family = family_of(problem)
+    return output_sizes(problem, family.plants(family.with_nominal_parts(family.corners())))
 
 
 class _Averaged:

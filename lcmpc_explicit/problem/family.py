@@ -121,6 +121,22 @@ class Family:
             values[name] = value * given[name] if name in given else value
         return values
 
+    def strangers(self, other: Problem) -> list[str]:
+        """The parameters that keep ``other``, this problem with other values, out of the family."""
+        point, found = self.nominal.copy(), []
+        for name, value in other.parameters.items():
+            if name in self.names:
+                k = self.names.index(name)
+                point[k] = (
+                    value
+                    if k < self.conditions
+                    else value / (self.parameters(list(point))[name] or np.inf) or 1
+                )
+                point[k] = np.clip(point[k], self.lower[k], self.upper[k])
+            if not np.isclose(value, self.parameters(list(point))[name], 1e-12, 0):
+                found.append(name)
+        return found
+
     def rows(self, point: Sequence[Any]) -> list[list[list[Any]]]:
         """For each mode, the rows ``[A b]`` as the file gives them, and then the rows ``[C d]``."""
         plant, states, values = (

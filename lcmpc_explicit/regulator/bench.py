@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -43,12 +42,12 @@ class Traces:
     modes: Ints  # (K, M), those in force
     status: Ints  # (K, M)
 
-    @cached_property
-    def violated(self) -> Bools:
-        """Which runs broke a constraint after their first state."""
+    @property
+    def outside(self) -> Bools:
+        """Which samples (K, M) end with a constraint broken."""
         problem, x = self.problem, self.states[1:]
-        outside = ((x < problem.lower) | (x > problem.upper)).any(axis=(0, 2))
-        return np.asarray(outside | (x @ problem.H.T > problem.h).any(axis=(0, 2)))
+        beyond = ((x < problem.lower) | (x > problem.upper)).any(axis=2)
+        return np.asarray(beyond | (x @ problem.H.T > problem.h).any(axis=2))
 
     def steady(self, window: int) -> SteadyFigures:
         """The figures of the last ``window`` samples."""
@@ -125,3 +124,11 @@ def _draw_errors(
     for _ in range(steps):
         unit = rng.uniform(-1, 1, (2, runs, len(problem.lower)))
         yield bounds * (np.sign(unit) if noise == "extreme" else unit)
+
+
+def repeating_period(modes: Ints) -> Ints:
+    """The shortest period, up to 64, with which each run's ``modes`` (M, K) repeat; 0 for none."""
+    period = np.zeros(len(modes), np.int64)
+    for length in range(min(64, modes.shape[1] // 2), 0, -1):
+        period[(modes[:, length:] == modes[:, :-length]).all(axis=1)] = length
+    return period

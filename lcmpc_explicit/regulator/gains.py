@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.certify.shield import noise_bound
 from lcmpc_explicit.cycle.candidates import input_changes
 from lcmpc_explicit.errors import NoSolutionError
@@ -23,7 +23,7 @@ from lcmpc_explicit.regulator.regulator import (
 )
 
 _MOST_SEQUENCES = 512  # that one cell's search may have to look at
-_REACH = 24  # the positions span this many units of ripple, along an axis that the switches drive
+_REACH = 12  # the positions span this many units of ripple, along an axis that the switches drive
 _LINEAR = 5  # beyond this many, they count as saturated
 _DEAD_BAND = 0.0015  # of the reference: within it the trim rests, so that a limit cycle can stay
 _LARGEST = 120.0  # of a coefficient, so that it fits 32 bits
@@ -37,13 +37,13 @@ class Knobs(NamedTuple):
 
 
 class _Local(NamedTuple):
-    """One region."""
+    """One region; or all, with a first axis on each field."""
 
     A: Floats  # (m, n, n)
     drift: Floats  # (m, n), at the steady state
     Q: Floats
     P: Floats
-    lag: float  # the outputs' time constant in closed loop, in samples
+    lag: Floats  # (), the outputs' time constant in closed loop, in samples
     per_output: Floats  # (n, ny): how the steady state moves with the reference
     slew: Floats  # (ny,): the quickest ramp that leaves room to spare
     axes: Floats  # (n, n): each column is a direction in which to tabulate the error
@@ -109,7 +109,7 @@ def _energy_weights(models: Floats) -> Floats:
     for i, j in zip(*np.nonzero(strength), strict=True):
         weight = strength[i, j] / strength.max()
         rows.append(weight * (np.eye(n)[[i]] - np.eye(n)[j]))
-        goals.append([weight * np.log(coupling[j, i] / coupling[i, j])])
+        goals.append(weight * np.log(coupling[[j], i] / coupling[i, j]))
     return np.exp(np.linalg.lstsq(np.vstack(rows), np.concatenate(goals))[0])
 
 
@@ -144,7 +144,7 @@ def _design_region(operating: Operating, node: int, energy: Floats, damping: flo
         drift,
         Q,
         P,
-        max(lag, 3.0),
+        np.maximum(lag, 3.0),
         per_output,
         slew,
         np.linalg.solve(root.T, directions),
@@ -254,7 +254,7 @@ def _estimator(operating: Operating, around: Ints, agility: float) -> Floats:
 
 
 def _position_maps(operating: Operating, local: _Local, basis: Floats) -> Floats:
-    """`Gains.to_position`. Within a region the steady state is taken as linear in the conditions."""
+    """`Gains.to_position`. In a region, the steady state is taken as linear in the conditions."""
     maps, n = [], len(operating.extent)
     for around, per_output, to_error in zip(operating.around, local.per_output, basis, strict=True):
         fit = np.linalg.lstsq(
@@ -269,16 +269,11 @@ def _position_maps(operating: Operating, local: _Local, basis: Floats) -> Floats
     return np.array(maps)
 
 
-def _cells_of_positions(driven: Floats, most: float) -> Ints:
+def _cells_of_positions(driven: Bools, most: float) -> Ints:
     """Cells that are finest in the middle, where the error lies in steady state."""
-    counts = np.where(driven, 41, 5)
+    counts = np.where(driven, 127, 7)
     while counts.prod() > most and counts.max() > 3:
-        counts[np.argmax(counts * np.where(driven, 1, 4) * (counts > 1))] -= 2
-    rows = []
-    for count, fine in zip(counts, driven, strict=True):
-        bend = 12 if fine else 6
-        offset = np.arcsinh(
-            bend * ((np.arange(POSITIONS) + 0.5) / (POSITIONS // 2) - 1)
-        ) / np.arcsinh(bend)
-        rows.append(np.unique(np.floor((offset + 1) / 2 * count), return_inverse=True)[1])
-    return np.array(rows, np.int64)
+        counts[np.argmax(counts * np.where(driven, 1, 12) * (counts > 1))] -= 2
+    offset = np.arcsinh(8 * ((np.arange(POSITIONS) + 0.5) / (POSITIONS // 2) - 1)) / np.arcsinh(8)
+    cells = np.floor(np.outer(counts, offset + 1) / 2)
+    return np.array([np.unique(row, return_inverse=True)[1] for row in cells], np.int64)

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
-from lcmpc_explicit.design.steady import find_steady, output_sizes
+from lcmpc_explicit.design.steady import find_steady, reference_sizes
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.family import Plants, family_of
@@ -28,14 +28,13 @@ class Operating:
         family, self.extent = self.family, problem.upper - problem.lower
         k = family.conditions
         self.is_set_point = np.array([name in family.set_points for name in problem.ranges], bool)
-        self.size = output_sizes(
-            problem, family.plants(family.with_nominal_parts(family.corners()))
-        )
+        self.size = reference_sizes(problem)
         self.reciprocal = self._choose_reciprocal()
         self.regions: Ints = np.full(k, round(_MOST_REGIONS[k] ** (1 / max(k, 1))))
         index = np.array(list(np.ndindex(*self.regions)))
         offsets = np.array([*itertools.product((0, 1), repeat=k), [0.5] * k])
         points = ((index[:, None] + offsets) / self.regions).reshape(len(index) * len(offsets), k)
+        self.nodes: Floats
         self.nodes, around = (
             np.unique(points, axis=0, return_inverse=True) if k else (points[:1], np.zeros(2, int))
         )

@@ -16,6 +16,7 @@ import numpy as np
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.certify.shield import Shield
 
+UNCERTIFIED, OUTSIDE, INVALID, SAFE = 1, 2, 3, 4  # as in `Status`
 PLACES = 24
 ONE = 1 << PLACES
 POSITIONS, POSITION_PLACES = 256, 10  # an error's coordinate is a position, with binary places

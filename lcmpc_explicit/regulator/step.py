@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.kernels import kernel, step
 from lcmpc_explicit.problem import Problem
-from lcmpc_explicit.problem.family import Family, family_of
+from lcmpc_explicit.problem.family import family_of
+from lcmpc_explicit.regulator.readings import make_scaling, set_point_shares, shares_of_floats
 from lcmpc_explicit.regulator.regulator import (
     DEAD_BAND,
     INTEGRAL,
+    INVALID,
     MOST_ERROR,
     MOST_LAG,
     MOST_TRIM,
@@ -25,13 +26,14 @@ from lcmpc_explicit.regulator.regulator import (
     PLACES,
     POSITION_PLACES,
     POSITIONS,
+    SAFE,
     SLEW,
     SMOOTHING,
+    UNCERTIFIED,
     Gains,
     Regulator,
 )
 
-UNCERTIFIED, OUTSIDE, INVALID, SAFE = 1, 2, 3, 4
 STATUS, LAST, REGION, PREDICTED = range(4)
 
 
@@ -61,7 +63,11 @@ class Stepper:
 
     def __init__(self, problem: Problem, regulator: Regulator) -> None:
         gains, shield = regulator.gains, regulator.shield
-        self._gains, self._delay, self._grid = gains, problem.hardware.delay, shield.grid
+        self._gains, self._delay, self.scaling = (
+            gains,
+            problem.hardware.delay,
+            make_scaling(problem),
+        )
         self._family = family_of(problem)
         n, k = len(shield.grid.cells), len(gains.nominal)
         self.memory_size = PREDICTED + n + k + 3 * len(gains.loop)
@@ -91,49 +97,17 @@ class Stepper:
 
     def step(self, x: Floats, applied: Ints, memory: Ints) -> tuple[Ints, Ints]:
         """Modes and statuses for readings (M, n). Only a delay uses the mode now ``applied``."""
-        return self.step_shares(shares_of(self._grid, x), applied, memory)[:2]
+        shares = shares_of_floats(self.scaling, np.ascontiguousarray(x, np.float64))
+        return self.step_shares(shares, applied, memory)[:2]
 
     def step_shares(
         self, x: Ints, applied: Ints, memory: Ints, wanted: Ints | None = None
     ) -> tuple[Ints, Ints, Ints]:
-        """The same from `shares_of`, with the positions (M, n); ``wanted`` overrules the table."""
+        """The same from shares of the box, with the positions. ``wanted`` overrules the table."""
         wanted = np.full(len(x), -1) if wanted is None else wanted
         return _step_all(
             self._gains, self._tables, self._delay, x, np.asarray(applied, np.int64), wanted, memory
         )
-
-
-def float_scale(grid: Grid) -> Floats:
-    """The float32 factors (n,) from a state, less its lower bound, to its share of the box."""
-    return (ONE / (grid.upper - grid.lower)).astype(np.float32)
-
-
-def set_point_shares(family: Family, c: int, values: Floats) -> Ints:
-    """Values of range ``c`` as the float entry converts them; one beyond the range is its end."""
-    least, scale = (
-        np.float32(family.lower[c]),
-        np.float32(ONE / (family.upper[c] - family.lower[c])),
-    )
-    return np.clip((values.astype(np.float32) - least) * scale, 0, ONE - 1).astype(np.int64)
-
-
-def shares_of(grid: Grid, x: Floats) -> Ints:
-    """The states (M, n) as the float entry converts them; minus the status where it cannot."""
-    return _to_shares(
-        np.array([*grid.locator[:2], float_scale(grid)]), np.ascontiguousarray(x, np.float64)
-    )
-
-
-@kernel
-def _to_shares(scaling: Floats, x: Floats) -> Ints:
-    shares = np.empty(x.shape, np.int64)
-    for s, i in np.ndindex(x.shape):
-        value = np.float32(x[s, i])
-        if scaling[0, i] <= value <= scaling[1, i]:
-            shares[s, i] = min(int((value - scaling[0, i]) * scaling[2, i]), ONE - 1)
-        else:
-            shares[s, i] = -OUTSIDE if np.isfinite(value) else -INVALID
-    return shares
 
 
 @kernel

@@ -18,14 +18,22 @@ from lcmpc_explicit.regulator.regulator import Regulator
 from lcmpc_explicit.regulator.step import Stepper
 
 _FIRST = Knobs(damping=0.06, agility=0.12)
-_FACTORS = Knobs(damping=3.0, agility=2.0)
-_AIM, _MOST = 0.88, 0.95  # of the limit on the switching frequency; other plants may switch more
+_FACTORS = Knobs(damping=2.5, agility=2.0)
+_AIM, _MOST = 0.92, 0.96  # of the limit on the switching frequency; other plants may switch more
 _MOST_STEPS = 4000  # of one stretch of a trial
+_STEADY_WORK = 500_000  # samples that one steady trial simulates, about
+
+
+class Tuned(NamedTuple):
+    """A regulator, and the worst of what it did in steady state."""
+
+    regulator: Regulator
+    worst: SteadyFigures
 
 
 class _Trial(NamedTuple):
     knobs: Knobs
-    regulator: Regulator
+    tuned: Tuned
     loss: float
     markup: Floats  # (c,): the prices over their first guess
 
@@ -46,47 +54,65 @@ class Tuner:
         self._frequency, self._cells, self._jobs, self._say = frequency, cells, jobs, say
         self._period = max(2.0, 1 / (_AIM * frequency * self._problem.plant.sample_time))
 
-    def tune(self) -> Regulator:
+    def tune(self) -> Tuned:
         """Move one knob at a time while that pays, and then make sure of the frequency."""
-        best = self._try(_FIRST, np.ones(len(self._operating.around)), 4)
+        best = self._try(_FIRST, np.ones(len(self._operating.around)), 5)
         for name, factor in _FACTORS._asdict().items():
             for direction in (1 / factor, factor):
                 began = best
-                for _ in range(4):
+                for _ in range(5):
                     knobs = best.knobs._replace(**{name: getattr(best.knobs, name) * direction})
-                    if (trial := self._try(knobs, best.markup, 2)).loss > 0.98 * best.loss:
+                    if (trial := self._try(knobs, best.markup, 3)).loss > 0.97 * best.loss:
                         break
                     best = trial
                 if best is not began:
                     break
-        return self._raise_prices(best.regulator)
+        regulator = self._choose_prices(best.tuned.regulator, 7, 0.9).regulator
+        for _ in range(6):  # a region's own plants may spend time in its neighbours
+            figures = self._run_steady(regulator, 1.0)
+            if not (over := figures.frequency > 0.985 * self._frequency).any():
+                return Tuned(regulator, _worst(figures))
+            regulator = self._priced(regulator, regulator.regions.price * np.where(over, 1.15, 1))
+        return Tuned(regulator, _worst(self._run_steady(regulator, 1.0)))
 
     def _try(self, knobs: Knobs, markup: Floats, rounds: int) -> _Trial:
         gains, regions, timing = derive(self._operating, self._period, knobs, self._cells)
-        regulator = Regulator(self._shield, gains, regions, timing, np.empty(0, np.int8))
-        for left in range(rounds, 0, -1):
-            regulator = self._priced(regulator, regions.price * markup)
-            steady, use = self._run_steady(regulator, 2)
-            if left > 1:  # as with a hysteresis band, the period grows with the root of the price
-                markup = np.clip(markup * np.clip((use / _AIM) ** 2.5, 0.25, 6), 0.02, 1e3)
-        loss = self._loss(regulator, steady, use)
-        self._say(
-            f"trying damping {knobs.damping:.2g} and agility {knobs.agility:.2g}: loss {loss:.3g}"
+        guess = Regulator(
+            self._shield,
+            gains,
+            regions._replace(price=regions.price * markup),
+            timing,
+            np.empty(0, np.int8),
         )
-        return _Trial(knobs, regulator, loss, markup)
+        tuned = self._choose_prices(guess, rounds, 0.75)
+        loss = self._loss(tuned)
+        self._say(
+            f"tuning: damping {knobs.damping:.2g}, agility {knobs.agility:.2g}, loss {loss:.3g}"
+        )
+        return _Trial(knobs, tuned, loss, tuned.regulator.regions.price / regions.price)
 
-    def _raise_prices(self, regulator: Regulator) -> Regulator:
-        """Where raising a price ten times over does not help, it is the shield that switches."""
-        least = np.inf, regulator
-        for _ in range(12):
-            use = self._run_steady(regulator, 16)[1]
-            if use.max() < least[0] - 0.01:
-                least = use.max(), regulator
-            if use.max() <= _MOST:
-                return regulator
-            factor = np.where(use > _MOST, np.clip((use / _MOST) ** 3, 1.2, 2), 1)
-            regulator = self._priced(regulator, regulator.regions.price * factor)
-        return least[1]
+    def _choose_prices(self, regulator: Regulator, rounds: int, reach: float) -> Tuned:
+        """Bracket each region's price, and keep the one of least ripple within the frequency."""
+        price = regulator.regions.price
+        low, high, tried, scores = price / 1e3, price * 1e3, [], []
+        for _ in range(rounds):
+            priced = self._priced(regulator, price)
+            figures = self._run_steady(priced, reach)
+            use = figures.frequency / self._frequency
+            # The shield may force more switching than any price can prevent.
+            ripple = ((figures.ripple + 2 * figures.mean_error) / self._operating.size).max(axis=1)
+            scores.append(ripple * np.where(use > _MOST, 10 * use**8, 1))
+            tried.append((price, priced.mode, *figures))
+            low, high = np.where(use > _MOST, price, low), np.where(use > _MOST, high, price)
+            # As with a hysteresis band, the period grows with a root of the price.
+            guess = price * np.clip(
+                (use / _AIM) ** 2.5 * np.where(use > _MOST, 1.05, 0.85), 0.25, 6
+            )
+            price = np.where((low < guess) & (guess < high), guess, np.sqrt(low * high))
+        chosen = np.argmin(scores, axis=0), np.arange(len(price))
+        price, mode, *parts = (np.array(part)[chosen] for part in zip(*tried, strict=True))
+        regulator = replace(regulator, regions=regulator.regions._replace(price=price), mode=mode)
+        return Tuned(regulator, _worst(SteadyFigures(*parts)))
 
     def _priced(self, regulator: Regulator, price: Floats) -> Regulator:
         regions = regulator.regions._replace(price=price)
@@ -95,31 +121,46 @@ class Tuner:
         )
         return replace(regulator, regions=regions, mode=mode)
 
-    def _starts(self, nodes: Floats, corners: int) -> tuple[Floats, Floats]:
-        """The plants of these nodes with corners of the tolerances, and their steady states."""
+    def _starts(self, shares: Floats, x: Floats, corners: int) -> tuple[Floats, Floats]:
+        """The plants at these conditions with corners of the tolerances, and a state for each."""
         operating = self._operating
-        points = operating.family.with_parts(operating.values(operating.nodes[nodes]), corners)
-        x = self._problem.lower + operating.steady[0][nodes] * operating.extent
+        points = operating.family.with_parts(operating.values(shares), corners)
+        x = self._problem.lower + x * operating.extent
         return x.repeat(points.shape[1], axis=0), points.reshape(-1, points.shape[2])
 
-    def _run_steady(self, regulator: Regulator, corners: int) -> tuple[SteadyFigures, Floats]:
-        """The figures at every node, and the most that each region uses of the frequency."""
-        nodes, window = np.arange(len(self._operating.nodes)), int(60 * self._period)
-        x, points = self._starts(nodes, corners)
+    def _run_steady(self, regulator: Regulator, reach: float) -> SteadyFigures:
+        """Each region's worst figures, at its centre and ``reach`` of the way to each corner."""
+        operating, window = self._operating, int(80 * self._period)
+        shares, x = (
+            np.concatenate(
+                reach * at[operating.around] + (1 - reach) * at[operating.around[:, -1:]]
+            )
+            for at in (operating.nodes, operating.steady[0])
+        )
         steps = min(regulator.timing.settling, _MOST_STEPS) + window
-        steady = run_plants(
+        x, points = self._starts(shares, x, max(2, _STEADY_WORK // (steps * len(x))))
+        traces = run_plants(
             self._problem, Stepper(self._problem, regulator), x, points[None], [steps]
-        ).steady(window)
-        use = steady.frequency.reshape(len(nodes), -1).max(axis=1) / self._frequency
-        return steady, use[self._operating.around].max(axis=1)
+        )
+        count = len(operating.around)
+        return SteadyFigures(
+            *(
+                np.abs(part).reshape(count, -1, *part.shape[1:]).max(axis=1)
+                for part in traces.steady(window)
+            )
+        )
 
-    def _loss(self, regulator: Regulator, steady: SteadyFigures, use: Floats) -> float:
-        """Shares of the reference, added up: what a data sheet would show, at its worst."""
-        operating, problem, size = self._operating, self._problem, self._operating.size
-        x, points = self._starts(np.flatnonzero((operating.nodes % 1 == 0).all(axis=1)), 2)
-        family, k = operating.family, operating.family.conditions
-        # Each condition steps to the other end of its range.
-        stepped = np.tile(points, (max(k, 1), 1, 1))
+    def _loss(self, tuned: Tuned) -> float:
+        """Ripple, error and the answer to a step of each range, as shares of the reference."""
+        operating, problem, size, (regulator, worst) = (
+            self._operating,
+            self._problem,
+            self._operating.size,
+            tuned,
+        )
+        corners, family = (operating.nodes % 1 == 0).all(axis=1), operating.family
+        x, points = self._starts(operating.nodes[corners], operating.steady[0][corners], 8)
+        stepped = np.tile(points, (max(family.conditions, 1), 1, 1))
         for c in np.flatnonzero(~operating.is_set_point):
             stepped[c, :, c] = np.where(
                 points[:, c] < (family.lower[c] + family.upper[c]) / 2,
@@ -132,14 +173,19 @@ class Tuner:
             problem, stepper, x, np.array([points, stepped.reshape(points.shape)]), [steps, steps]
         )
         after = np.abs(traces.smoothed(round(self._period))[steps:] / size).max(axis=2)
-        area = np.maximum(after - 0.01, 0).sum(axis=0).max() / (20 * self._period)
-        ripple, mean = (np.abs(figure).max(axis=0) for figure in (steady.ripple, steady.mean_error))
+        answer = after.max(axis=0) + np.maximum(after - 0.01, 0).sum(axis=0) / (20 * self._period)
         loss = (
-            np.abs(traces.error[steps:] / size).max()
-            + area
-            + (2 * ripple / size).max()
-            + (5 * mean / size).max()
+            np.sqrt(np.mean(answer**2))
+            + (4 * worst.ripple / size).max()
+            + (4 * worst.mean_error / size).max()
         )
-        for figure, limit in ((ripple, problem.max_ripple), (mean, problem.max_error)):
+        for figure, limit in (
+            (worst.ripple, problem.max_ripple),
+            (worst.mean_error, problem.max_error),
+        ):
             loss *= 1 if limit is None else max((figure / limit / 0.85).max(), 1) ** 2
-        return float(loss * max(use.max() / 1.1, 1))
+        return float(loss * max(worst.frequency / self._frequency, 1))
+
+
+def _worst(figures: SteadyFigures) -> SteadyFigures:
+    return SteadyFigures(*(part.max(axis=0) for part in figures))

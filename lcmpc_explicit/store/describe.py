@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import decimal
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
 from typing import Any
 
 from lcmpc_explicit.cycle.cycle import format_modes
 from lcmpc_explicit.design import Design
-from lcmpc_explicit.store.figures import ProofFigures
+from lcmpc_explicit.problem import Problem
+from lcmpc_explicit.problem.units import find_units
+from lcmpc_explicit.store.figures import ProofFigures, RegulatorFigures
 from lcmpc_explicit.store.format import PROVEN_KINDS
 from lcmpc_explicit.store.reader import Store
 from lcmpc_explicit.store.warnings import proof_advice, table_warnings
@@ -33,6 +36,7 @@ def summarize(store: Store) -> dict[str, Any]:
         "adaptive": attributes["adaptive"],
         "build": attributes["build"],
         **{kind: _summarize_proof(store, kind) for kind in PROVEN_KINDS},
+        "regulator": (figures := store.regulator_figures) and asdict(figures),
         "warnings": table_warnings(store),
     }
 
@@ -90,6 +94,38 @@ def _proof_rows(design: Design, figures: ProofFigures) -> list[tuple[str, str]]:
     return rows
 
 
+def describe_family(problem: Problem) -> str:
+    """The ranges and the tolerances, on one line."""
+    ranges = [f"{name} {least:g} to {most:g}" for name, (least, most) in problem.ranges.items()]
+    return ", ".join(
+        ranges + [f"{name} +/- {100 * share:g} %" for name, share in problem.tolerances.items()]
+    )
+
+
+def describe_outputs(problem: Problem, values: Iterable[float]) -> str:
+    """A number for each output, with its unit if that is known."""
+    return ", ".join(
+        f"{value:.3g} {unit}".rstrip()
+        for value, unit in zip(values, find_units(problem).outputs, strict=True)
+    )
+
+
+def _regulator_rows(problem: Problem, figures: RegulatorFigures) -> list[tuple[str, str]]:
+    error, ripple = (
+        describe_outputs(problem, part) for part in (figures.mean_error, figures.ripple)
+    )
+    return [
+        ("for", describe_family(problem)),
+        ("proven", f"SAFE on {figures.coverage:.1%} of the box"),
+        ("excess", describe_excess(figures.excess)),
+        (
+            "simulated",
+            f"at worst, mean error {error}; ripple {ripple}; {figures.switching_frequency:.0f} Hz",
+        ),
+        ("size", f"at most {figures.bytes:,} bytes of flash"),
+    ]
+
+
 def table_section(store: Store) -> Section:
     """What a table holds, apart from its proofs."""
     problem, build = store.design.problem, store.build
@@ -109,5 +145,7 @@ def describe(store: Store) -> str:
     """The text of ``lcmpc info``."""
     proofs = [Section(k, _proof_rows(store.design, store.figures(k))) for k in store.stored_kinds]
     proofs = proofs or [Section("no proof is stored: it was built with --no-certify", [])]
+    if figures := store.regulator_figures:  # the other kinds serve only the nominal plant
+        proofs = [Section("regulator", _regulator_rows(store.design.problem, figures))]
     lines = format_sections([table_section(store), *proofs])
     return "\n".join([*lines, *format_warnings(table_warnings(store))])

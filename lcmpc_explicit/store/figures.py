@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any, NamedTuple
 
 from lcmpc_explicit.certify.proof import Proof
+from lcmpc_explicit.regulator.regulator import Regulator
 from lcmpc_explicit.tree.tree import Tree
 
 
@@ -70,3 +71,24 @@ class BuildFigures:
     chunks: int
     resumed_chunks: int
     seconds: dict[str, float]
+
+
+@dataclass(frozen=True)
+class RegulatorFigures:
+    """What the build found of a regulator. The first two are proven, the next three simulated."""
+
+    coverage: float
+    excess: dict[str, float] | None
+    mean_error: list[float]
+    ripple: list[float]
+    switching_frequency: float
+    bytes: int
+    max_bytes: int | None
+    shield_warnings: list[str]
+
+
+class CheckedRegulator(NamedTuple):
+    """A regulator whose shield the checker has passed."""
+
+    regulator: Regulator
+    figures: RegulatorFigures

@@ -15,7 +15,17 @@ from lcmpc_explicit.host import is_device_name
 FORMAT = "lcmpc-explicit table"
 VERSION = 2
 PROVEN_KINDS = ("certified", "tree")  # the controllers that are stored with a proof
-ENTRIES = ("zarr.json", "phase", "step", "modes", "cost", "solved", "certified", "tree")
+ENTRIES = (
+    "zarr.json",
+    "phase",
+    "step",
+    "modes",
+    "cost",
+    "solved",
+    "certified",
+    "tree",
+    "regulator",
+)
 
 
 def axis_names(states: tuple[str, ...]) -> list[str]:

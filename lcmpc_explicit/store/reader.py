@@ -20,11 +20,13 @@ from lcmpc_explicit.certify.proof import Proof
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import TableError
 from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.regulator.regulator import Regulator
 from lcmpc_explicit.store.access import raise_unless_about_contents, reaching, refusal, zarr_store
 from lcmpc_explicit.store.chunks import chunk_counts, chunk_region, tile_shape
-from lcmpc_explicit.store.figures import BuildFigures, ProofFigures
+from lcmpc_explicit.store.figures import BuildFigures, ProofFigures, RegulatorFigures
 from lcmpc_explicit.store.format import FORMAT, PROVEN_KINDS, VERSION, checksum, digest
 from lcmpc_explicit.store.location import local_path, staging_folder
+from lcmpc_explicit.store.regulator import read_figures, read_regulator
 from lcmpc_explicit.tree.tree import Tree, decode
 
 
@@ -162,6 +164,18 @@ class Store:
         if kind in self.withdrawn:
             return replace(figures, coverage=0.0, cost_ratio=None, extended_cells=0, basin=0.0)
         return figures
+
+    def regulator(self) -> Regulator:
+        """The stored regulator; there is one if `regulator_figures` is not None."""
+        with self._reading("the regulator"):
+            return read_regulator(self.design.problem, self.attributes["regulator"], self.read)
+
+    @property
+    def regulator_figures(self) -> RegulatorFigures | None:
+        """What the build found of the regulator, if it made one."""
+        return (
+            read_figures(self.attributes["regulator"]) if "regulator" in self.attributes else None
+        )
 
     @property
     def stored_kinds(self) -> list[str]:

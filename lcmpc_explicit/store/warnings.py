@@ -5,19 +5,28 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from lcmpc_explicit.certify.headroom import headroom_warnings
+from lcmpc_explicit.cycle.diagnosis import cycle_warnings
+from lcmpc_explicit.problem import varies
 from lcmpc_explicit.store.figures import ProofFigures
 from lcmpc_explicit.store.reader import Store
+from lcmpc_explicit.store.regulator_warnings import regulator_warnings
 
 LOW_COVERAGE, HIGH_COST = 0.95, 1.2  # past these a result gets a warning
+_NOMINAL = (
+    "This controller is built and proven for the nominal values alone, not for the ranges and "
+    "tolerances; use the regulator for those."
+)
 _UNDIAGNOSED = "build the table again, which finds the cause and a remedy"
 
 
 def table_warnings(store: Store, kinds: Mapping[str, ProofFigures] | None = None) -> list[str]:
     """The warnings about the cycle, the ADC, and the controllers that have these figures.
 
-    By default those are the stored ones. Where the grid and the tree are poor for one reason,
-    that is said once.
+    By default it is about the regulator, or else the stored kinds. Where the grid and the
+    tree are poor for one reason, that is said once.
     """
+    if kinds is None and (regulator := store.regulator_figures):
+        return regulator_warnings(store, regulator)
     if kinds is None:
         kinds = {k: store.figures(k) for k in store.stored_kinds if k not in store.withdrawn}
     found = [
@@ -27,6 +36,8 @@ def table_warnings(store: Store, kinds: Mapping[str, ProofFigures] | None = None
     ]
     stored = store.attributes.get("warnings")
     found += store.design.warnings if stored is None else stored
+    if varies(store.design.problem):
+        found += [_NOMINAL, *cycle_warnings(store.design.problem, store.design.cycle)]
     found += headroom_warnings(store.design, store.grid)
     said = set()
     for kind, figures in kinds.items():
@@ -49,6 +60,8 @@ def proof_advice(store: Store, figures: ProofFigures) -> str | None:
     budget = figures.size and figures.size.max_bytes
     if budget and not (grid and _shortfall("", grid)):
         return f"no better tree fits in {budget:,} bytes; raise --max-bytes or drop it"
+    if store.regulator_figures:
+        return "drop [ranges] and [tolerances] to have this controller refined and the cause found"
     if store.version == 1 or grid is None:
         return _UNDIAGNOSED
     return store.attributes["diagnosis"] or (

@@ -14,9 +14,10 @@ from lcmpc_explicit.design import Design
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.store.access import raise_unless_about_contents, zarr_store
 from lcmpc_explicit.store.chunks import Chunk, chunk_region, tile_shape
-from lcmpc_explicit.store.figures import BuildFigures, ProofFigures
+from lcmpc_explicit.store.figures import BuildFigures, CheckedRegulator, ProofFigures
 from lcmpc_explicit.store.format import FORMAT, PROVEN_KINDS, VERSION, axis_names, checksum, digest
 from lcmpc_explicit.store.reader import read_attributes
+from lcmpc_explicit.store.regulator import regulator_arrays, regulator_attributes
 from lcmpc_explicit.store.resume import job_digest
 from lcmpc_explicit.tree.tree import Tree
 
@@ -108,9 +109,15 @@ class Writer:
         self._write("tree/roots", tree.roots, ["phase"])
         self._write("tree/nodes", nodes, ["node", "field"])
 
+    def write_regulator(self, checked: CheckedRegulator) -> None:
+        """Store a regulator, its shield and its figures."""
+        for name, (values, axes) in regulator_arrays(checked.regulator).items():
+            self._write(name, values, axes)
+        self._attributes["regulator"] = regulator_attributes(checked)
+
     def finish(self, build: BuildFigures, warnings: list[str], diagnosis: str | None) -> None:
         """Mark the table complete, in one write that also seals it."""
-        for kind in PROVEN_KINDS:
+        for kind in (*PROVEN_KINDS, "regulator"):
             if kind not in self._attributes and kind in self._group:
                 del self._group[kind]  # left by an interrupted run with other options
         self._attributes |= {"warnings": warnings, "diagnosis": diagnosis}

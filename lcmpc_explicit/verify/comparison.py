@@ -99,6 +99,8 @@ def run_rows(runs: list[dict[str, Any]]) -> tuple[list[str], list[list[str]]]:
 
 def _outcome(run: dict[str, Any]) -> str:
     end = "locks on" if run["locked"] else "does not lock on"
+    if run["controller"] == "regulator":
+        end = "regulates" + " on a cycle" * run["locked"]
     if not run["completed"]:
         end = f"no mode at step {run['steps']}"
     return "VIOLATES, " * run["violated"] + end

@@ -9,6 +9,7 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.control.batch import BatchController, Status, blank_memory, predict
+from lcmpc_explicit.control.regulating import RegulatorController
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import quadratic
 from lcmpc_explicit.verify.scenario import Bench
@@ -81,9 +82,11 @@ def run_loops(
     modes = np.full((len(x), steps), -1, np.int8)
     status = np.full((len(x), steps), Status.OUTSIDE, np.int8)
     memory, live, states[:, 0] = blank_memory(controller, len(x)), np.arange(len(x)), x
-    ahead = None
+    ahead, regulator = None, controller if isinstance(controller, RegulatorController) else None
     for k, (error, disturbance) in enumerate(bench.errors(steps)):
         seen = bench.measure(x, error)
+        if regulator:
+            regulator.give_set_points(memory, bench.conditions(k))
         mode, status[live, k] = controller.decide(seen if ahead is None else ahead, phase, memory)
         if (mode < 0).any():
             going = mode >= 0
@@ -91,7 +94,7 @@ def run_loops(
             phase, mode, memory = phase[going], mode[going], memory[going]
         if not len(live):
             break
-        if design.problem.hardware.delay:
+        if design.problem.hardware.delay and not regulator:
             ahead = predict(design, seen, phase, mode)
         x, phase = bench.advance(k, x, phase, mode) + disturbance, (phase + 1) % p
         states[live, k + 1], modes[live, k] = x, mode

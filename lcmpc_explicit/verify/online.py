@@ -60,4 +60,4 @@ def find_controller(source: Table | Design, kind: str | None) -> BatchController
         return ExactController(design)
     if isinstance(source, Design):
         raise InputError(f"controller: {kind!r} needs a table; build one, or use exact or standard")
-    return catalog_of(source).get(kind or catalog_of(source).default_kind)
+    return catalog_of(source).any_kind(kind)

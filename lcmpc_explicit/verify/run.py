@@ -15,9 +15,11 @@ from lcmpc_explicit.arguments import as_index, as_state
 from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.certify.costs import default_steps
 from lcmpc_explicit.control.batch import BatchController, Status, choose_phase
+from lcmpc_explicit.control.regulating import RegulatorController
 from lcmpc_explicit.cycle.candidates import switching_frequency
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError, NoSolutionError
+from lcmpc_explicit.regulator.bench import repeating_period
 from lcmpc_explicit.table import Table
 from lcmpc_explicit.text import as_text, distinct_names
 from lcmpc_explicit.verify.loop import Runs, run_loops, settled_from
@@ -65,9 +67,16 @@ class Run:
         Steady-state figures are over the whole periods of the last quarter, and None for a run
         that stopped.
         """
-        runs, reasons = self._runs, self._bench.departures
-        if not (len(self.status) and self.status[0] == Status.CERTIFIED):
-            reasons.append("the start is not CERTIFIED")
+        runs, reasons = self._runs, self._bench.departures(self.controller)
+        regulated = self.controller == "regulator"
+        proven = Status.SAFE if regulated else Status.CERTIFIED
+        if not (len(self.status) and self.status[0] == proven):
+            reasons.append(f"the start is not {proven.name}")
+        locked = (
+            repeating_period(runs.modes[:, -max(len(self.modes) // 4, 2) :])
+            if regulated
+            else runs.locked
+        )
         return {
             "controller": self.controller,
             "state": self.states[0].tolist(),
@@ -75,10 +84,10 @@ class Run:
             "steps": len(self.modes),
             "completed": not runs.stopped[0],
             "violated": bool(runs.violated[0]),
-            "locked": bool(runs.locked[0]),
+            "locked": bool(locked[0] and not runs.stopped[0]),
             "proven": not reasons,
             "outside_proof": reasons,
-            "cost": None if runs.stopped[0] else float(runs.cost[0]),
+            "cost": None if runs.stopped[0] or regulated else float(runs.cost[0]),
             "final_state": self.states[-1].tolist(),
             "minimum": self.states.min(axis=0).tolist(),
             "maximum": self.states.max(axis=0).tolist(),
@@ -96,6 +105,8 @@ class Run:
         tail = max(len(self.modes) // 4 // p, 1) * p
         y = self.outputs
         error = y - problem.reference[self.phases % len(problem.reference)]
+        if self.controller == "regulator":  # only it knows of set points
+            error = y - [self._bench.true_problem(k).reference[0] for k in range(len(y))]
         values = (
             error[-tail:].mean(axis=0),
             np.sqrt((error[-tail:] ** 2).mean(axis=0)),
@@ -181,6 +192,9 @@ def run_controller(
             "inside the constraints and nearer the cycle, or lengthen the horizon"
         )
     phases = np.array([as_index(phase, problem.period, "phase")])
+    if steps is None and isinstance(controller, RegulatorController):
+        timing = controller.regulator.timing
+        steps = max(bench.last_change, timing.start) * 3 // 2 + 3 * timing.settling
     steps = count_steps(controller.design, bench, steps)
     return Run(controller.kind, bench, run_loops(controller, bench, state[None], phases, steps))
 
@@ -205,7 +219,8 @@ def simulate(
         By default the feasible phase of least cost.
     controller : str, optional
         One of a table's kinds, "exact" for exact MPC or "standard" for output-tracking FCS-MPC.
-        By default a table's "certified" ("nearest" if it has no proof), or a design's "exact".
+        By default a table's "regulator", else its "certified" ("nearest" if it has no proof), or a
+        design's "exact".
     steps : int, optional
         By default enough to settle.
     scenario : Scenario, optional

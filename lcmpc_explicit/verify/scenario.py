@@ -9,8 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.certify.shield import noise_bound
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem import Adc, Hardware, Plant, Problem
+from lcmpc_explicit.problem.family import family_of
 from lcmpc_explicit.problem.hardware import quantise
 
 
@@ -46,13 +48,13 @@ class Bench:
             raise InputError(f"seed: {seed!r} is not a whole number from 0 up")
         self.problem, self._seed, self._uniform = problem, seed, scenario.noise is not None
         true = problem.with_parameters(scenario.parameters) if scenario.parameters else problem
-        self._plants = [(0, true.plant)]
+        self._plants = [(0, true)]
         for seconds, values in sorted(scenario.changes, key=lambda change: change[0]):
             if not 0 <= seconds < np.inf:
                 raise InputError(f"step: the time {seconds} is not a number of seconds from 0 up")
             true = true.with_parameters(values)
-            self._plants.append((round(seconds / problem.plant.sample_time), true.plant))
-        if any(plant.sample_time != problem.plant.sample_time for _, plant in self._plants):
+            self._plants.append((round(seconds / problem.plant.sample_time), true))
+        if any(one.plant.sample_time != problem.plant.sample_time for _, one in self._plants):
             raise InputError("the sample time belongs to the controller; vary other parameters")
 
         model, adc = problem.hardware, problem.hardware.adc
@@ -71,25 +73,42 @@ class Bench:
         """The step at which the plant last changes."""
         return self._plants[-1][0]
 
-    @property
-    def departures(self) -> list[str]:
-        """Why the proof does not cover this bench; empty if it does."""
-        model, reasons = self.problem.plant, []
-        if any(not np.array_equal(p.A, model.A) or (p.b != model.b).any() for _, p in self._plants):
-            reasons.append("the plant differs from the model")
-        actual, proven = (
-            each.measurement_error + (each.adc.gain if each.adc else 0)
-            for each in (self._hardware, self.problem.hardware)
+    def departures(self, kind: str) -> list[str]:
+        """Why the proof of this kind of controller does not cover this bench; empty if it does."""
+        model, hardware, reasons = self.problem.plant, self.problem.hardware, []
+        if kind == "regulator":
+            family, noise = family_of(self.problem), noise_bound(self.problem)
+            beyond = dict.fromkeys(
+                name for _, one in self._plants for name in family.strangers(one)
+            )
+            reasons += [f"{name} is not within the ranges and tolerances" for name in beyond]
+        else:
+            noise, plants = hardware.measurement_error, [one.plant for _, one in self._plants]
+            if any(not np.array_equal(p.A, model.A) or (p.b != model.b).any() for p in plants):
+                reasons.append("the plant differs from the model")
+        actual = self._hardware.measurement_error + (
+            self._hardware.adc.gain if self._hardware.adc else 0
         )
+        proven = noise + (hardware.adc.gain if hardware.adc else 0)
         if (actual > proven * (1 + 1e-12)).any():
             reasons.append("the measurement error exceeds the problem's [hardware] and [adc]")
         if self._own_adc:
             reasons.append("the ADC saturates at the constraints, and is not the problem's [adc]")
         return reasons
 
+    def true_problem(self, step: int) -> Problem:
+        """The problem with the parameters that hold during this step."""
+        return next(one for start, one in reversed(self._plants) if start <= step)
+
     def plant(self, step: int) -> Plant:
         """The true plant during this step."""
-        return next(plant for start, plant in reversed(self._plants) if start <= step)
+        return self.true_problem(step).plant
+
+    def conditions(self, step: int) -> Floats:
+        """The true values (1, k) of the ranges during this step."""
+        return np.array(
+            [[self.true_problem(step).parameters[name] for name in self.problem.ranges]]
+        )
 
     def errors(self, steps: int) -> Floats:
         """The measurement error and the disturbance at each step, shape (steps, 2, n)."""

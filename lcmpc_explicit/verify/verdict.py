@@ -9,6 +9,7 @@ from lcmpc_explicit.certify.checker import ProofCheck
 from lcmpc_explicit.host import quote_argument
 from lcmpc_explicit.store.describe import describe_cost, describe_excess
 from lcmpc_explicit.text import Section, format_sections, format_warnings
+from lcmpc_explicit.verify.datasheet import DataSheet
 
 
 class StateAndPhase(TypedDict):
@@ -79,6 +80,9 @@ class Verification:
         The half width of the cost ratio's 95 % interval.
     excess : dict or None
         For each constraint, the most by which a CERTIFIED run can pass it between two samples.
+    data_sheet : dict or None
+        A regulator's simulated figures; docs/regulator.md lists them. Its ``coverage`` is the share
+        of the box that is SAFE, and its ``cost_ratio`` is against the same law solved online.
     """
 
     path: str
@@ -96,6 +100,8 @@ class Verification:
     warnings: list[str] = field(default_factory=list)
     cost_ratio_error: float | None = None
     excess: dict[str, float] | None = None
+    data_sheet: DataSheet | None = None
+    _sheet_sections: list[Section] = field(default_factory=list, repr=False)
 
     @property
     def passed(self) -> bool:
@@ -103,7 +109,7 @@ class Verification:
 
     def summary(self) -> dict[str, Any]:
         """The JSON object of ``lcmpc verify --json``."""
-        return {"passed": self.passed} | asdict(self)
+        return {"passed": self.passed} | {k: v for k, v in asdict(self).items() if k[0] != "_"}
 
     def __str__(self) -> str:
         lines = [f"{'PASSED' if self.passed else 'FAILED'}: {self.controller} of {self.path}"]
@@ -143,7 +149,35 @@ def findings(result: Verification) -> list[Section]:
     """What was measured, for the terminal and for the report."""
     if not result.closed_loop:
         return []
+    if result.data_sheet:
+        return _regulator_findings(result)
     return [*_proof_findings(result), _agreement_findings(result.agreement), _loop_findings(result)]
+
+
+def _regulator_findings(result: Verification) -> list[Section]:
+    loop = result.closed_loop
+    proven = [
+        ("safe", f"{result.coverage:.1%} of the box"),
+        ("excess", describe_excess(result.excess)),
+    ]
+    faults = f"{loop['violations']} violate a constraint, {loop['lost_status']} lose the status"
+    exact = [
+        ("same mode", f"{result.agreement['same_mode']:.1%}"),
+        ("error", f"{result.cost_ratio:.3f} times its squared error"),
+    ]
+    return [
+        Section(
+            "proven: for every plant in the ranges and tolerances, rechecked from the equations",
+            proven,
+        ),
+        Section(
+            f"simulated: {loop['runs']:,} runs of {loop['steps']:,} steps, with conditions and "
+            "parts that jump",
+            [("faults", faults)],
+        ),
+        *result._sheet_sections,
+        Section("simulated: against the same control law, solved exactly online", exact),
+    ]
 
 
 def _proof_findings(result: Verification) -> list[Section]:

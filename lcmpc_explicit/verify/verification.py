@@ -24,6 +24,7 @@ from lcmpc_explicit.table import Table, catalog_of, open_table
 from lcmpc_explicit.verify.agreement import compare_answers
 from lcmpc_explicit.verify.online import ExactController
 from lcmpc_explicit.verify.outcomes import Outcomes, run_side_by_side
+from lcmpc_explicit.verify.regulation import verify_regulator
 from lcmpc_explicit.verify.run import count_steps
 from lcmpc_explicit.verify.scenario import Bench
 from lcmpc_explicit.verify.verdict import ClosedLoop, Verification, failed_early
@@ -53,7 +54,7 @@ def verify_table(
     ----------
     table : Table or path
     controller : str, optional
-        By default "certified", or "nearest" for a table without a proof.
+        By default "regulator" if there is one; else "certified", or "nearest" without a proof.
     samples : int
         States at which single answers are compared.
     runs, steps : int
@@ -73,13 +74,16 @@ def verify_table(
         return rejected
     catalog = catalog_of(table)
     catalog.store.audit()
+    if (controller or catalog.default_kind) == "regulator":
+        regulator = catalog.regulator()
+        return verify_regulator(table, regulator, regulator.stepper, runs, steps, seed)
     chosen = catalog.get(controller or catalog.default_kind)
     return verify_controller(table, chosen, samples=samples, runs=runs, steps=steps, seed=seed)
 
 
 def _rejection(table: Table, controller: str | None, seed: int) -> Verification | None:
     kind = controller or catalog_of(table).default_kind
-    if kind not in PROVEN_KINDS or (check := table.check_proof(kind)).valid:
+    if kind not in (*PROVEN_KINDS, "regulator") or (check := table.check_proof(kind)).valid:
         return None
     failures = [f"the proof is invalid at {check.message}"]
     advice = ["do not deploy this table; build it again"]

@@ -1,0 +1,135 @@
+"""Choose a shield's grid, have it checked, and find the cause if it is poor."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.certify.safety import find_shield
+from lcmpc_explicit.certify.shield import Shield
+from lcmpc_explicit.certify.shield_checker import check_shield
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.geometry.grid import Grid, spread_cells
+from lcmpc_explicit.problem import Hardware, Problem
+from lcmpc_explicit.problem.enclosure import Enclosure, choose_cuts
+from lcmpc_explicit.problem.family import family_of
+from lcmpc_explicit.regulator.operating import Operating
+
+_MOST_WORK = 2**23  # cells times modes
+_MOST_ACROSS = 512  # lines along one axis
+_LOW_COVERAGE = 0.4
+
+
+class CheckedShield(NamedTuple):
+    """A shield that the checker has passed, its excess between samples, and its faults."""
+
+    shield: Shield
+    excess: dict[str, float] | None
+    warnings: list[str]
+
+
+def build_shield(operating: Operating, lines: int) -> CheckedShield:
+    """The shield with at most this many lines of cells."""
+    problem, x = operating.problem, operating.steady[0]
+    moves = np.einsum("vuri,vi->vur", operating.node_models, np.column_stack([np.ones(len(x)), x]))
+    # How far each state can be driven in a step, as a share of its range.
+    coupling = (
+        np.abs(operating.node_models[:, :, : x.shape[1], 1:]).max(axis=(0, 1)).sum(axis=1) / 4
+    )
+    pace = np.abs(moves[..., : x.shape[1]]).max(axis=(0, 1)) + coupling + 1e-9
+    states = problem.lower + x * operating.extent
+    shield = _find(problem, pace, lines)
+    if not (check := check_shield(problem, shield)).valid:
+        warning = (
+            f"The checker rejected the shield ({check.message}), so NOTHING IS PROVEN; please "
+            "report this with the problem file."
+        )
+        return CheckedShield(
+            replace(shield, start=np.full_like(shield.start, [1, 0])), None, [warning]
+        )
+    if _is_good(shield, states):
+        return CheckedShield(shield, check.excess, [])
+    if not shield.coverage:
+        fault = "NOTHING IS PROVEN, so the regulator never answers SAFE"
+    elif not (inside := shield.starts_safely(states)).all():
+        where = operating.family.describe(operating.values(operating.nodes[inside.argmin()]))
+        fault = f"The steady state at {where} is not SAFE"
+    else:
+        fault = f"The regulator is SAFE on only {shield.coverage:.1%} of the box"
+    return CheckedShield(
+        shield, check.excess, [f"{fault}: {_diagnose(problem, pace, lines, states, shield)}."]
+    )
+
+
+def _find(problem: Problem, pace: Floats, lines: int) -> Shield:
+    """The lines run along the slowest state, whose cells cost no flash."""
+    axis, m = int(pace.argmin()), len(problem.plant.A)
+    weights = np.delete(pace, axis) ** -0.5
+    across = np.minimum(
+        spread_cells(min(lines, _MOST_WORK / m / 256), weights), _MOST_ACROSS
+    ).astype(int)
+    along = min(max(48 / pace[axis], 1024), 2**16 - 1, _MOST_WORK / m / across.prod())
+    cuts = choose_cuts(family := family_of(problem))
+    grid = Grid(problem.lower, problem.upper, tuple(np.insert(across, axis, int(along)).tolist()))
+    return find_shield(problem, Enclosure(family, cuts), cuts, grid, axis)
+
+
+def _is_good(shield: Shield, states: Floats) -> bool:
+    return shield.coverage >= _LOW_COVERAGE and bool(shield.starts_safely(states).all())
+
+
+def _diagnose(problem: Problem, pace: Floats, lines: int, states: Floats, poor: Shield) -> str:
+    """Change one thing after another until the shield is good."""
+    if _is_good(finer := _find(problem, pace, 8 * lines), states):
+        return f"its cells are too coarse; 8 times the --max-bytes proved {finer.coverage:.1%}"
+    best = None
+    for changed, change, remedy in _easier_problems(problem):
+        with contextlib.suppress(InputError):
+            shield = _find(changed, pace, lines)
+            found = f"{change}, it proved {shield.coverage:.1%} of the box; {remedy}"
+            if _is_good(shield, states):
+                return found
+            if shield.starts_safely(states).all() and not poor.starts_safely(states).all():
+                best = best or found
+    if best or poor.starts_safely(states).all():
+        return (
+            best
+            or "from the rest, no switching was found to keep the limits; start within that part"
+        )
+    return (
+        "no one wider limit, narrower range or finer grid helped. A jump of the conditions may "
+        "be more than any switching can contain, or two states may each move under a cell a "
+        "sample; try wider limits and narrower ranges together"
+    )
+
+
+def _easier_problems(problem: Problem) -> Iterator[tuple[Problem, str, str]]:
+    """The problem with one demand eased; what that is; and what to do."""
+    hardware, extent = problem.hardware, problem.upper - problem.lower
+    if not hardware.exact or hardware.delay:
+        yield (
+            problem.replace(hardware=Hardware()),
+            "without [hardware] and [adc]",
+            "tighten those errors, or widen the limits",
+        )
+    for share in (0.25, 1.0):
+        for side, sign in (("lower", -1), ("upper", 1)):
+            for i, name in enumerate(problem.plant.states):
+                bounds = getattr(problem, side) + sign * share * extent * np.eye(len(extent))[i]
+                wider = problem.replace(
+                    hardware=Hardware(**vars(hardware) | {"adc": None}), **{side: bounds}
+                )
+                yield (
+                    wider,
+                    f"with the {side} limit of {name} at {bounds[i]:.4g}",
+                    "widen that if the circuit allows it",
+                )
+    for name, (least, most) in problem.ranges.items():
+        ends = (np.array([least, most]) + problem.parameters[name]) / 2
+        narrower = problem.replace(ranges={**problem.ranges, name: ends})
+        yield narrower, f"with {name} from {ends[0]:.4g} to {ends[1]:.4g}", "narrow that range"
