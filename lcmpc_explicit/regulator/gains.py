@@ -39,7 +39,7 @@ class Knobs(NamedTuple):
 class _Local(NamedTuple):
     """One region; or all, with a first axis on each field."""
 
-    A: Floats  # (m, n, n)
+    A: Floats
     drift: Floats  # (m, n), at the steady state
     Q: Floats
     P: Floats
@@ -55,9 +55,8 @@ def derive(
 ) -> tuple[Gains, Regions, Timing]:
     """The regulator for a switching ``period`` in samples, with at most ``cells`` in its table."""
     problem, energy = operating.problem, _energy_weights(operating.node_models)
-    found = [
-        _design_region(operating, node, energy, knobs.damping) for node in operating.around[:, -1]
-    ]
+    centres = operating.around[:, -1]
+    found = [_design_region(operating, node, energy, knobs.damping) for node in centres]
     local = _Local(*map(np.array, zip(*found, strict=True)))
     driven = np.median(local.pushes / local.pushes[:, :1], axis=0) > 0.08
     loop, lag = _loop_gains(operating, local, period), float(np.max(local.lag))
@@ -76,12 +75,15 @@ def derive(
     gains = Gains(
         model=_fixed(_sparse_model(operating)),
         estimator=_fixed(
-            np.array([_estimator(operating, around, knobs.agility) for around in operating.around])
+            np.array([_estimator(operating, node, knobs.agility) for node in centres])
         ),
+        learning=_fixed(_learning(operating, local, period)),
+        inertia_limits=_fixed(_inertia_limits(operating)),
         regions=operating.regions.astype(np.int64),
-        to_position=_fixed(_position_maps(operating, local, basis)),
+        target=_fixed(_targets(operating, local)),
+        to_position=_fixed(np.linalg.inv(basis) * 2**POSITION_PLACES / ONE),
         cell_of=_cells_of_positions(driven, cells / len(found)),
-        linear=np.where(driven, POSITIONS // 2 * _LINEAR // _REACH, 2**20),
+        linear=np.where(driven, POSITIONS // 2 * _LINEAR // _REACH << POSITION_PLACES, 2**30),
         loop=np.maximum(_fixed(loop), 1),
         nominal=np.clip(
             _fixed(operating.shares(operating.family.nominal[: len(operating.regions)])), 0, ONE - 1
@@ -90,7 +92,7 @@ def derive(
     )
     price = local.pushes[:, 0] ** 2 * period**2 / 30  # a first guess
     horizon = int(
-        np.clip(np.log(_MOST_SEQUENCES) / np.log(len(local.A[0])) + 1, 2, max(problem.horizon, 2))
+        np.clip(np.log(_MOST_SEQUENCES) / np.log(len(problem.plant.A)) + 1, 2, max(problem.horizon, 2))
     )
     timing = Timing(horizon, int(min(16 * lag + 30 * period, 20_000)), int(1 / loop[:, 1].min()))
     return gains, Regions(local.A, local.drift, local.Q, local.P, price, basis), timing
@@ -133,14 +135,19 @@ def _design_region(operating: Operating, node: int, energy: Floats, damping: flo
             f"[ranges]: at {where} the switches cannot hold the plant at its steady state; check "
             "that every state is damped or driven, and the signs in the equations"
         ) from None
-    per_output, slew = _follow(operating, x, duty, mean, moves)
+    per_output, lead, slew = _follow(operating, x, duty, mean, moves)
     closed = A * (1 - 1e-7) - B @ np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
     # The time in which an error in the outputs would add up to what it does, were it to stay.
     lag = np.abs(C @ np.linalg.solve(np.eye(n) - closed, per_output)).sum(axis=1).max()
     directions, pushes, _ = np.linalg.svd(root.T @ (drift - drift.mean(axis=0)).T)
     pushes = np.append(pushes, np.zeros(n))[:n] * np.sqrt(2)
+    # The current that a ramp needs must be gone again within the time constant.
+    braking = np.linalg.norm(root.T @ lead, axis=0) / max(pushes[0] * (1 - duty.max()), 1e-300)
+    slew = np.minimum(
+        slew, np.maximum(0.7 * max(lag, 3.0) / np.maximum(braking, 1e-300), slew / 20)
+    )
     return _Local(
-        np.eye(n) + model[:, :n, 1:],
+        A,
         drift,
         Q,
         P,
@@ -154,8 +161,8 @@ def _design_region(operating: Operating, node: int, energy: Floats, damping: flo
 
 def _follow(
     operating: Operating, x: Floats, duty: Floats, mean: Floats, moves: Floats
-) -> tuple[Floats, Floats]:
-    """How the steady state moves with the reference, and how quickly it may be asked to."""
+) -> tuple[Floats, Floats, Floats]:
+    """How the state moves with the reference and with its slope; and the most that that may be."""
     n, ny, room = len(x), len(mean) - len(x), np.sqrt(duty + 0.01)
     system = np.block([[mean, moves.T * room], [np.zeros(n), room]])
     scale = np.maximum(np.abs(system).max(axis=1, keepdims=True), 1e-300)
@@ -171,7 +178,7 @@ def _follow(
     demand = np.abs(allowed.H * operating.extent @ needed[:n])
     spare = np.maximum(clearance.reshape(-1), 0.1 * np.abs(allowed.H) @ operating.extent)
     use = np.maximum((demand / spare[:, None]).max(axis=0), np.abs(needed[n:]).max(axis=0))
-    return per_output, 0.6 / np.maximum(use, 1e-9)
+    return per_output, needed[:n], 0.6 / np.maximum(use, 1e-9)
 
 
 def _loop_gains(operating: Operating, local: _Local, period: float) -> Floats:
@@ -218,9 +225,9 @@ def _sparse_model(operating: Operating) -> Floats:
     return model
 
 
-def _estimator(operating: Operating, around: Ints, agility: float) -> Floats:
+def _estimator(operating: Operating, node: int, agility: float) -> Floats:
     """The gains (k, n) of one region: as quick as the noise and the tolerances allow."""
-    n, family, node = len(operating.extent), operating.family, around[-1]
+    n, family = len(operating.extent), operating.family
     x, duty = (part[node] for part in operating.steady)
     effect = (operating.fitted_model[1:, :, :n] @ np.append(1, x)).transpose(
         1, 2, 0
@@ -229,12 +236,7 @@ def _estimator(operating: Operating, around: Ints, agility: float) -> Floats:
     unexplained = np.abs((parts - operating.node_models[node])[:, :, :n] @ np.append(1, x)).max(
         axis=0
     )
-    adc = operating.problem.hardware.adc
-    noise = (
-        2 * (noise_bound(operating.problem) + (adc.gain / 2 if adc else 0))
-        + operating.problem.hardware.disturbance
-    )
-    doubt = noise / operating.extent + duty @ unexplained / 2
+    doubt = _noise(operating) + duty @ unexplained / 4  # the inertias explain most of it
     left, strength, right = np.linalg.svd(
         np.tensordot(duty, effect, 1) / doubt[:, None], full_matrices=False
     )
@@ -253,20 +255,38 @@ def _estimator(operating: Operating, around: Ints, agility: float) -> Floats:
     )
 
 
-def _position_maps(operating: Operating, local: _Local, basis: Floats) -> Floats:
-    """`Gains.to_position`. In a region, the steady state is taken as linear in the conditions."""
-    maps, n = [], len(operating.extent)
-    for around, per_output, to_error in zip(operating.around, local.per_output, basis, strict=True):
-        fit = np.linalg.lstsq(
-            np.column_stack([np.ones(len(around)), operating.nodes[around]]),
-            operating.steady[0][around],
-        )[0].T
-        found = np.linalg.solve(
-            to_error, np.hstack([-fit[:, :1], np.eye(n), -fit[:, 1:], -per_output])
-        )
-        found[:, 0] += POSITIONS // 2
-        maps.append(found * 2**POSITION_PLACES / ONE)
-    return np.array(maps)
+def _noise(operating: Operating) -> Floats:
+    """The most (n,) that errors of the hardware add to a measured change."""
+    hardware = operating.problem.hardware
+    reading = noise_bound(operating.problem) + (hardware.adc.gain / 2 if hardware.adc else 0)
+    return (2 * reading + hardware.disturbance) / operating.extent
+
+
+def _learning(operating: Operating, local: _Local, period: float) -> Floats:
+    """`Gains.learning`: an inertia is learnt in some twenty switching periods, or more in noise."""
+    duty = operating.steady[1][operating.around[:, -1]]
+    return 1 / (
+        20 * period * (np.einsum("cu,cui->ci", duty, np.abs(local.drift)) + 2 * _noise(operating))
+    )
+
+
+def _inertia_limits(operating: Operating) -> Floats:
+    """How much (n, 2) the tolerances scale each state's equation as a whole."""
+    family, n = operating.family, len(operating.extent)
+    conditions = family.nominal[None, : family.conditions]
+    nominal = operating.models(family.with_nominal_parts(conditions))[0, :, :n]
+    parts = operating.models(family.with_parts(conditions)[0])[:, :, :n]
+    scale = (parts * nominal).sum(axis=(1, 3)) / np.maximum(
+        (parts * parts).sum(axis=(1, 3)), 1e-300
+    )
+    return np.column_stack([np.clip(scale.min(axis=0), 0.3, 1), np.clip(scale.max(axis=0), 1, 2)])
+
+
+def _targets(operating: Operating, local: _Local) -> Floats:
+    """`Gains.target`. In a region, the steady state is taken as linear in the conditions."""
+    nodes = np.column_stack([np.ones(len(operating.nodes)), operating.nodes])
+    fits = [np.linalg.lstsq(nodes[own], operating.steady[0][own])[0].T for own in operating.around]
+    return np.concatenate([fits, local.per_output], axis=2)
 
 
 def _cells_of_positions(driven: Bools, most: float) -> Ints:

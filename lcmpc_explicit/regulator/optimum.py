@@ -12,7 +12,9 @@ from lcmpc_explicit.exact.bounds import no_bounds
 from lcmpc_explicit.exact.branch_and_bound import search
 from lcmpc_explicit.exact.model import Model
 from lcmpc_explicit.problem import Problem
-from lcmpc_explicit.regulator.regulator import POSITIONS, Regions
+from lcmpc_explicit.regulator.regulator import POSITION_PLACES, POSITIONS, Gains, Regions
+
+_FAR = 8  # an end cell stands for all errors beyond it too, so it is solved this much further out
 
 
 class RegionSolver:
@@ -24,7 +26,7 @@ class RegionSolver:
         self._prices = price * input_changes(problem.plant.u)
         model = Model(
             axes=(0,) * n,
-            A=np.array(A),
+            A=np.array([A] * m),
             b=np.array([drift]),
             cycle=np.zeros((1, n)),
             cycle_modes=np.zeros(1, np.int64),
@@ -48,7 +50,7 @@ class RegionSolver:
 
     def best_modes(self, position: Floats, last: Ints) -> Ints:
         """The optimal first mode at each position (M, n), after the mode ``last`` (M,)."""
-        e = (position - POSITIONS // 2) @ self._basis.T
+        e = position @ self._basis.T
         if self._delay:  # that mode is still to act
             e = np.einsum("kij,kj->ki", self._after[0].A[last], e) + self._after[0].b[0, last]
         return (self._costs(e) + self._prices[last]).argmin(axis=1)
@@ -60,7 +62,7 @@ class RegionSolver:
             return np.column_stack(
                 [self.best_modes(centres, np.full(len(centres), u)) for u in range(m)]
             )
-        costs = self._costs((centres - POSITIONS // 2) @ self._basis.T)
+        costs = self._costs(centres @ self._basis.T)
         return (costs[:, None] + self._prices).argmin(axis=2)
 
     def _costs(self, e: Floats) -> Floats:
@@ -74,9 +76,14 @@ class RegionSolver:
         return costs.T
 
 
-def solve_table(problem: Problem, regions: Regions, horizon: int, cell_of: Ints, jobs: int) -> Ints:
+def solve_table(problem: Problem, regions: Regions, horizon: int, gains: Gains, jobs: int) -> Ints:
     """`Regulator.mode`."""
-    sides = [np.bincount(row, np.arange(POSITIONS) + 0.5) / np.bincount(row) for row in cell_of]
+    sides = [
+        np.bincount(row, np.arange(POSITIONS) + 0.5) / np.bincount(row) for row in gains.cell_of
+    ]
+    sides = [side - POSITIONS // 2 for side in sides]
+    for side, fine in zip(sides, gains.linear < POSITIONS << POSITION_PLACES, strict=True):
+        side[[0, -1]] *= _FAR if fine else 1
     centres = np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1)
 
     def solve(region: int) -> Ints:

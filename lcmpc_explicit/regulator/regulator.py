@@ -25,12 +25,15 @@ POSITIONS, POSITION_PLACES = 256, 10  # an error's coordinate is a position, wit
 class Gains(NamedTuple):
     """The integers of one step."""
 
-    model: Ints  # (m, n + ny, 1 + n + k + k n): the next state and the errors, from `features`
-    estimator: Ints  # (c, k, n): a condition's change, from the error of the last prediction
+    model: Ints  # (m, n + ny, 1 + n + k + k n): the state's change and the outputs' errors
+    estimator: Ints  # (c, k, n): a condition's change, from the errors of the last prediction
+    learning: Ints  # (c, n): the same for each state's inertia, its L or C over the nominal one
+    inertia_limits: Ints  # (n, 2)
     regions: Ints  # (k,): the operating regions along each range
-    to_position: Ints  # (c, n, 1 + n + k + ny): from 1, the state, the conditions and the shifts
+    target: Ints  # (c, n, 1 + k + ny): the steady state, from 1, the conditions and the shifts
+    to_position: Ints  # (c, n, n): from the state's error, times its inertia
     cell_of: Ints  # (n, POSITIONS): the table's cell at each position
-    linear: Ints  # (n,): how far from the middle a position can be while the switches still follow
+    linear: Ints  # (n,): how large a position can be while the switches still follow
     loop: Ints  # (ny, 6), see the names below
     nominal: Ints  # (k,): the conditions that a start assumes
     substitutes: Ints  # (m, m): each mode, then the others from the most like it to the least
@@ -44,11 +47,11 @@ MOST_TRIM = ONE // 4
 class Regions(NamedTuple):
     """Each operating region's MPC problem, in the error ``e`` from its steady state.
 
-    Under mode u, ``e+ = A[u] e + drift[u]``. A sample costs ``e' Q e``, each input that changes
-    costs ``price``, and the last error ``e' P e``. A position s is the error ``basis (s - 128)``.
+    Under mode u, ``e+ = A e + drift[u]``. A sample costs ``e' Q e``, each input that changes
+    costs ``price``, and the last error ``e' P e``. A position s is the error ``basis s``.
     """
 
-    A: Floats  # (c, m, n, n)
+    A: Floats  # (c, n, n)
     drift: Floats  # (c, m, n)
     Q: Floats  # (c, n, n)
     P: Floats  # (c, n, n)

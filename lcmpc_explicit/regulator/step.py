@@ -1,7 +1,6 @@
 """One step of the regulator, in the integer arithmetic of the exported C and Verilog.
 
-A run's memory is one row of integers: its status and last answer, the operating region, and then
-the predicted state, the conditions, and for each output the ramp, the mean error and the trim.
+A run's memory is one row of integers, in the order of `_Memory`.
 """
 
 from __future__ import annotations
@@ -34,7 +33,7 @@ from lcmpc_explicit.regulator.regulator import (
     Regulator,
 )
 
-STATUS, LAST, REGION, PREDICTED = range(4)
+STATUS, LAST, REGION, _HEAD = range(4)
 
 
 class _Tables(NamedTuple):
@@ -50,12 +49,14 @@ class _Tables(NamedTuple):
 class _Memory(NamedTuple):
     """Views of one run's row."""
 
-    head: Ints
-    predicted: Ints
-    conditions: Ints
-    ramp: Ints
-    mean: Ints
-    trim: Ints
+    head: Ints  # the last status, answer and region
+    conditions: Ints  # (k,)
+    inertia: Ints  # (n,)
+    last_state: Ints  # (n,)
+    change: Ints  # (n,), as predicted from it
+    ramp: Ints  # (ny,)
+    mean: Ints  # (ny,), of the error
+    trim: Ints  # (ny,)
 
 
 class Stepper:
@@ -70,8 +71,9 @@ class Stepper:
         )
         self._family = family_of(problem)
         n, k = len(shield.grid.cells), len(gains.nominal)
-        self.memory_size = PREDICTED + n + k + 3 * len(gains.loop)
-        self.conditions = slice(PREDICTED + n, PREDICTED + n + k)
+        self.memory_size = _HEAD + k + 3 * n + 3 * len(gains.loop)
+        self.conditions = slice(_HEAD, _HEAD + k)
+        self._inertia = slice(_HEAD + k, _HEAD + k + n)
         self._tables = _Tables(
             np.array(regulator.mode.shape[1:-1]),
             *regulator.rows,
@@ -85,6 +87,7 @@ class Stepper:
         """The memory of runs that have not begun."""
         memory = np.zeros((runs, self.memory_size), np.int64)
         memory[:, STATUS], memory[:, self.conditions] = INVALID, self._gains.nominal
+        memory[:, self._inertia] = ONE
         return memory
 
     def give_set_points(self, memory: Ints, conditions: Floats) -> None:
@@ -152,8 +155,8 @@ def _step_one(
     last = memory.head[LAST] if applied < 0 else applied
     trusted = memory.head[STATUS] == SAFE and last == memory.head[LAST]
     if running:
-        _estimate(gains, x, memory)
-    follows = _locate(gains, x, memory, position, work[0])
+        _estimate(gains, x, memory, work[0])
+    follows = _locate(gains, x, memory, position, work[0], work[1])
     if wanted < 0:
         wanted = _look_up(gains, tables, memory.head[REGION], position, last)
     mode = _apply_shield(gains, tables, x, max(applied, 0), wanted, trusted)
@@ -168,14 +171,15 @@ def _step_one(
 
 @step
 def _views(row: Ints, n: int, k: int, ny: int) -> _Memory:
-    at = PREDICTED + n + k
+    a, b = _HEAD + k, _HEAD + k + 3 * n
+    of_states = row[a : a + n], row[a + n : b - n], row[b - n : b]
     return _Memory(
-        row[:PREDICTED],
-        row[PREDICTED : at - k],
-        row[at - k : at],
-        row[at : at + ny],
-        row[at + ny : at + 2 * ny],
-        row[at + 2 * ny :],
+        row[:_HEAD],
+        row[_HEAD:a],
+        *of_states,
+        row[b : b + ny],
+        row[b + ny : b + 2 * ny],
+        row[b + 2 * ny :],
     )
 
 
@@ -193,31 +197,40 @@ def _weigh(row: Ints, values: Ints) -> int:
 
 
 @step
-def _estimate(gains: Gains, x: Ints, memory: _Memory) -> None:
-    """Move each condition the way that explains the error of the last prediction."""
+def _estimate(gains: Gains, x: Ints, memory: _Memory, miss: Ints) -> None:
+    """Move each estimate the way that explains the error of the last prediction.
+
+    An error in an inertia changes its sign with the switches, and one in a condition does not.
+    """
+    region = memory.head[REGION]
+    for i in range(len(x)):
+        miss[i] = (memory.inertia[i] * (x[i] - memory.last_state[i]) >> PLACES) - memory.change[i]
+        more = gains.learning[region, i] * (miss[i] if memory.change[i] < 0 else -miss[i]) >> PLACES
+        least, most = gains.inertia_limits[i, 0], gains.inertia_limits[i, 1]
+        memory.inertia[i] = min(max(memory.inertia[i] + more, least), most)
     for c in range(len(memory.conditions)):
-        total = 0
-        for i in range(len(x)):
-            total += gains.estimator[memory.head[REGION], c, i] * (x[i] - memory.predicted[i])
-        memory.conditions[c] = min(max(memory.conditions[c] + (total >> PLACES), 0), ONE - 1)
+        moved = memory.conditions[c] + _weigh(gains.estimator[region, c], miss)
+        memory.conditions[c] = min(max(moved, 0), ONE - 1)
 
 
 @step
-def _locate(gains: Gains, x: Ints, memory: _Memory, position: Ints, values: Ints) -> bool:
+def _locate(
+    gains: Gains, x: Ints, memory: _Memory, position: Ints, values: Ints, error: Ints
+) -> bool:
     """Find the region and the error's position; true if the switches can still follow a change."""
-    n, k, region, follows = len(x), len(memory.conditions), 0, True
+    k, region, follows = len(memory.conditions), 0, True
     values[0] = ONE
-    for i in range(n):
-        values[1 + i] = x[i]
     for c in range(k):
-        values[1 + n + c] = memory.conditions[c]
+        values[1 + c] = memory.conditions[c]
         region = region * gains.regions[c] + (memory.conditions[c] * gains.regions[c] >> PLACES)
     for j in range(len(memory.ramp)):
-        values[1 + n + k + j] = memory.ramp[j] + memory.trim[j]
+        values[1 + k + j] = memory.ramp[j] + memory.trim[j]
     memory.head[REGION] = region
-    for i in range(n):
-        position[i] = _weigh(gains.to_position[region, i], values)
-        follows &= abs((position[i] >> POSITION_PLACES) - POSITIONS // 2) <= gains.linear[i]
+    for i in range(len(x)):
+        error[i] = (x[i] - _weigh(gains.target[region, i], values)) * memory.inertia[i] >> PLACES
+    for i in range(len(x)):
+        position[i] = _weigh(gains.to_position[region, i], error)
+        follows &= abs(position[i]) <= gains.linear[i]
     return follows
 
 
@@ -225,10 +238,8 @@ def _locate(gains: Gains, x: Ints, memory: _Memory, position: Ints, values: Ints
 def _look_up(gains: Gains, tables: _Tables, region: int, position: Ints, last: int) -> int:
     cell = region
     for i in range(len(position)):
-        cell = (
-            cell * tables.cells[i]
-            + gains.cell_of[i, min(max(position[i] >> POSITION_PLACES, 0), POSITIONS - 1)]
-        )
+        at = min(max((position[i] >> POSITION_PLACES) + POSITIONS // 2, 0), POSITIONS - 1)
+        cell = cell * tables.cells[i] + gains.cell_of[i, at]
     return tables.rows[tables.row_of[cell], last]
 
 
@@ -250,13 +261,17 @@ def _apply_shield(
 
 @step
 def _predict(model: Ints, x: Ints, memory: _Memory, values: Ints, errors: Ints) -> None:
-    """``values`` begins with 1, the state and the conditions; their products are added here."""
+    """The model is linear in 1, the state, the conditions, and the products of those two."""
     n, k = len(x), len(memory.conditions)
+    values[0] = ONE
+    for i in range(n):
+        values[1 + i] = memory.last_state[i] = x[i]
     for c in range(k):
+        values[1 + n + c] = memory.conditions[c]
         for i in range(n):
             values[1 + n + k + c * n + i] = memory.conditions[c] * x[i] >> PLACES
     for i in range(n):
-        memory.predicted[i] = x[i] + _weigh(model[i], values)
+        memory.change[i] = _weigh(model[i], values)
     for j in range(len(model) - n):
         errors[j] = _weigh(model[n + j], values)
 

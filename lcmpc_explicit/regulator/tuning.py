@@ -117,7 +117,7 @@ class Tuner:
     def _priced(self, regulator: Regulator, price: Floats) -> Regulator:
         regions = regulator.regions._replace(price=price)
         mode = solve_table(
-            self._problem, regions, regulator.timing.horizon, regulator.gains.cell_of, self._jobs
+            self._problem, regions, regulator.timing.horizon, regulator.gains, self._jobs
         )
         return replace(regulator, regions=regions, mode=mode)
 
