@@ -24,13 +24,15 @@ from lcmpc_explicit.arrays import Floats, Ints
 Axes = tuple[int, ...]  # an entry for each state
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# numba's cache notices edits only to a kernel's own file, so this one is part of every name.
+# numba's cache notices edits only to a kernel's own file. So this file, and the constants that a
+# kernel's module imports, are part of its name.
 _EDITION = zlib.crc32(__version__.encode() + Path(__file__).read_bytes())
 
 
 def kernel(function: _Function) -> _Function:
     """Compile ``function`` on first use, to run without the interpreter's lock."""
-    function.__qualname__ += f"_{_EDITION:08x}"
+    constants = [item for item in function.__globals__.items() if isinstance(item[1], int | float)]
+    function.__qualname__ += f"_{zlib.crc32(repr(constants).encode(), _EDITION):08x}"
     try:
         return cast(_Function, njit(cache=True, nogil=True)(function))
     except RuntimeError:  # numba found no folder that it can write to

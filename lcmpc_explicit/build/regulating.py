@@ -31,16 +31,18 @@ def build_regulator(
             f"no regulator fits in {budget} bytes; the least is {least} bytes, code included, so "
             "allow at least that"
         )
-    progress.say("proving the ranges")
-    shield, excess, warnings = build_shield(
-        operating, least_lines + int(0.55 * (budget - least) / line_bytes(problem))
-    )
-    cells = min(
-        budget - fixed - len(shield.start) * line_bytes(problem), _CELLS_A_STATE * n * max(n - 1, 1)
-    )
     # Without a limit, it switches every five samples or so, or as often as the nominal cycle does.
     frequency = problem.max_switching_frequency or max(
         0.2 / problem.plant.sample_time, 1.05 * design.cycle.switching_frequency
+    )
+    progress.say("proving the ranges")
+    shield, excess, warnings = build_shield(
+        operating,
+        least_lines + int(0.55 * (budget - least) / line_bytes(problem)),
+        1 / (frequency * problem.plant.sample_time),
+    )
+    cells = min(
+        budget - fixed - len(shield.start) * line_bytes(problem), _CELLS_A_STATE * n * max(n - 1, 1)
     )
     while True:
         regulator, worst = Tuner(operating, shield, frequency, cells, jobs, progress.say).tune()

@@ -20,8 +20,8 @@ from lcmpc_explicit.problem.enclosure import Enclosure, choose_cuts
 from lcmpc_explicit.problem.family import family_of
 from lcmpc_explicit.regulator.operating import Operating
 
-_MOST_WORK = 2**23  # cells times modes
-_MOST_ACROSS = 512  # lines along one axis
+_MOST_RUNS = 160_000  # of the game: lines, times modes, times modes again with a delay
+_MOST_ACROSS, _MOST_FINE = 512, 2048  # lines along one axis, of the readings and of the proof
 _LOW_COVERAGE = 0.4
 
 
@@ -33,8 +33,8 @@ class CheckedShield(NamedTuple):
     warnings: list[str]
 
 
-def build_shield(operating: Operating, lines: int) -> CheckedShield:
-    """The shield with at most this many lines of cells."""
+def build_shield(operating: Operating, lines: int, period: float) -> CheckedShield:
+    """The shield with at most this many lines of readings, for a switching period in samples."""
     problem, x = operating.problem, operating.steady[0]
     moves = np.einsum("vuri,vi->vur", operating.node_models, np.column_stack([np.ones(len(x)), x]))
     # How far each state can be driven in a step, as a share of its range.
@@ -42,7 +42,11 @@ def build_shield(operating: Operating, lines: int) -> CheckedShield:
         np.abs(operating.node_models[:, :, : x.shape[1], 1:]).max(axis=(0, 1)).sum(axis=1) / 4
     )
     pace = np.abs(moves[..., : x.shape[1]]).max(axis=(0, 1)) + coupling + 1e-9
-    states = problem.lower + x * operating.extent
+    # The ripple around each steady state: half of what each mode moves it while it is on.
+    duty = operating.steady[1][..., None]
+    swing = moves[..., : x.shape[1]] * np.maximum(duty * period, duty > 0.05) / 2
+    states = problem.lower + (x[:, None] + np.hstack([swing, -swing])) * operating.extent
+    states = states.reshape(-1, x.shape[1])
     shield = _find(problem, pace, lines)
     if not (check := check_shield(problem, shield)).valid:
         warning = (
@@ -57,8 +61,13 @@ def build_shield(operating: Operating, lines: int) -> CheckedShield:
     if not shield.coverage:
         fault = "NOTHING IS PROVEN, so the regulator never answers SAFE"
     elif not (inside := shield.starts_safely(states)).all():
-        where = operating.family.describe(operating.values(operating.nodes[inside.argmin()]))
-        fault = f"The steady state at {where} is not SAFE"
+        where = operating.family.describe(
+            operating.values(operating.nodes[inside.reshape(len(x), -1).all(axis=1).argmin()])
+        )
+        fault = (
+            f"At {where} the steady state with its ripple is not SAFE, so the shield may hold the "
+            "output off its reference"
+        )
     else:
         fault = f"The regulator is SAFE on only {shield.coverage:.1%} of the box"
     return CheckedShield(
@@ -67,16 +76,21 @@ def build_shield(operating: Operating, lines: int) -> CheckedShield:
 
 
 def _find(problem: Problem, pace: Floats, lines: int) -> Shield:
-    """The lines run along the slowest state, whose cells cost no flash."""
-    axis, m = int(pace.argmin()), len(problem.plant.A)
+    """The lines run along the slowest state, whose cells cost next to nothing."""
+    axis, runs = int(pace.argmin()), len(problem.plant.A) ** (1 + problem.hardware.delay)
     weights = np.delete(pace, axis) ** -0.5
-    across = np.minimum(
-        spread_cells(min(lines, _MOST_WORK / m / 256), weights), _MOST_ACROSS
+    fine = np.minimum(
+        spread_cells(_MOST_RUNS / runs, weights), np.clip(40 * weights**2, 512, _MOST_FINE)
     ).astype(int)
-    along = min(max(48 / pace[axis], 1024), 2**16 - 1, _MOST_WORK / m / across.prod())
+    coarse = np.minimum(np.minimum(spread_cells(lines, weights), _MOST_ACROSS), fine).astype(int)
+    merged = np.maximum(np.round(fine / coarse), 1).astype(int)
+    along = int(np.clip(100 / pace[axis], 2048, 2**16 - 1))
+    grids = (
+        Grid(problem.lower, problem.upper, tuple(np.insert(one, axis, along).tolist()))
+        for one in (coarse * merged, coarse)
+    )
     cuts = choose_cuts(family := family_of(problem))
-    grid = Grid(problem.lower, problem.upper, tuple(np.insert(across, axis, int(along)).tolist()))
-    return find_shield(problem, Enclosure(family, cuts), cuts, grid, axis)
+    return find_shield(problem, Enclosure(family, cuts), cuts, next(grids), next(grids), axis)
 
 
 def _is_good(shield: Shield, states: Floats) -> bool:

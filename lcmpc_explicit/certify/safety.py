@@ -8,13 +8,12 @@ cells at little cost.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter, minimum_filter
 
 from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.certify.readings import FAR, near_lines, serve_readings
 from lcmpc_explicit.certify.shield import Shield, lattice, readable_cells, reading_margin
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.kernels import kernel, step
@@ -22,7 +21,6 @@ from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.enclosure import Cuts, Enclosure
 from lcmpc_explicit.problem.views import constraints
 
-_FAR = 2**24  # beyond any index
 _SLACK = 1e-5  # of a cell: more than the checker's, so that the two never disagree
 
 
@@ -35,115 +33,62 @@ class _Images(NamedTuple):
 
 
 def find_shield(
-    problem: Problem, enclosure: Enclosure, cuts: Cuts, grid: Grid, axis: int
+    problem: Problem, enclosure: Enclosure, cuts: Cuts, grid: Grid, reading_grid: Grid, axis: int
 ) -> Shield:
-    """The largest shield that is found on this grid, with its lines along ``axis``."""
+    """The largest shield that is found on these grids, with its lines along ``axis``."""
     order = [*(i for i in range(len(grid.cells)) if i != axis), axis]
-    cells, margin = np.array(grid.cells)[order], reading_margin(problem, grid)[order]
+    cells, margin = np.array(grid.cells)[order], reading_margin(problem, grid)
     images = _Images(
         _bound_images(problem, enclosure, grid, order), cells, np.empty((3, len(cells)), np.int64)
     )
-    m, runs = len(problem.plant.A), _Runs(cells, margin)
-    readable = runs.of_box(*(end[order] for end in readable_cells(problem, grid)))[:, None]
-    kept = _meet(_admissible(problem, enclosure, grid, order)[:, None], runs.erode(readable))
-    kept = kept.repeat(m if problem.hardware.delay else 1, axis=1)
+    near, m = near_lines(grid, reading_grid, axis, margin), len(problem.plant.A)
+    kept = _admissible(problem, enclosure, grid, reading_grid, axis)[:, None].repeat(
+        m if problem.hardware.delay else 1, axis=1
+    )
     good = kept[:, :, None].repeat(m, axis=2)
+    start, allowed = (np.empty((len(near), *runs.shape[1:]), np.int64) for runs in (kept, good))
     while True:
         _shrink(images, kept, good)
-        allowed = _meet(
-            _allowed_readings(runs, kept, good), _meet(runs.dilate(kept), readable)[:, :, None]
-        )
-        served = _meet(kept, runs.erode(_join_all(allowed)))
-        if np.array_equal(served, kept) and not _split(images, kept, good):
+        if not (
+            serve_readings(near, margin[axis], kept, good, start, allowed)
+            or _split(images, kept, good)
+        ):
             break
-        kept = served
-    sets = (_meet(one, one).astype(np.int32) for one in (kept, runs.erode(kept), allowed))
-    return Shield(grid, axis, cuts, *sets)
-
-
-class _Runs:
-    """Widens and narrows sets of runs (lines, ..., 2) by the margin of a reading."""
-
-    def __init__(self, cells: Ints, margin: Ints) -> None:
-        self._lines, self._near, self.margin = cells[:-1], 2 * margin[:-1] + 1, int(margin[-1])
-
-    def of_box(self, first: Ints, last: Ints) -> Ints:
-        index = np.indices(self._lines.tolist()).reshape(len(self._lines), self._lines.prod()).T
-        inside = ((index >= first[:-1]) & (index <= last[:-1])).all(axis=1)
-        return np.where(np.reshape(inside, (-1, 1)), [first[-1], last[-1]], [1, 0])
-
-    def highest(self, values: Ints, beyond: int) -> Ints:
-        """The highest value (lines, ...) on the lines nearby; off the grid it is ``beyond``."""
-        return self._filter(maximum_filter, values, beyond)
-
-    def lowest(self, values: Ints, beyond: int) -> Ints:
-        return self._filter(minimum_filter, values, beyond)
-
-    def erode(self, runs: Ints) -> Ints:
-        first, last = _far_if_empty(runs)
-        return np.stack(
-            [self.highest(first, _FAR) + self.margin, self.lowest(last, -_FAR) - self.margin], -1
-        )
-
-    def dilate(self, runs: Ints) -> Ints:
-        first, last = _far_if_empty(runs)
-        return np.stack(
-            [self.lowest(first, _FAR) - self.margin, self.highest(last, -_FAR) + self.margin], -1
-        )
-
-    def _filter(self, function: Callable[..., Ints], values: Ints, beyond: int) -> Ints:
-        size = [*self._near.tolist(), 1]
-        return function(
-            values.reshape(*self._lines, -1), size, mode="constant", cval=beyond
-        ).reshape(values.shape)
-
-
-def _far_if_empty(runs: Ints) -> tuple[Ints, Ints]:
-    empty = runs[..., 0] > runs[..., 1]
-    return np.where(empty, _FAR, runs[..., 0]), np.where(empty, -_FAR, runs[..., 1])
-
-
-def _meet(a: Ints, b: Ints) -> Ints:
-    """The runs that two sets share; an empty one is (1, 0)."""
-    first, last = np.maximum(a[..., 0], b[..., 0]), np.minimum(a[..., 1], b[..., 1])
-    return np.where((first > last)[..., None], [1, 0], np.stack([first, last], -1))
-
-
-def _allowed_readings(runs: _Runs, kept: Ints, good: Ints) -> Ints:
-    """The readings that are clear of every kept cell in which the mode is not ``good``."""
-    (first, last), (start, end) = _far_if_empty(good), _far_if_empty(kept[:, :, None])
-    below, above = (
-        np.where(first > start, first + runs.margin, 0),
-        np.where(last < end, last - runs.margin, _FAR),
+    sets = (
+        np.where(runs[..., :1] > runs[..., 1:], [1, 0], runs).astype(np.int32)
+        for runs in (kept, start, allowed)
     )
-    return np.stack([runs.highest(below, 0), runs.lowest(above, _FAR)], -1)
+    return Shield(grid, reading_grid, axis, cuts, *sets)
 
 
-def _admissible(problem: Problem, enclosure: Enclosure, grid: Grid, order: list[int]) -> Ints:
-    """The cells (lines, 2) that keep the constraints throughout."""
-    allowed, (*others, axis) = constraints(problem), order
-    excess = enclosure.excess() if problem.between_samples else None
+def _admissible(
+    problem: Problem, enclosure: Enclosure, grid: Grid, reading_grid: Grid, axis: int
+) -> Ints:
+    """The cells (lines, 2) that keep the constraints throughout, and are never read on a rail."""
+    allowed, excess = constraints(problem), enclosure.excess() if problem.between_samples else None
     limit = (
         allowed.h
         - np.abs(allowed.H) @ grid.width * (0.5 + _SLACK)
         - (0 if excess is None else excess)
     )
     index = (
-        np.indices([grid.cells[i] for i in others])
-        .reshape(len(others), grid.size // grid.cells[axis])
-        .T
+        np.indices((*grid.cells[:axis], 1, *grid.cells[axis + 1 :])).reshape(len(grid.cells), -1).T
     )
-    first_centres = np.insert(index, axis, 0, axis=1)
-    room, slope = (
-        limit - grid.centers(first_centres) @ allowed.H.T,
-        allowed.H[:, axis] * grid.width[axis],
-    )
+    room, slope = limit - grid.centers(index) @ allowed.H.T, allowed.H[:, axis] * grid.width[axis]
     with np.errstate(all="ignore"):
-        ends = np.clip(room / slope, -_FAR, _FAR)
-    first, last = np.ceil(ends[:, slope < 0].max(axis=1)), np.floor(ends[:, slope > 0].min(axis=1))
-    return np.column_stack(
-        [first, np.where((room[:, slope == 0] >= 0).all(axis=1), last, -_FAR)]
-    ).astype(np.int64)
+        ends = np.clip(room / slope, -FAR, FAR)
+    merged, margin = (
+        np.floor_divide(np.array(grid.cells, np.int64), np.array(reading_grid.cells, np.int64)),
+        reading_margin(problem, grid),
+    )
+    low, high = readable_cells(problem, reading_grid)
+    low, high = low * merged + margin, (high + 1) * merged - 1 - margin
+    first = np.maximum(np.ceil(ends[:, slope < 0].max(axis=1)), low[axis])
+    last = np.minimum(np.floor(ends[:, slope > 0].min(axis=1)), high[axis])
+    possible = (room[:, slope == 0] >= 0).all(axis=1) & np.delete(
+        (index >= low) & (index <= high), axis, axis=1
+    ).all(axis=1)
+    return np.column_stack([first, np.where(possible, last, -FAR)]).astype(np.int64)
 
 
 def _bound_images(problem: Problem, enclosure: Enclosure, grid: Grid, order: list[int]) -> Floats:
@@ -184,14 +129,30 @@ def _shrink(images: _Images, kept: Ints, good: Ints) -> None:
                         max(good[line, a, u, 0], kept[line, a, 0]),
                         min(good[line, a, u, 1], kept[line, a, 1]),
                     )
-                    while first <= last and not _holds(images, kept, line, first, a, u):
-                        first += 1
-                    while first <= last and not _holds(images, kept, line, last, a, u):
-                        last -= 1
+                    first = _first_holding(images, kept, line, a, u, first, last, 1)
+                    last = _first_holding(images, kept, line, a, u, last, first, -1)
                     good[line, a, u, 0], good[line, a, u, 1] = first, last
                 first, last = _join(good[line, a])
                 changed |= first != kept[line, a, 0] or last != kept[line, a, 1]
                 kept[line, a, 0], kept[line, a, 1] = first, last
+
+
+@step
+def _first_holding(
+    images: _Images, kept: Ints, line: int, a: int, u: int, start: int, end: int, way: int
+) -> int:
+    """The first cell from ``start`` that is found to hold, in strides and then by halving."""
+    longest, stride, failed = abs(end - start) // 16 + 1, 1, start - way
+    while (end - start) * way >= 0 and not _holds(images, kept, line, a, u, start, start):
+        failed, stride = start, min(2 * stride, longest, max((end - start) * way, 1))
+        start += way * stride
+    while (end - start) * way >= 0 and abs(start - failed) > 1:
+        middle = (start + failed) // 2
+        if _holds(images, kept, line, a, u, middle, middle):
+            start = middle
+        else:
+            failed = middle
+    return start
 
 
 @kernel
@@ -199,27 +160,42 @@ def _split(images: _Images, kept: Ints, good: Ints) -> bool:
     """Test every cell, and cut each run to its longest part that holds; true if any was cut."""
     cut = False
     for line, a, u in np.ndindex(good.shape[:3]):
-        start, end = good[line, a, u, 0], good[line, a, u, 1]
-        first, best = start, (1, 0)
-        for cell in range(start, end + 1):
-            if not _holds(images, kept, line, cell, a, u):
-                first, cut = cell + 1, True
-            elif cell - first > best[1] - best[0]:
-                best = first, cell
+        cell, end, length = good[line, a, u, 0], good[line, a, u, 1], 1
+        first, best = cell, (1, 0)
+        while cell <= end:
+            last = min(cell + length - 1, end)
+            if _holds(images, kept, line, a, u, cell, last):
+                best = (first, last) if last - first > best[1] - best[0] else best
+                cell, length = last + 1, 2 * length
+            elif last > cell:
+                length //= 2
+            else:
+                first, cell, length, cut = cell + 1, cell + 1, 1, True
         good[line, a, u, 0], good[line, a, u, 1] = best
     return cut
 
 
 @step
-def _holds(images: _Images, kept: Ints, line: int, cell: int, a: int, u: int) -> bool:
-    """Whether answering ``u`` in this cell, with mode ``a`` in force, leads only to kept cells."""
-    acting, following = (a, u) if kept.shape[1] > 1 else (u, 0)
-    reach, cells, box, n = images.reach[line, acting], images.cells, images.box, len(images.cells)
-    at = (cell + 0.5) / cells[n - 1] * (len(reach) - 1)
+def _image(images: _Images, line: int, mode: int, cell: int, i: int) -> tuple[float, float]:
+    """The least and the most position along axis ``i`` that a cell can be taken to."""
+    reach = images.reach[line, mode]
+    at = (cell + 0.5) / images.cells[-1] * (len(reach) - 1)
     node, share = int(at), at - int(at)
-    for i in range(n):
-        low = reach[node, 0, i] * (1 - share) + reach[node + 1, 0, i] * share
-        high = reach[node, 1, i] * (1 - share) + reach[node + 1, 1, i] * share
+    low = reach[node, 0, i] * (1 - share) + reach[node + 1, 0, i] * share
+    return low, reach[node, 1, i] * (1 - share) + reach[node + 1, 1, i] * share
+
+
+@step
+def _holds(images: _Images, kept: Ints, line: int, a: int, u: int, first: int, last: int) -> bool:
+    """Whether answering ``u`` in these cells, with ``a`` in force, leads only to kept cells."""
+    acting, following = (a, u) if kept.shape[1] > 1 else (u, 0)
+    cells, box, n = images.cells, images.box, len(images.cells)
+    for i in range(n):  # the bounds are convex, so the ends of the stretch decide
+        one, other_end = (
+            _image(images, line, acting, first, i),
+            _image(images, line, acting, last, i),
+        )
+        low, high = min(one[0], other_end[0]), max(one[1], other_end[1])
         if not (low >= 0 and high < cells[i]):
             return False
         box[0, i], box[1, i], box[2, i] = int(low), int(high), int(low)
@@ -252,11 +228,3 @@ def _join(runs: Ints) -> tuple[int, int]:
         if last - first > best[1] - best[0]:
             best = first, last
     return best
-
-
-@kernel
-def _join_all(runs: Ints) -> Ints:
-    joined = np.empty((*runs.shape[:2], 2), np.int64)
-    for line, a in np.ndindex(runs.shape[:2]):
-        joined[line, a, 0], joined[line, a, 1] = _join(runs[line, a])
-    return joined

@@ -19,43 +19,46 @@ LEAST_NOISE = 5e-4  # of each state's range: no reading is taken to be better th
 class Shield:
     """A set of states that can be kept for every plant, and the modes that keep it.
 
-    Each set of cells is held as a first and a last index on every line of cells along ``axis``; an
-    empty one has its first above its last. With a delay there is a set for each mode in force (the
-    axis of length h below); otherwise h is 1.
+    Each set of cells is held as a run on every line of cells along ``axis``: a first and a last
+    index, with the first above the last if it is empty. Readings are looked up on a grid with fewer
+    lines, so that the proof can be fine and the firmware small. With a delay there is a set for
+    each mode in force (the axis of length h below); otherwise h is 1.
     """
 
     grid: Grid
+    reading_grid: Grid  # each of its cells is a whole number of those, and as long along ``axis``
     axis: int
     cuts: Cuts
     invariant: Ints  # (lines, h, 2): the true states that are kept
-    start: Ints  # (lines, h, 2): the readings that are surely of such a state
-    allowed: Ints  # (lines, h, m, 2): the readings at which each mode keeps such a state in the set
+    start: Ints  # (reading lines, h, 2): the readings that are surely of such a state
+    allowed: Ints  # (reading lines, h, m, 2): those at which each mode keeps such a state
 
-    @property
-    def line_cells(self) -> tuple[int, ...]:
-        """The cells along the other axes, over which lines are numbered in C order."""
-        return self.grid.cells[: self.axis] + self.grid.cells[self.axis + 1 :]
+    def lines(self, grid: Grid) -> tuple[int, ...]:
+        """A grid's cells along the other axes, over which lines are numbered in C order."""
+        return grid.cells[: self.axis] + grid.cells[self.axis + 1 :]
 
     @property
     def coverage(self) -> float:
         """The share of the box at which a start is SAFE, with a delay under some mode in force."""
-        cells = np.arange(self.grid.cells[self.axis])
+        runs = np.take_along_axis(self.start, self.start[..., :1].argsort(axis=1), axis=1)
+        reached = np.maximum.accumulate(
+            np.where(runs[..., 0] <= runs[..., 1], runs[..., 1], -1), axis=1
+        )
+        before = np.pad(reached[:, :-1], [(0, 0), (1, 0)], constant_values=-1)
         return float(
-            sum(
-                ((line[:, :1] <= cells) & (cells <= line[:, 1:])).any(axis=0).sum()
-                for line in self.start
-            )
-            / self.grid.size
+            np.maximum(runs[..., 1] - np.maximum(runs[..., 0] - 1, before), 0).sum()
+            / self.reading_grid.size
         )
 
     def starts_safely(self, x: Floats) -> Bools:
-        """Which of these states (M, n) of the box are such starts."""
-        index = self.grid.index(x)
-        start = self.start.reshape(*self.line_cells, -1, 2)[
+        """Which of these states (M, n) are such starts."""
+        index = self.reading_grid.index(x)
+        start = self.start.reshape(*self.lines(self.reading_grid), -1, 2)[
             tuple(np.delete(index, self.axis, axis=1).T)
         ]
         along = index[:, [self.axis]]
-        return np.asarray(((start[..., 0] <= along) & (along <= start[..., 1])).any(axis=1))
+        inside = ((x >= self.grid.lower) & (x <= self.grid.upper)).all(axis=1)
+        return inside & ((start[..., 0] <= along) & (along <= start[..., 1])).any(axis=1)
 
 
 def noise_bound(problem: Problem) -> Floats:
@@ -74,9 +77,13 @@ def reading_adc(problem: Problem) -> Adc:
 
 
 def _rounding(problem: Problem, grid: Grid) -> Floats:
-    """What float32, the nearest count, and then 24 binary places can add (n,) to a reading."""
+    """What float32, the nearest count, and a lookup in 16 bits can add (n,) to a reading."""
     adc = reading_adc(problem)
-    return adc.gain / 2 + 2.0**-20 * (np.abs(rails(adc)).max(axis=0) + grid.upper - grid.lower)
+    return (
+        adc.gain / 2
+        + 2.0**-20 * np.abs(rails(adc)).max(axis=0)
+        + 2.0**-15 * (grid.upper - grid.lower)
+    )
 
 
 def reading_margin(problem: Problem, grid: Grid) -> Ints:

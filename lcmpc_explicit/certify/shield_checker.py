@@ -1,4 +1,4 @@
-"""Recheck a shield from the problem's equations and the stored runs, cell by cell.
+"""Recheck a shield from the problem's equations and the stored runs, in plain NumPy.
 
 The letters (a) to (e) are the conditions of Theorem 5 in docs/guarantees.md. Every test is written
 so that NaN fails it.
@@ -7,10 +7,11 @@ so that NaN fails it.
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
-from scipy.ndimage import maximum_filter
+from scipy.ndimage import maximum_filter, minimum_filter
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.certify.checker import ProofCheck
@@ -51,80 +52,112 @@ def check_shield(problem: Problem, shield: Shield) -> ProofCheck:
     )
 
 
-def _require(ok: Bools, reason: str) -> None:
-    if not ok.all():
-        raise _ConditionError(tuple(map(int, np.unravel_index(ok.argmin(), ok.shape))), reason)
+def _is_run(runs: Ints) -> Bools:
+    return runs[..., 0] <= runs[..., 1]
 
 
 class _Checker:
+    """Arrays over lines are flat; ``index`` (lines, n) is the first cell of each line."""
+
     def __init__(self, problem: Problem, shield: Shield, enclosure: Enclosure) -> None:
-        self.problem, self.shield, self.enclosure, self.grid = (
-            problem,
-            shield,
-            enclosure,
-            shield.grid,
-        )
-        self.n, self.m = len(self.grid.cells), len(problem.plant.A)
-        self.index = np.indices(self.grid.cells, sparse=True)
-        self.margin = reading_margin(problem, self.grid)
+        self.problem, self.shield, self.enclosure = problem, shield, enclosure
+        self.grid, self.axis, self.m = shield.grid, shield.axis, len(problem.plant.A)
+        self.n, self.margin = len(self.grid.cells), reading_margin(problem, self.grid)
+        self.shape = np.array(self.grid.cells)
+        self.shape[self.axis] = 1
+        self.index = np.indices(self.shape.tolist()).reshape(self.n, -1).T
+        self.kept = shield.invariant.astype(np.int64)
 
     def run(self) -> None:
-        shield, delay = self.shield, self.problem.hardware.delay
-        kept = [self.cells(shield.invariant[:, a]) for a in range(self.m if delay else 1)]
-        self.check_enclosure()
-        admissible, (first, last) = self.admissible(), readable_cells(self.problem, self.grid)
-        for a, inside in enumerate(kept):
-            _require(admissible | ~inside, "it is kept, but reaches past the constraints")  # (b)
-            for i in range(self.n):
-                clear = (self.index[i] - self.margin[i] >= first[i]) & (
-                    self.index[i] + self.margin[i] <= last[i]
-                )
-                _require(clear | ~inside, "it can be read outside the box, or on a rail")  # (c)
-            allowed = [self.cells(shield.allowed[:, a, u]) for u in range(self.m)]
-            _require(
-                np.any(allowed, axis=0) | ~self.near(inside), "its reading is left without a mode"
-            )  # (c)
-            unsure = self.near(~inside, beyond=True)
-            _require(
-                ~(unsure & self.cells(shield.start[:, a])), "it is a start, but may not be kept"
-            )  # (e)
-
-        outside = [np.pad(~inside, [(1, 0)] * self.n).astype(np.int32) for inside in kept]
-        for counts, i in itertools.product(outside, range(self.n)):
-            np.cumsum(counts, axis=i, out=counts)
-        for acting in range(self.m):
-            image = self.image(acting)
-            for a, u in [(acting, u) for u in range(self.m)] if delay else [(0, acting)]:
-                asked = self.near(self.cells(shield.allowed[:, a, u])) & kept[a]
-                ok = ~asked
-                ok[asked] = self.lands_inside(image, asked, outside[u if delay else 0])
-                _require(
-                    ok, f"mode {u} is allowed, but some plant can then leave the kept set"
-                )  # (d)
-
-    def cells(self, runs: Ints) -> Bools:
-        """The set that runs (lines, 2) stand for, over the whole grid."""
-        first, last = (
-            np.expand_dims(end.reshape(self.shield.line_cells), self.shield.axis) for end in runs.T
+        shield, (lines, held, _) = self.shield, self.kept.shape
+        merged, rest = np.divmod(self.grid.cells, shield.reading_grid.cells)
+        self.require(
+            np.array([not rest.any() and merged[self.axis] == 1]), 0, "the grids do not nest"
         )
-        along = self.index[self.shield.axis]
-        return np.broadcast_to((first <= along) & (along <= last), self.grid.cells)
+        reading_line = np.ravel_multi_index(
+            tuple((self.index // merged).T), np.maximum(self.shape // merged, 1)
+        )
+        start, allowed = (
+            runs[reading_line].astype(np.int64) for runs in (shield.start, shield.allowed)
+        )
+        self.check_enclosure()
+        asked = np.tile([2**40, -1], (lines, held, self.m, 1))
+        for a in range(held):
+            self.check_kept(self.kept[:, a])
+            for other, exists in self.neighbours():
+                self.check_readings(self.kept[:, a], start[other, a], allowed[other, a], exists)
+                near = _is_run(allowed[other, a]) & exists[:, None]
+                wide = allowed[other, a] + np.array([-1, 1]) * self.margin[self.axis]
+                asked[:, a, :, 0] = np.minimum(
+                    asked[:, a, :, 0], np.where(near, wide[..., 0], 2**40)
+                )
+                asked[:, a, :, 1] = np.maximum(asked[:, a, :, 1], np.where(near, wide[..., 1], -1))
+                self.require(
+                    exists | ~_is_run(start[:, a]),
+                    start[:, a, 0],
+                    "it is a start, but may be outside",
+                )  # (e)
+        asked[..., 0] = np.maximum(asked[..., 0], self.kept[:, :, None, 0])
+        asked[..., 1] = np.minimum(asked[..., 1], self.kept[:, :, None, 1])
+        for acting in range(self.m):
+            bounds = self.image_bounds(acting)
+            for a, u in (
+                [(acting, u) for u in range(self.m)]
+                if self.problem.hardware.delay
+                else [(0, acting)]
+            ):
+                self.check_images(
+                    bounds, asked[:, a, u], self.kept[:, u if self.problem.hardware.delay else 0], u
+                )
 
-    def near(self, cells: Bools, beyond: bool = False) -> Bools:
-        """The cells within a reading's error of these; off the grid, all are ``beyond``."""
-        return maximum_filter(cells, (2 * self.margin + 1).tolist(), mode="constant", cval=beyond)
+    def require(self, ok: Bools, along: Ints | int, reason: str, line: Ints | None = None) -> None:
+        """``ok`` is about the cells ``along`` the lines ``line``; by default, all lines."""
+        if not ok.all():
+            k = int(ok.argmin())
+            cell = self.index[k if line is None else line[k]].tolist()
+            cell[self.axis] = int(np.broadcast_to(along, ok.shape)[k])
+            raise _ConditionError(tuple(cell), reason)
 
-    def centres(self, i: int) -> Floats:
-        return self.grid.lower[i] + (self.index[i] + 0.5) * self.grid.width[i]
+    def neighbours(self) -> Iterator[tuple[Ints, Bools]]:
+        """For each offset within a reading's error: the line there, and whether there is one."""
+        reach = np.where(np.arange(self.n) == self.axis, 0, self.margin)
+        for offset in itertools.product(*(range(-most, most + 1) for most in reach)):
+            there = self.index + offset
+            exists = ((there >= 0) & (there < self.shape)).all(axis=1)
+            yield np.ravel_multi_index(tuple(there.T), self.shape, mode="clip"), np.asarray(exists)
 
-    def admissible(self) -> Bools:
-        allowed, excess = constraints(self.problem), self.enclosure.excess()
+    def check_kept(self, kept: Ints) -> None:
+        """(b), and the first half of (c). Both are linear, so a run's ends decide."""
+        allowed, excess, empty = constraints(self.problem), self.enclosure.excess(), ~_is_run(kept)
         limits = allowed.h - (excess if self.problem.between_samples and excess is not None else 0)
-        ok = np.ones(self.grid.cells, bool)
-        for row, limit in zip(allowed.H, limits, strict=True):
-            highest = sum(row[i] * self.centres(i) for i in range(self.n))
-            ok &= highest + np.abs(row) @ self.grid.width * (0.5 + _SLACK) <= limit
-        return ok
+        limits = limits - np.abs(allowed.H) @ self.grid.width * (0.5 + _SLACK)
+        first, last = readable_cells(self.problem, self.shield.reading_grid)
+        merged = np.floor_divide(
+            np.array(self.grid.cells, np.int64), np.array(self.shield.reading_grid.cells, np.int64)
+        )
+        first, last = first * merged, (last + 1) * merged - 1
+        for end in kept.T:
+            cell = self.index + np.outer(end, np.arange(self.n) == self.axis)
+            inside = (self.grid.centers(cell) @ allowed.H.T <= limits).all(axis=1)
+            self.require(inside | empty, end, "it is kept, but reaches past the constraints")
+            clear = ((cell - self.margin >= first) & (cell + self.margin <= last)).all(axis=1)
+            self.require(clear | empty, end, "it can be read outside the box, or on a rail")
+
+    def check_readings(self, kept: Ints, start: Ints, allowed: Ints, exists: Bools) -> None:
+        """The rest of (c), and (e), for the readings on one neighbour of each line."""
+        margin, bare = self.margin[self.axis], kept[:, 0] - self.margin[self.axis]
+        for _ in range(self.m):  # each round moves past a run that holds the first bare reading
+            holds = (allowed[..., 0] <= bare[:, None]) & (bare[:, None] <= allowed[..., 1])
+            bare = np.where(holds, allowed[..., 1] + 1, bare[:, None]).max(axis=1)
+        self.require(
+            (bare > kept[:, 1] + margin) | ~_is_run(kept), bare, "a reading of it has no mode"
+        )
+        sure = (kept[:, 0] <= start[:, 0] - margin) & (start[:, 1] + margin <= kept[:, 1])
+        self.require(
+            sure | ~_is_run(start) | ~exists,
+            start[:, 0],
+            "a start may be here, where nothing is kept",
+        )
 
     def check_enclosure(self) -> None:
         """(a) holds by construction. This would catch a slip in the arithmetic behind it."""
@@ -146,40 +179,55 @@ class _Checker:
                     reason = f"the bounds miss the plant with {family.describe(point)}"
                     raise _ConditionError(tuple(grid.index(x[ok.argmin()]).tolist()), reason)
 
-    def image(self, mode: int) -> list[tuple[Floats, Floats]]:
-        """For each axis, the first and the last index that each cell's image touches."""
-        grid, nodes, found = self.grid, lattice(self.grid), []
+    def image_bounds(self, mode: int) -> Floats:
+        """Bounds (lines, nodes, 2 n) on the next state's position and on its negative, in cells."""
+        grid, nodes, eye = self.grid, lattice(self.grid), np.eye(self.n)
         x = np.stack(np.meshgrid(*nodes, indexing="ij"), -1)
         spread = self.enclosure.gain(mode) @ grid.width / 2 + self.problem.hardware.disturbance
         spread = spread + _SLACK * grid.width + grid.rounding * 1e-4
-        for i, row in enumerate(np.eye(self.n)):
-            bounds = self.enclosure.highest(mode, np.array([-row, row]), x.reshape(-1, self.n))
-            bounds = bounds.reshape(*x.shape[:-1], 2)
-            for k in range(self.n):  # a convex function lies below its interpolant
-                bounds = make_interp_spline(nodes[k], bounds, 1, axis=k, check_finite=False)(
-                    self.centres(k).ravel()
-                )
-            low, high = -bounds[..., 0] - spread[i], bounds[..., 1] + spread[i]
-            found.append(
-                (
-                    np.floor((low - grid.lower[i]) / grid.width[i]),
-                    np.floor((high - grid.lower[i]) / grid.width[i]),
-                )
-            )
-        return found
-
-    def lands_inside(
-        self, image: list[tuple[Floats, Floats]], asked: Bools, outside: Ints
-    ) -> Bools:
-        """For each cell asked about, whether its image holds no cell that ``outside`` counts."""
-        ok, ends = np.ones(int(asked.sum()), bool), []
-        for (first, last), cells in zip(image, self.grid.cells, strict=True):
-            first, last = first[asked], last[asked]
-            ok &= (first >= 0) & (last < cells) & (first <= last)
-            ends.append([np.where(ok, end, 0).astype(np.int32) for end in (first, last + 1)])
-        count = sum(
-            (-1) ** sum(corner)
-            * outside[tuple(pair[side] for pair, side in zip(ends, corner, strict=True))]
-            for corner in itertools.product((0, 1), repeat=self.n)
+        bounds = self.enclosure.highest(mode, np.vstack([eye, -eye]), x.reshape(-1, self.n))
+        bounds = (bounds + np.tile(spread, 2) - np.append(grid.lower, -grid.lower)) / np.tile(
+            grid.width, 2
         )
-        return ok & (count == 0)
+        bounds = bounds.reshape(*x.shape[:-1], -1)
+        for i in set(range(self.n)) - {self.axis}:  # a convex function lies below its interpolant
+            centres = grid.lower[i] + (np.arange(grid.cells[i]) + 0.5) * grid.width[i]
+            bounds = make_interp_spline(nodes[i], bounds, 1, axis=i, check_finite=False)(centres)
+        return np.moveaxis(bounds, self.axis, -2).reshape(len(self.index), -1, 2 * self.n)
+
+    def check_images(self, bounds: Floats, asked: Ints, kept: Ints, mode: int) -> None:
+        """(d). A stretch of cells is halved until the box around its image lies in the kept set."""
+        line = np.flatnonzero(_is_run(asked))
+        ends, cells = asked[line], np.array(self.grid.cells)
+        while len(line):
+            node, share = np.divmod((ends + 0.5) / cells[self.axis] * (bounds.shape[1] - 1), 1)
+            below, above = (bounds[line[:, None], node.astype(int) + k] for k in (0, 1))
+            most = (below + share[..., None] * (above - below)).max(axis=1)  # convex, so at an end
+            first, last = np.floor(-most[:, self.n :]), np.floor(most[:, : self.n])
+            ok = ((first >= 0) & (last < cells) & (first <= last)).all(axis=1)
+            ok[ok] = self.holds_box(kept, first[ok].astype(np.int64), last[ok].astype(np.int64))
+            reason = f"mode {mode} is allowed, but some plant can then leave the kept set"
+            self.require(ok | (ends[:, 0] < ends[:, 1]), ends[:, 0], reason, line)
+            line, (first, last) = np.tile(line[~ok], 2), ends[~ok].T
+            middle = (first + last) // 2
+            ends = np.column_stack([np.append(first, middle + 1), np.append(middle, last)])
+
+    def holds_box(self, kept: Ints, first: Ints, last: Ints) -> Bools:
+        """Whether all cells from ``first`` to ``last`` (M, n) are kept.
+
+        Each box is covered by 2^n overlapping ones with sides that are powers of two.
+        """
+        low, high, ok = first[:, self.axis], last[:, self.axis], np.ones(len(first), bool)
+        first, last = np.minimum(first, self.shape - 1), np.minimum(last, self.shape - 1)
+        powers = np.log2(last - first + 1).astype(np.int64)
+        kinds = powers @ 17 ** np.arange(self.n)
+        for kind in np.unique(kinds):
+            own = np.flatnonzero(kinds == kind)
+            side = 2 ** powers[own[0]]
+            window = {"size": side, "origin": -(side // 2), "mode": "nearest"}
+            starts = maximum_filter(kept[:, 0].reshape(self.shape), **window)
+            stops = minimum_filter(kept[:, 1].reshape(self.shape), **window)
+            for far in itertools.product((False, True), repeat=self.n):
+                at = tuple(np.where(far, last[own] + 1 - side, first[own]).T)
+                ok[own] &= (starts[at] <= low[own]) & (high[own] <= stops[at])
+        return ok

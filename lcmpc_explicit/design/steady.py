@@ -30,7 +30,7 @@ def output_sizes(problem: Problem, plants: Plants) -> Floats:
     span = np.abs(plants.C).max(axis=(0, 1)) @ (problem.upper - problem.lower)
     span = span + np.ptp(plants.d, axis=(0, 1)) + 1e-300
     size = np.abs(plants.reference).max(axis=0)
-    return np.where(size > 1e-6 * span, np.minimum(size, 5 * span), span / 4)
+    return np.where(size > 1e-6 * span, np.clip(size, span / 32, 5 * span), span / 4)
 
 
 def reference_sizes(problem: Problem) -> Floats:

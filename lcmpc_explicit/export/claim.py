@@ -41,6 +41,11 @@ class Claim:
         """The coverage, for a header."""
         return f"{self.coverage or 0:.2%} of the feasible set" + ": NOTHING" * (not self.coverage)
 
+    @property
+    def remarks(self) -> list[str]:
+        """The paragraphs of a header."""
+        return [*self.notes, *(f"WARNING: {sentence}" for sentence in self.warnings)]
+
 
 def state_claim(
     catalog: Catalog,

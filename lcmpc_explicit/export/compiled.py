@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import tempfile
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,31 @@ from lcmpc_explicit.control.cells import CellController
 from lcmpc_explicit.control.guarded import GuardedController
 from lcmpc_explicit.export.compiler import load_library
 from lcmpc_explicit.export.render import render
+
+
+def load_export(template: str, context: dict[str, Any], folder: Path, prefix: str) -> ctypes.CDLL:
+    """Compile an export and its self-test, with the wrappers of a template."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        batch = Path(scratch, "batch.c")
+        batch.write_text(render(template, context | {"x": prefix, "X": prefix.upper()}), "utf-8")
+        sources = [batch, folder / f"{prefix}.c", folder / f"selftest/{prefix}_selftest.c"]
+        return load_library(sources, folder, Path(scratch))
+
+
+def constant_faults(library: ctypes.CDLL, inputs: Floats, scale: Floats | None) -> list[str]:
+    """Whether the C's switch values, and its gain, offset and top (n, 3), differ from these."""
+
+    def read(function: str, like: Floats) -> Floats:
+        values = np.empty(like.shape)
+        library[function](ctypes.c_void_p(values.ctypes.data))
+        return values
+
+    faults = []
+    if not np.allclose(read("switch_values", inputs), inputs, 1e-6, 0):
+        faults.append("the C's switch values differ from the control set")
+    if scale is not None and not np.array_equal(read("count_scale", scale), scale):
+        faults.append("the header's scale of the counts differs from the table's")
+    return faults
 
 
 class Answers(NamedTuple):
@@ -37,15 +62,14 @@ class CompiledController:
             original.memory_size,
         )
         self.start_costs, problem = original.start_costs, original.design.problem
-        context = {"x": prefix, "X": prefix.upper(), "guarded": original.kind == "guarded"}
-        context |= {"delay": problem.hardware.delay, "n": len(problem.lower)}
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-            batch = Path(scratch, "batch.c")
-            batch.write_text(render("batch.c", context), "utf-8")
-            sources = [batch, folder / f"{prefix}.c", folder / f"selftest/{prefix}_selftest.c"]
-            self._library = load_library(sources, folder, Path(scratch))
-        self.failed_vectors: int = self._library[f"{prefix}_selftest"]()
-        self.has_control_step = hasattr(self._library, "batch_control")
+        context = {
+            "guarded": self.kind == "guarded",
+            "delay": problem.hardware.delay,
+            "n": len(problem.lower),
+        }
+        self.library = load_export("batch.c", context, folder, prefix)
+        self.failed_vectors: int = self.library[f"{prefix}_selftest"]()
+        self.has_control_step = hasattr(self.library, "batch_control")
 
     def call(
         self,
@@ -63,16 +87,10 @@ class CompiledController:
         modes = np.full(count, -1, np.int8) if mode is None else np.array(mode, np.int8)
         arrays = (readings, phases, modes, status if memory is None else memory, status)
         pointers = (ctypes.c_void_p(array.ctypes.data) for array in arrays)
-        self._library[f"batch_{function}"](ctypes.c_long(count), *pointers)
+        self.library[f"batch_{function}"](ctypes.c_long(count), *pointers)
         if mode is not None:
             modes[status > Status.UNCERTIFIED] = -1
         return Answers(modes.astype(np.int64), status, phases.astype(np.int64))
-
-    def constants(self, function: str, shape: tuple[int, ...]) -> Floats:
-        """The numbers that ``switch_values`` or ``count_scale`` reads from the export."""
-        values = np.empty(shape)
-        self._library[function](ctypes.c_void_p(values.ctypes.data))
-        return values
 
     def decide(self, x: Floats, phase: Ints, memory: Ints) -> tuple[Ints, Ints]:
         return self.call("step" if self.memory_size else "lookup", x, phase, None, memory)[:2]

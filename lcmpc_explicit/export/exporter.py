@@ -5,19 +5,24 @@ from __future__ import annotations
 import json
 import os
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lcmpc_explicit.certify.checker import check_proof
+from lcmpc_explicit.certify.shield_checker import check_shield
 from lcmpc_explicit.control.cells import CellController
 from lcmpc_explicit.control.guarded import GuardedController
+from lcmpc_explicit.control.regulating import RegulatorController
 from lcmpc_explicit.errors import InputError, NoSolutionError
-from lcmpc_explicit.export.claim import state_claim
+from lcmpc_explicit.export.claim import Claim, state_claim
 from lcmpc_explicit.export.data import csv_file, mat_file
+from lcmpc_explicit.export.regulator import regulator_claim, regulator_hash, regulator_sources
 from lcmpc_explicit.export.render import MARK, require_prefix
 from lcmpc_explicit.export.sources import Sources, c_sources, controller_hash, verilog_sources
+from lcmpc_explicit.problem import varies
 from lcmpc_explicit.table import Table, catalog_of
 from lcmpc_explicit.text import format_warnings
 from lcmpc_explicit.tree.tree import encode
@@ -49,8 +54,9 @@ class Export:
         return asdict(self)
 
     def __str__(self) -> str:
+        whole = "box" if self.controller == "regulator" else "feasible set"
         facts = {
-            "proven       {:.2%} of the feasible set": self.coverage,
+            "proven       {:.2%} of the " + whole: self.coverage,
             "cost         {:.4f} times exact MPC's": self.cost_ratio,
             "flash        at most {:,} bytes": self.bytes,
             "worst case   {} steps": self.steps,
@@ -78,26 +84,26 @@ def checked_controller(
     return controller
 
 
-def export_table(
-    table: Table,
-    directory: str | os.PathLike[str],
-    *,
-    target: str = "c",
-    controller: str = "tree",
-    prefix: str = "lcmpc",
-    max_bytes: int | None = None,
-) -> Export:
-    """Write a controller as "c", "verilog", "csv" or "mat".
+def checked_regulator(table: Table, max_bytes: int | None) -> RegulatorController:
+    """A table's regulator, with its shield rechecked."""
+    controller = catalog_of(table).regulator(max_bytes)
+    if not (check := check_shield(table.problem, controller.regulator.shield)).valid:
+        raise NoSolutionError(f"the proof is invalid at {check.message}; build the table again")
+    return controller
 
-    ``prefix`` names the files and identifiers. With ``max_bytes``, the best tree within that much
-    flash is fitted and proven first. Only files of an earlier export are ever overwritten.
-    """
-    if target not in TARGETS:
-        raise InputError(f"target: {target!r} is unknown; use one of {', '.join(TARGETS)}")
-    require_prefix(prefix)
-    chosen, folder = checked_controller(table, controller, max_bytes), Path(directory)
+
+class _Made(NamedTuple):
+    files: dict[str, bytes]
+    sources: Sources
+    claim: Claim
+    digest: str
+
+
+def _nominal_files(
+    kind: str, table: Table, target: str, prefix: str, max_bytes: int | None
+) -> _Made:
+    chosen, sources = checked_controller(table, kind, max_bytes), Sources({})
     claim = state_claim(catalog_of(table), chosen, max_bytes, target)
-    sources = Sources({})
     if target in ("c", "verilog"):
         sources = (c_sources if target == "c" else verilog_sources)(chosen, prefix, claim)
         files = {name: text.encode() for name, text in sources.files.items()}
@@ -109,6 +115,46 @@ def export_table(
         raise InputError(
             "controller: guarded is no plain lookup; export tree, certified or nearest"
         )
+    return _Made(files, sources, claim, controller_hash(chosen))
+
+
+def _regulator_files(table: Table, target: str, prefix: str, max_bytes: int | None) -> _Made:
+    if target not in ("c", "verilog"):
+        raise InputError(
+            "controller: a regulator is no plain lookup; export it as C, which Simulink and PLECS "
+            "can call, or give --controller tree for the nominal plant"
+        )
+    controller = checked_regulator(table, max_bytes)
+    claim = regulator_claim(catalog_of(table).store, controller)
+    sources = regulator_sources(controller, prefix, claim, target)
+    files = {name: text.encode() for name, text in sources.files.items()}
+    return _Made(files, sources, claim, regulator_hash(controller))
+
+
+def export_table(
+    table: Table,
+    directory: str | os.PathLike[str],
+    *,
+    target: str = "c",
+    controller: str | None = None,
+    prefix: str = "lcmpc",
+    max_bytes: int | None = None,
+) -> Export:
+    """Write a controller as "c", "verilog", "csv" or "mat".
+
+    The default is the regulator of a problem with ranges or tolerances, and otherwise the tree.
+    ``prefix`` names the files and identifiers. With ``max_bytes``, the best one within that much
+    flash is fitted and proven first. Only files of an earlier export are ever overwritten.
+    """
+    if target not in TARGETS:
+        raise InputError(f"target: {target!r} is unknown; use one of {', '.join(TARGETS)}")
+    require_prefix(prefix)
+    folder, controller = (
+        Path(directory),
+        controller or ("regulator" if varies(table.problem) else "tree"),
+    )
+    make = _regulator_files if controller == "regulator" else partial(_nominal_files, controller)
+    files, sources, claim, digest = make(table, target, prefix, max_bytes)
 
     record = folder / f"{prefix}.{target}.json"
     ours = record.is_file() and MARK.encode() in record.read_bytes()
@@ -127,7 +173,7 @@ def export_table(
         coverage=claim.coverage,
         cost_ratio=claim.cost_ratio,
         notes=claim.notes,
-        controller_hash=controller_hash(chosen),
+        controller_hash=digest,
         warnings=claim.warnings,
         bytes=sources.bytes,
         steps=sources.steps,

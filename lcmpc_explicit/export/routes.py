@@ -18,7 +18,7 @@ from lcmpc_explicit.control.cells import CellController
 from lcmpc_explicit.control.guarded import GuardedController
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import quadratic
-from lcmpc_explicit.export.compiled import CompiledController
+from lcmpc_explicit.export.compiled import CompiledController, constant_faults
 from lcmpc_explicit.export.counts import (
     Counts,
     first_control_step,
@@ -158,16 +158,13 @@ def check_routes(
     """What is wrong with the C's constants, start, prediction or control step; empty if nothing."""
     design, bench = original.design, Bench(original.design.problem, None, seed)
     routes: list[_Parts | _ControlStep] = [_Parts(compiled, original, None)]
-    inputs, failures = design.problem.plant.u, []
-    if not np.allclose(compiled.constants("switch_values", inputs.shape), inputs, 1e-6, 0):
-        failures.append("the C's switch values differ from the control set")
+    scale = None
     if isinstance(original, CellController):
         routes.append(_Parts(compiled, original, counts := make_counts(original)))
         if compiled.has_control_step:
             routes.append(_ControlStep(compiled, original, counts))
             scale = np.column_stack([counts.gain, counts.offset, counts.top])
-            if not np.array_equal(compiled.constants("count_scale", scale.shape), scale):
-                failures.append("the header's scale of the counts differs from the table's")
+    failures = constant_faults(compiled.library, design.problem.plant.u, scale)
     errors = bench.errors(min(count_steps(design, bench, steps), _MOST_STEPS))
     x, phase, applied = _draw_starts(
         design, max(require_count(runs, "runs"), _FEWEST_RUNS), np.random.default_rng(seed)

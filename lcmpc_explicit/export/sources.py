@@ -83,7 +83,7 @@ def _context(
         "rails": adc and rail_thresholds(adc),
         "hash": controller_hash(controller),
         "claim": claim.headline,
-        "remarks": [*claim.notes, *(f"WARNING: {sentence}" for sentence in claim.warnings)],
+        "remarks": claim.remarks,
     }
     if isinstance(controller, CellController):
         counts = make_counts(controller)

@@ -12,14 +12,17 @@ import numpy as np
 from lcmpc_explicit.control.batch import blank_memory
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.export.compiled import CompiledController
-from lcmpc_explicit.export.exporter import checked_controller
+from lcmpc_explicit.export.compiled_regulator import CompiledRegulator
+from lcmpc_explicit.export.exporter import checked_controller, checked_regulator
 from lcmpc_explicit.export.render import require_prefix
 from lcmpc_explicit.export.routes import check_routes
 from lcmpc_explicit.export.vectors import state_vectors
 from lcmpc_explicit.table import Table
+from lcmpc_explicit.verify.regulation import verify_regulator
 from lcmpc_explicit.verify.verdict import Verification, failed_early
 from lcmpc_explicit.verify.verification import verify_controller
 
+_ADVICE = "the C was edited, or comes from another build or release; export it again"
 _MOST_CELLS = 2**22  # compared one by one; a larger grid is sampled
 
 
@@ -47,6 +50,16 @@ def verify_export(
             "`lcmpc export --target c` in a folder of its own"
         ) from None
     require_prefix(prefix)
+    if kind == "regulator":
+        regulator = checked_regulator(table, max_bytes)
+        exported = CompiledRegulator(regulator, folder, prefix)
+        if not exported.faults:
+            result = verify_regulator(table, regulator, exported, runs, steps, seed)
+        return (
+            failed_early(table.path, kind, seed, exported.faults, [_ADVICE])
+            if exported.faults
+            else result
+        )
     original = checked_controller(table, kind, max_bytes)
     compiled, grid, p = (
         CompiledController(original, folder, prefix),
@@ -73,8 +86,7 @@ def verify_export(
     if not failures:
         failures = check_routes(compiled, original, runs, steps, seed)
     if failures:
-        advice = ["the C was edited, or comes from another build or release; export it again"]
-        return failed_early(table.path, kind, seed, failures, advice)
+        return failed_early(table.path, kind, seed, failures, [_ADVICE])
     result = verify_controller(
         table, compiled, samples=samples, runs=runs, steps=steps, seed=seed, max_bytes=max_bytes
     )

@@ -58,6 +58,12 @@ def output_labels(problem: Problem) -> list[str]:
     return _with_units(problem.plant.outputs, find_units(problem).outputs)
 
 
+def parameter_labels(problem: Problem, names: Iterable[str]) -> list[str]:
+    """The same for these parameters."""
+    parameters, names = parse_toml(text_of(problem))["parameters"], list(names)
+    return _with_units(names, (_unit(parameters[name], parameters) for name in names))
+
+
 def _unit(value: object, parameters: Mapping[str, Any]) -> str:
     """The unit of a lone number or parameter, with any sign; arithmetic is not followed."""
     for _ in range(len(parameters) + 1):

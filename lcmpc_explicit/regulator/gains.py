@@ -14,9 +14,20 @@ from lcmpc_explicit.errors import NoSolutionError
 from lcmpc_explicit.problem.views import constraints
 from lcmpc_explicit.regulator.operating import Operating
 from lcmpc_explicit.regulator.regulator import (
+    ESTIMATOR_DOUBLINGS,
+    INERTIA_DOUBLINGS,
+    INTEGRAL,
+    LEARNING_DOUBLINGS,
+    MOST_ERROR,
+    MOST_LAG,
+    NOMINAL_INERTIA,
     ONE,
+    PLACES,
+    POSITION_DOUBLINGS,
     POSITION_PLACES,
     POSITIONS,
+    SMOOTHING,
+    TARGET_DOUBLINGS,
     Gains,
     Regions,
     Timing,
@@ -26,7 +37,6 @@ _MOST_SEQUENCES = 512  # that one cell's search may have to look at
 _REACH = 12  # the positions span this many units of ripple, along an axis that the switches drive
 _LINEAR = 5  # beyond this many, they count as saturated
 _DEAD_BAND = 0.0015  # of the reference: within it the trim rests, so that a limit cycle can stay
-_LARGEST = 120.0  # of a coefficient, so that it fits 32 bits
 
 
 class Knobs(NamedTuple):
@@ -39,7 +49,8 @@ class Knobs(NamedTuple):
 class _Local(NamedTuple):
     """One region; or all, with a first axis on each field."""
 
-    A: Floats
+    A: Floats  # (n, n), averaged
+    modes_A: Floats  # (m, n, n)
     drift: Floats  # (m, n), at the steady state
     Q: Floats
     P: Floats
@@ -62,29 +73,36 @@ def derive(
     loop, lag = _loop_gains(operating, local, period), float(np.max(local.lag))
 
     # Along the driven axes the table spans the ripple many times; along the rest, the whole lag.
+    reach = _REACH if driven.sum() == 1 else _REACH * 2 // 3
     unit = local.pushes[:, :1] * max(1, period / 5)
     spans = (
-        np.abs(np.linalg.solve(local.axes, local.per_output)) @ (1.5 * loop[:, 0]) + _REACH * unit
+        np.abs(np.linalg.solve(local.axes, local.per_output)) @ (1.5 * loop[:, 0]) + reach * unit
     )
-    basis = local.axes * np.where(driven, _REACH * unit, spans)[:, None] / (POSITIONS // 2)
+    basis = local.axes * np.where(driven, reach * unit, spans)[:, None] / (POSITIONS // 2)
     distance = np.einsum(
         "cuvi,cij,cuvj->uv",
         *[apart := local.drift[:, :, None] - local.drift[:, None], local.P, apart],
     )
     distance = distance / distance.max() + 1e-6 * input_changes(problem.plant.u)
+    model = _sparse_model(operating)
+    doublings = np.log2(4 * np.abs(model[..., 1:]).max(axis=(0, 2)) + 1).astype(np.int64)
     gains = Gains(
-        model=_fixed(_sparse_model(operating)),
+        model=_fixed_rows(model, doublings[:, None]),
+        model_doublings=doublings,
         estimator=_fixed(
-            np.array([_estimator(operating, node, knobs.agility) for node in centres])
+            np.array([_estimator(operating, node, knobs.agility) for node in centres]),
+            ESTIMATOR_DOUBLINGS,
         ),
-        learning=_fixed(_learning(operating, local, period)),
-        inertia_limits=_fixed(_inertia_limits(operating)),
+        learning=_fixed(
+            _learning(operating, local, period) * NOMINAL_INERTIA / ONE, LEARNING_DOUBLINGS
+        ),
+        inertia_limits=_fixed(_inertia_limits(operating), INERTIA_DOUBLINGS),
         regions=operating.regions.astype(np.int64),
-        target=_fixed(_targets(operating, local)),
-        to_position=_fixed(np.linalg.inv(basis) * 2**POSITION_PLACES / ONE),
+        target=_fixed_rows(_targets(operating, local), TARGET_DOUBLINGS),
+        to_position=_fixed(np.linalg.inv(basis) * 2**POSITION_PLACES / ONE, POSITION_DOUBLINGS),
         cell_of=_cells_of_positions(driven, cells / len(found)),
-        linear=np.where(driven, POSITIONS // 2 * _LINEAR // _REACH << POSITION_PLACES, 2**30),
-        loop=np.maximum(_fixed(loop), 1),
+        linear=np.where(driven, POSITIONS // 2 * _LINEAR // reach << POSITION_PLACES, 2**30),
+        loop=_fixed_loop(loop),
         nominal=np.clip(
             _fixed(operating.shares(operating.family.nominal[: len(operating.regions)])), 0, ONE - 1
         ),
@@ -92,14 +110,35 @@ def derive(
     )
     price = local.pushes[:, 0] ** 2 * period**2 / 30  # a first guess
     horizon = int(
-        np.clip(np.log(_MOST_SEQUENCES) / np.log(len(problem.plant.A)) + 1, 2, max(problem.horizon, 2))
+        np.clip(
+            np.log(_MOST_SEQUENCES) / np.log(len(problem.plant.A)) + 1, 2, max(problem.horizon, 2)
+        )
     )
     timing = Timing(horizon, int(min(16 * lag + 30 * period, 20_000)), int(1 / loop[:, 1].min()))
-    return gains, Regions(local.A, local.drift, local.Q, local.P, price, basis), timing
+    # Far along an axis that is not driven, a cell's centre is no real state, and only the averaged
+    # matrix gives a sensible answer there.
+    A = local.modes_A if driven.all() else local.A[:, None].repeat(len(problem.plant.A), axis=1)
+    return gains, Regions(A, local.drift, local.Q, local.P, price, basis), timing
 
 
-def _fixed(values: Floats) -> Ints:
-    return np.round(np.clip(values, -_LARGEST, _LARGEST) * ONE).astype(np.int64)
+def _fixed(values: Floats, doublings: Ints | int = 32 - PLACES) -> Ints:
+    """As 32-bit integers, for products that are doubled this many times; see `Gains`."""
+    return np.round(np.clip(values * 2.0 ** (32 - doublings), 1 - 2**31, 2**31 - 1)).astype(
+        np.int64
+    )
+
+
+def _fixed_rows(rows: Floats, doublings: Ints | int) -> Ints:
+    """The same for rows that begin with a constant."""
+    return np.concatenate([_fixed(rows[..., :1]), _fixed(rows[..., 1:], doublings)], axis=-1)
+
+
+def _fixed_loop(loop: Floats) -> Ints:
+    """The bounds that need not be exact become powers of two."""
+    fixed = np.maximum(_fixed(loop), 2)
+    fixed[:, [SMOOTHING, INTEGRAL]] = _fixed(loop[:, [SMOOTHING, INTEGRAL]], 0)
+    fixed[:, [MOST_LAG, MOST_ERROR]] = 2 ** np.ceil(np.log2(fixed[:, [MOST_LAG, MOST_ERROR]]))
+    return fixed
 
 
 def _energy_weights(models: Floats) -> Floats:
@@ -148,6 +187,7 @@ def _design_region(operating: Operating, node: int, energy: Floats, damping: flo
     )
     return _Local(
         A,
+        np.eye(n) + model[:, :n, 1:],
         drift,
         Q,
         P,
@@ -279,6 +319,7 @@ def _inertia_limits(operating: Operating) -> Floats:
     scale = (parts * nominal).sum(axis=(1, 3)) / np.maximum(
         (parts * parts).sum(axis=(1, 3)), 1e-300
     )
+    scale = np.where(np.abs(scale - 1).max(axis=0) > 0.01, scale, 1)
     return np.column_stack([np.clip(scale.min(axis=0), 0.3, 1), np.clip(scale.max(axis=0), 1, 2)])
 
 

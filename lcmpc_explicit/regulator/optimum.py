@@ -14,7 +14,9 @@ from lcmpc_explicit.exact.model import Model
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.regulator.regulator import POSITION_PLACES, POSITIONS, Gains, Regions
 
-_FAR = 8  # an end cell stands for all errors beyond it too, so it is solved this much further out
+# An end cell stands for all errors beyond it too. They must outweigh those along the axes that are
+# not driven, so it is solved this much further out.
+_FAR = 8
 
 
 class RegionSolver:
@@ -26,7 +28,7 @@ class RegionSolver:
         self._prices = price * input_changes(problem.plant.u)
         model = Model(
             axes=(0,) * n,
-            A=np.array([A] * m),
+            A=np.array(A),
             b=np.array([drift]),
             cycle=np.zeros((1, n)),
             cycle_modes=np.zeros(1, np.int64),
@@ -82,8 +84,9 @@ def solve_table(problem: Problem, regions: Regions, horizon: int, gains: Gains, 
         np.bincount(row, np.arange(POSITIONS) + 0.5) / np.bincount(row) for row in gains.cell_of
     ]
     sides = [side - POSITIONS // 2 for side in sides]
-    for side, fine in zip(sides, gains.linear < POSITIONS << POSITION_PLACES, strict=True):
-        side[[0, -1]] *= _FAR if fine else 1
+    driven = gains.linear < POSITIONS << POSITION_PLACES
+    for i in np.flatnonzero(driven & ~driven.all()):
+        sides[i][[0, -1]] *= _FAR
     centres = np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1)
 
     def solve(region: int) -> Ints:

@@ -18,7 +18,7 @@ class Scaling(NamedTuple):
     """Each array has shape (n,).
 
     A float ``x`` is the count ``int((x - origin) * per_unit + 0.5)``, in float32. The counts from
-    ``first`` to ``last`` lie in the box, at ``((count - first) * times >> shift) + plus``.
+    ``first`` to ``last`` lie in the box, at ``((count - first << shift) * times >> 32) + plus``.
     """
 
     origin: Floats
@@ -46,10 +46,17 @@ def make_scaling(problem: Problem) -> Scaling:
         for end in (first, last)
     )
     span = np.maximum(last - first, 1)
-    shift = np.array([30 - int(ratio).bit_length() for ratio in (high - low) // span])
+    shift = np.array([30 - int(count).bit_length() for count in span])
     origin, per_unit = np.array([adc.offset, 1 / adc.gain], np.float32)
     return Scaling(
-        origin, per_unit, top, first, last, (np.maximum(high - low, 0) << shift) // span, shift, low
+        origin,
+        per_unit,
+        top,
+        first,
+        last,
+        (np.maximum(high - low, 0) << 32 - shift) // span,
+        shift,
+        low,
     )
 
 
@@ -59,9 +66,8 @@ def shares_of_counts(scaling: Scaling, counts: Ints) -> Ints:
     shares = np.empty(counts.shape, np.int64)
     for s, i in np.ndindex(counts.shape):
         if scaling.first[i] <= counts[s, i] <= scaling.last[i]:
-            shares[s, i] = (
-                (counts[s, i] - scaling.first[i]) * scaling.times[i] >> scaling.shift[i]
-            ) + scaling.plus[i]
+            above = counts[s, i] - scaling.first[i] << scaling.shift[i]
+            shares[s, i] = (above * scaling.times[i] >> 32) + scaling.plus[i]
         else:
             shares[s, i] = -OUTSIDE if 0 <= counts[s, i] <= scaling.top[i] else -INVALID
     return shares

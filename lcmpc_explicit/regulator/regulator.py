@@ -19,13 +19,18 @@ from lcmpc_explicit.certify.shield import Shield
 UNCERTIFIED, OUTSIDE, INVALID, SAFE = 1, 2, 3, 4  # as in `Status`
 PLACES = 24
 ONE = 1 << PLACES
-POSITIONS, POSITION_PLACES = 256, 10  # an error's coordinate is a position, with binary places
+POSITIONS, POSITION_PLACES = 256, 6  # an error's coordinate is a position, with binary places
 
 
 class Gains(NamedTuple):
-    """The integers of one step."""
+    """The integers of one step.
+
+    A sum of products is cut to its upper 32 bits, which a processor has at once, and then doubled
+    some number of times. So a gain has 32 binary places less that number; a constant has `PLACES`.
+    """
 
     model: Ints  # (m, n + ny, 1 + n + k + k n): the state's change and the outputs' errors
+    model_doublings: Ints  # (n + ny,)
     estimator: Ints  # (c, k, n): a condition's change, from the errors of the last prediction
     learning: Ints  # (c, n): the same for each state's inertia, its L or C over the nominal one
     inertia_limits: Ints  # (n, 2)
@@ -39,19 +44,25 @@ class Gains(NamedTuple):
     substitutes: Ints  # (m, m): each mode, then the others from the most like it to the least
 
 
+# The doublings of the other gains, and of the products of two variables.
+ESTIMATOR_DOUBLINGS, TARGET_DOUBLINGS, POSITION_DOUBLINGS = 8, 6, 4
+INERTIA_DOUBLINGS, LEARNING_DOUBLINGS, PRODUCT_DOUBLINGS = 3, 10, 8
+NOMINAL_INERTIA = 1 << 32 - INERTIA_DOUBLINGS
+
 # The columns of `Gains.loop`.
 MOST_LAG, SLEW, SMOOTHING, MOST_ERROR, DEAD_BAND, INTEGRAL = range(6)
 MOST_TRIM = ONE // 4
+MOST_MISS = ONE // 8  # a prediction's error counts for no more, so that nothing overflows
 
 
 class Regions(NamedTuple):
     """Each operating region's MPC problem, in the error ``e`` from its steady state.
 
-    Under mode u, ``e+ = A e + drift[u]``. A sample costs ``e' Q e``, each input that changes
+    Under mode u, ``e+ = A[u] e + drift[u]``. A sample costs ``e' Q e``, each input that changes
     costs ``price``, and the last error ``e' P e``. A position s is the error ``basis s``.
     """
 
-    A: Floats  # (c, n, n)
+    A: Floats  # (c, m, n, n)
     drift: Floats  # (c, m, n)
     Q: Floats  # (c, n, n)
     P: Floats  # (c, n, n)

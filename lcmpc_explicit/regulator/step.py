@@ -16,18 +16,26 @@ from lcmpc_explicit.problem.family import family_of
 from lcmpc_explicit.regulator.readings import make_scaling, set_point_shares, shares_of_floats
 from lcmpc_explicit.regulator.regulator import (
     DEAD_BAND,
+    ESTIMATOR_DOUBLINGS,
+    INERTIA_DOUBLINGS,
     INTEGRAL,
     INVALID,
+    LEARNING_DOUBLINGS,
     MOST_ERROR,
     MOST_LAG,
+    MOST_MISS,
     MOST_TRIM,
+    NOMINAL_INERTIA,
     ONE,
     PLACES,
+    POSITION_DOUBLINGS,
     POSITION_PLACES,
     POSITIONS,
+    PRODUCT_DOUBLINGS,
     SAFE,
     SLEW,
     SMOOTHING,
+    TARGET_DOUBLINGS,
     UNCERTIFIED,
     Gains,
     Regulator,
@@ -77,7 +85,7 @@ class Stepper:
         self._tables = _Tables(
             np.array(regulator.mode.shape[1:-1]),
             *regulator.rows,
-            np.array(shield.grid.cells),
+            np.array(shield.reading_grid.cells),
             shield.axis,
             shield.start,
             shield.allowed,
@@ -87,7 +95,7 @@ class Stepper:
         """The memory of runs that have not begun."""
         memory = np.zeros((runs, self.memory_size), np.int64)
         memory[:, STATUS], memory[:, self.conditions] = INVALID, self._gains.nominal
-        memory[:, self._inertia] = ONE
+        memory[:, self._inertia] = NOMINAL_INERTIA
         return memory
 
     def give_set_points(self, memory: Ints, conditions: Floats) -> None:
@@ -161,9 +169,7 @@ def _step_one(
         wanted = _look_up(gains, tables, memory.head[REGION], position, last)
     mode = _apply_shield(gains, tables, x, max(applied, 0), wanted, trusted)
     memory.head[STATUS], memory.head[LAST] = (UNCERTIFIED, wanted) if mode < 0 else (SAFE, mode)
-    _predict(
-        gains.model[memory.head[LAST] if applied < 0 else applied], x, memory, work[0], work[1]
-    )
+    _predict(gains, memory.head[LAST] if applied < 0 else applied, x, memory, work[0], work[1])
     for j in range(len(gains.loop)):
         _follow_reference(gains.loop[j], work[1, j], running, follows, memory, j)
     return memory.head[LAST]
@@ -185,15 +191,27 @@ def _views(row: Ints, n: int, k: int, ny: int) -> _Memory:
 
 @step
 def _clamp(value: int, most: int) -> int:
-    return min(max(value, -most), most)
+    """With this range, a bound that is a power of two takes a processor one instruction."""
+    return min(max(value, -most), most - 1)
 
 
 @step
-def _weigh(row: Ints, values: Ints) -> int:
+def _times(gain: int, value: int, doublings: int) -> int:
+    return gain * value >> 32 << doublings
+
+
+@step
+def _times_inertia(gains: Gains, memory: _Memory, i: int, value: int) -> int:
+    known = gains.inertia_limits[i, 0] == gains.inertia_limits[i, 1]
+    return value if known else _times(memory.inertia[i], value, INERTIA_DOUBLINGS)
+
+
+@step
+def _weigh(row: Ints, values: Ints, doublings: int) -> int:
     total = 0
     for i in range(len(row)):
         total += row[i] * values[i]
-    return total >> PLACES
+    return total >> 32 << doublings
 
 
 @step
@@ -204,13 +222,15 @@ def _estimate(gains: Gains, x: Ints, memory: _Memory, miss: Ints) -> None:
     """
     region = memory.head[REGION]
     for i in range(len(x)):
-        miss[i] = (memory.inertia[i] * (x[i] - memory.last_state[i]) >> PLACES) - memory.change[i]
-        more = gains.learning[region, i] * (miss[i] if memory.change[i] < 0 else -miss[i]) >> PLACES
+        moved = _times_inertia(gains, memory, i, x[i] - memory.last_state[i])
+        miss[i] = min(max(moved - memory.change[i], -MOST_MISS), MOST_MISS - 1)
+        signed = miss[i] if memory.change[i] < 0 else -miss[i]
+        more = _times(gains.learning[region, i], signed, LEARNING_DOUBLINGS)
         least, most = gains.inertia_limits[i, 0], gains.inertia_limits[i, 1]
         memory.inertia[i] = min(max(memory.inertia[i] + more, least), most)
     for c in range(len(memory.conditions)):
-        moved = memory.conditions[c] + _weigh(gains.estimator[region, c], miss)
-        memory.conditions[c] = min(max(moved, 0), ONE - 1)
+        more = _weigh(gains.estimator[region, c], miss, ESTIMATOR_DOUBLINGS)
+        memory.conditions[c] = min(max(memory.conditions[c] + more, 0), ONE - 1)
 
 
 @step
@@ -219,17 +239,19 @@ def _locate(
 ) -> bool:
     """Find the region and the error's position; true if the switches can still follow a change."""
     k, region, follows = len(memory.conditions), 0, True
-    values[0] = ONE
     for c in range(k):
-        values[1 + c] = memory.conditions[c]
+        values[c] = memory.conditions[c]
         region = region * gains.regions[c] + (memory.conditions[c] * gains.regions[c] >> PLACES)
     for j in range(len(memory.ramp)):
-        values[1 + k + j] = memory.ramp[j] + memory.trim[j]
+        values[k + j] = memory.ramp[j] + memory.trim[j]
     memory.head[REGION] = region
     for i in range(len(x)):
-        error[i] = (x[i] - _weigh(gains.target[region, i], values)) * memory.inertia[i] >> PLACES
+        target = gains.target[region, i, 0] + _weigh(
+            gains.target[region, i, 1:], values, TARGET_DOUBLINGS
+        )
+        error[i] = _times_inertia(gains, memory, i, x[i] - target)
     for i in range(len(x)):
-        position[i] = _weigh(gains.to_position[region, i], error)
+        position[i] = _weigh(gains.to_position[region, i], error, POSITION_DOUBLINGS)
         follows &= abs(position[i]) <= gains.linear[i]
     return follows
 
@@ -248,10 +270,10 @@ def _apply_shield(
     gains: Gains, tables: _Tables, x: Ints, held: int, wanted: int, trusted: bool
 ) -> int:
     """The allowed mode that is most like the one wanted; -1 if none is proven to be safe."""
-    line, along = 0, x[tables.shield_axis] * tables.shield_cells[tables.shield_axis] >> PLACES
+    line, along = 0, (x[tables.shield_axis] >> 8) * tables.shield_cells[tables.shield_axis] >> 16
     for i in range(len(x)):
         if i != tables.shield_axis:
-            line = line * tables.shield_cells[i] + (x[i] * tables.shield_cells[i] >> PLACES)
+            line = line * tables.shield_cells[i] + ((x[i] >> 8) * tables.shield_cells[i] >> 16)
     if trusted or tables.start[line, held, 0] <= along <= tables.start[line, held, 1]:
         for u in gains.substitutes[wanted]:
             if tables.allowed[line, held, u, 0] <= along <= tables.allowed[line, held, u, 1]:
@@ -260,20 +282,21 @@ def _apply_shield(
 
 
 @step
-def _predict(model: Ints, x: Ints, memory: _Memory, values: Ints, errors: Ints) -> None:
-    """The model is linear in 1, the state, the conditions, and the products of those two."""
-    n, k = len(x), len(memory.conditions)
-    values[0] = ONE
+def _predict(gains: Gains, mode: int, x: Ints, memory: _Memory, values: Ints, errors: Ints) -> None:
+    """The model is linear in the state, the conditions, and the products of those two."""
+    n, k, model = len(x), len(memory.conditions), gains.model[mode]
     for i in range(n):
-        values[1 + i] = memory.last_state[i] = x[i]
+        values[i] = memory.last_state[i] = x[i]
     for c in range(k):
-        values[1 + n + c] = memory.conditions[c]
+        values[n + c] = memory.conditions[c]
         for i in range(n):
-            values[1 + n + k + c * n + i] = memory.conditions[c] * x[i] >> PLACES
-    for i in range(n):
-        memory.change[i] = _weigh(model[i], values)
-    for j in range(len(model) - n):
-        errors[j] = _weigh(model[n + j], values)
+            values[n + k + c * n + i] = _times(memory.conditions[c], x[i], PRODUCT_DOUBLINGS)
+    for row in range(len(model)):
+        found = model[row, 0] + _weigh(model[row, 1:], values, gains.model_doublings[row])
+        if row < n:
+            memory.change[row] = found
+        else:
+            errors[row - n] = found
 
 
 @step
@@ -281,12 +304,10 @@ def _follow_reference(
     loop: Ints, error: int, running: bool, follows: bool, memory: _Memory, j: int
 ) -> None:
     """The ramp keeps the target near the output, and the trim removes what error is left."""
-    if not running:
-        memory.mean[j], memory.trim[j] = 0, 0
-    ramp = error - _clamp(error - memory.ramp[j], loop[MOST_LAG] if running else 0)
+    ramp = error - _clamp(error - memory.ramp[j], loop[MOST_LAG]) if running else error
     memory.ramp[j] = ramp = ramp - _clamp(ramp, loop[SLEW])
     if ramp == 0 and follows:
-        mean = memory.mean[j] + ((error - memory.mean[j]) * loop[SMOOTHING] >> PLACES)
+        mean = memory.mean[j] + _times(loop[SMOOTHING], error - memory.mean[j], 0)
         memory.mean[j] = mean = _clamp(mean, loop[MOST_ERROR])
-        change = (mean - _clamp(mean, loop[DEAD_BAND])) * loop[INTEGRAL] >> PLACES
+        change = _times(loop[INTEGRAL], mean - _clamp(mean, loop[DEAD_BAND]), 0)
         memory.trim[j] = _clamp(memory.trim[j] - change, MOST_TRIM)

@@ -19,7 +19,8 @@ from lcmpc_explicit.regulator.step import Stepper
 
 _FIRST = Knobs(damping=0.06, agility=0.12)
 _FACTORS = Knobs(damping=2.5, agility=2.0)
-_AIM, _MOST = 0.92, 0.96  # of the limit on the switching frequency; other plants may switch more
+# Shares of the limit on the switching frequency; plants that are not tried may switch more.
+_AIM, _MOST, _LAST = 0.91, 0.95, 0.965
 _MOST_STEPS = 4000  # of one stretch of a trial
 _STEADY_WORK = 500_000  # samples that one steady trial simulates, about
 
@@ -68,12 +69,18 @@ class Tuner:
                 if best is not began:
                     break
         regulator = self._choose_prices(best.tuned.regulator, 7, 0.9).regulator
-        for _ in range(6):  # a region's own plants may spend time in its neighbours
-            figures = self._run_steady(regulator, 1.0)
-            if not (over := figures.frequency > 0.985 * self._frequency).any():
-                return Tuned(regulator, _worst(figures))
+        rng, shape = (
+            np.random.default_rng(0),
+            (*self._operating.around.shape, len(self._operating.regions)),
+        )
+        for left in range(8, -1, -1):  # a region's own plants may spend time in its neighbours
+            reaches = 1.0, rng.random(shape), np.minimum(2 * rng.random(shape), 1)
+            found = zip(*(self._run_steady(regulator, reach) for reach in reaches), strict=True)
+            figures = SteadyFigures(*(np.max(part, axis=0) for part in found))
+            if not (over := figures.frequency > _LAST * self._frequency).any() or not left:
+                break
             regulator = self._priced(regulator, regulator.regions.price * np.where(over, 1.15, 1))
-        return Tuned(regulator, _worst(self._run_steady(regulator, 1.0)))
+        return Tuned(regulator, _worst(figures))
 
     def _try(self, knobs: Knobs, markup: Floats, rounds: int) -> _Trial:
         gains, regions, timing = derive(self._operating, self._period, knobs, self._cells)
@@ -128,14 +135,15 @@ class Tuner:
         x = self._problem.lower + x * operating.extent
         return x.repeat(points.shape[1], axis=0), points.reshape(-1, points.shape[2])
 
-    def _run_steady(self, regulator: Regulator, reach: float) -> SteadyFigures:
+    def _run_steady(self, regulator: Regulator, reach: float | Floats) -> SteadyFigures:
         """Each region's worst figures, at its centre and ``reach`` of the way to each corner."""
         operating, window = self._operating, int(80 * self._period)
-        shares, x = (
-            np.concatenate(
-                reach * at[operating.around] + (1 - reach) * at[operating.around[:, -1:]]
-            )
-            for at in (operating.nodes, operating.steady[0])
+        centres = operating.around[:, -1:]
+        shares = np.concatenate(
+            reach * operating.nodes[operating.around] + (1 - reach) * operating.nodes[centres]
+        )
+        x: Floats = (
+            np.concatenate(operating.steady[0][operating.around] + operating.steady[0][centres]) / 2
         )
         steps = min(regulator.timing.settling, _MOST_STEPS) + window
         x, points = self._starts(shares, x, max(2, _STEADY_WORK // (steps * len(x))))

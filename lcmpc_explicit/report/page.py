@@ -12,13 +12,17 @@ import jinja2
 from matplotlib.figure import Figure
 
 from lcmpc_explicit.export.claim import state_claim
+from lcmpc_explicit.export.regulator import regulator_claim, regulator_sources
 from lcmpc_explicit.export.sources import Sources, c_sources, verilog_sources
 from lcmpc_explicit.problem.units import output_labels, state_labels
 from lcmpc_explicit.report.maps import plot_design, plot_differences, plot_proven, plot_switching
+from lcmpc_explicit.report.regulation import draw_maps, draw_start, draw_step
 from lcmpc_explicit.report.waves import plot_run, plot_spectrum
-from lcmpc_explicit.store.describe import table_section
+from lcmpc_explicit.store.describe import describe_family, table_section
 from lcmpc_explicit.table import Table, catalog_of
 from lcmpc_explicit.verify.comparison import run_rows
+from lcmpc_explicit.verify.datasheet import DataSheet
+from lcmpc_explicit.verify.experiments import Experiments
 from lcmpc_explicit.verify.run import Run, simulate
 from lcmpc_explicit.verify.verdict import Verification, findings, replay_command
 from lcmpc_explicit.verify.verification import verify_table
@@ -35,7 +39,11 @@ def write_report(
 ) -> Verification:
     """Verify a controller and write the page. For a rejected proof it has no figures."""
     result, problem = verify_table(table, controller=controller, seed=seed), table.problem
-    pictures, runs = _draw_maps(table, result.controller) if result.closed_loop else [], []
+    pictures, runs = [], []
+    if result.data_sheet:
+        pictures = _draw_regulator(table, result.data_sheet, seed)
+    elif result.closed_loop:
+        pictures = _draw_maps(table, result.controller)
     if result.worst:
         runs = [_replay(table, result, kind) for kind in (result.controller, "exact", "standard")]
         pictures += _draw_runs(table, result, runs)
@@ -48,11 +56,12 @@ def write_report(
         states=state_labels(problem),
         outputs=output_labels(problem),
         result=result,
+        family=describe_family(problem),
         findings=findings(result),
         replays=[(run["reason"], replay_command(result, run)) for run in result.worst],
         pictures=pictures,
         runs=runs and run_rows([run.summary() for run in runs]),
-        export=_export_figures(table) if result.closed_loop else None,
+        export=_export_figures(table, result.controller) if result.closed_loop else None,
         facts=table_section(catalog_of(table).store),
     )
     Path(path).parent.mkdir(parents=True, exist_ok=True)
@@ -88,6 +97,31 @@ def _draw_maps(table: Table, kind: str) -> list[_Picture]:
     ]
 
 
+def _draw_regulator(table: Table, sheet: DataSheet, seed: int) -> list[_Picture]:
+    problem, regulator = table.problem, catalog_of(table).regulator()
+    experiments, pictures = Experiments(regulator, regulator.stepper, seed), []
+    if problem.ranges:
+        caption = (
+            "Simulated, with noise. Each figure is the worst over the corners of the tolerances."
+        )
+        pictures.append(
+            _Picture("Steady state over the ranges", caption, _embed(draw_maps(problem, sheet)))
+        )
+    for c, name in enumerate(problem.ranges):
+        caption = "Simulated, with all else nominal. The table above has the worst case."
+        pictures.append(_Picture(f"A step of {name}", caption, _embed(draw_step(experiments, c))))
+    return [
+        *pictures,
+        _Picture("Start-up", "Simulated, on the nominal plant.", _embed(draw_start(experiments))),
+        _Picture(
+            "Where a start is SAFE",
+            "Proven, for every plant in the ranges and tolerances. The black line is the nominal "
+            "cycle.",
+            _embed(plot_proven(table)),
+        ),
+    ]
+
+
 def _replay(table: Table, result: Verification, kind: str, steps: int | None = None) -> Run:
     x, phase = result.worst[0]["state"], result.worst[0]["phase"]
     return simulate(table, x, phase=phase, controller=kind, steps=steps, seed=result.seed)
@@ -111,8 +145,14 @@ def _draw_runs(table: Table, result: Verification, runs: list[Run]) -> list[_Pic
     ]
 
 
-def _export_figures(table: Table) -> Sources | None:
+def _export_figures(table: Table, kind: str) -> Sources | None:
     catalog = catalog_of(table)
+    if kind == "regulator":
+        regulator = catalog.regulator()
+        verilog = regulator_sources(
+            regulator, "lcmpc", regulator_claim(catalog.store, regulator), "verilog"
+        )
+        return verilog._replace(bytes=regulator.figures.bytes)
     if not catalog.store.stored_kinds:
         return None
     tree = catalog.get("tree")

@@ -21,7 +21,8 @@ def plot_run(run: Run, *others: Run) -> Figure:
     figure = Figure(figsize=(9, 1.7 * len(names) + 1.6), layout="constrained")
     axes = figure.subplots(len(names) + 1, sharex=True)
     for i, name in enumerate(names):
-        axes[i].plot(run.time[:-1], design.cycle.states[run.phases, i], c="0.8", label="cycle")
+        if run.controller != "regulator":
+            axes[i].plot(run.time[:-1], design.cycle.states[run.phases, i], c="0.8", label="cycle")
         axes[i].set_ylabel(plain(name))
         for each in (run, *others):
             axes[i].plot(each.time, each.states[:, i], lw=1, label=each.controller)

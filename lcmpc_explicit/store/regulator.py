@@ -15,7 +15,7 @@ from lcmpc_explicit.regulator.regulator import POSITIONS, Gains, Regions, Regula
 from lcmpc_explicit.store.figures import CheckedRegulator, RegulatorFigures
 
 _RUNS = {
-    "invariant": ("line", "held", "end"),
+    "invariant": ("fine-line", "held", "end"),
     "start": ("line", "held", "end"),
     "allowed": ("line", "held", "mode", "end"),
 }
@@ -37,6 +37,7 @@ def regulator_attributes(checked: CheckedRegulator) -> dict[str, Any]:
     regulator, shield = checked.regulator, checked.regulator.shield
     return asdict(checked.figures) | {
         "cells": list(shield.grid.cells),
+        "reading_cells": list(shield.reading_grid.cells),
         "axis": shield.axis,
         "cuts": shield.cuts,
         "gains": {name: part.tolist() for name, part in regulator.gains._asdict().items()},
@@ -55,9 +56,13 @@ def read_regulator(
 ) -> Regulator:
     """Raises a ValueError unless every index that a step forms stays within its array."""
     (m, ny, n), k, mode = problem.plant.C.shape, len(problem.ranges), read("regulator/mode")
-    c, grid = len(mode), Grid(problem.lower, problem.upper, tuple(about["cells"]))
+    grid, reading_grid = (
+        Grid(problem.lower, problem.upper, tuple(about[key])) for key in ("cells", "reading_cells")
+    )
+    c = len(mode)
     shapes = {
         "model": (m, n + ny, 1 + n + k + k * n),
+        "model_doublings": (n + ny,),
         "estimator": (c, k, n),
         "regions": (k,),
         "learning": (c, n),
@@ -77,7 +82,8 @@ def read_regulator(
         }
     )
     sizes = {
-        "line": grid.size // grid.cells[about["axis"]],
+        "fine-line": grid.size // grid.cells[about["axis"]],
+        "line": reading_grid.size // reading_grid.cells[about["axis"]],
         "held": m if problem.hardware.delay else 1,
         "mode": m,
         "end": 2,
@@ -97,7 +103,7 @@ def read_regulator(
         **{name: np.array(values, float) for name, values in about["regions"].items()}
     )
     return Regulator(
-        Shield(grid, about["axis"], about["cuts"], *runs),
+        Shield(grid, reading_grid, about["axis"], about["cuts"], *runs),
         gains,
         regions,
         Timing(**about["timing"]),

@@ -110,7 +110,7 @@ class Experiments:
         )
 
     def step_runs(self, points: Floats, c: int) -> tuple[Traces, list[int]]:
-        """Step range ``c`` from its least to its most and back; and the lengths of the stretches."""
+        """Step range ``c`` from its least to its most and back; and each stretch's length."""
         stretches = np.tile(points, (3, 1, 1))
         stretches[:, :, c] = np.array(
             [self._family.lower[c], self._family.upper[c], self._family.lower[c]]
@@ -126,7 +126,7 @@ class Experiments:
         return self._run(points[None], [self._timing.start + self._timing.settling])
 
     def jump(self, runs: int, steps: int) -> Faults:
-        """From SAFE starts, with each range and part jumping between its ends, at the worst noise."""
+        """From SAFE starts, with each range and part jumping between its ends, in full noise."""
         problem, rng, family = self.problem, self._rng, self._family
         x = rng.uniform(problem.lower, problem.upper, (50 * runs, len(problem.lower)))
         x = x[self._controller.regulator.shield.starts_safely(x)][:runs]

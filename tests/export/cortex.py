@@ -18,7 +18,7 @@ class Cortex:
         def tool(name, *words):
             return subprocess.check_output([f"arm-none-eabi-{name}", *words], cwd=folder, text=True)
 
-        link = ["-nostdlib", "-Wl,-Ttext=0x1000,-e,lcmpc_lookup"]
+        link = ["-nostdlib", "-Wl,-Ttext=0x1000,-e,0"]
         tool("gcc", *FLAGS, optimise, *link, "lcmpc.c", "-o", "m4.elf")
         tool("objcopy", "-O", "binary", "-j", ".text", "-j", ".rodata", "m4.elf", "m4.bin")
         tool("gcc", *FLAGS, optimise, "-c", "lcmpc.c", "-o", "m4.o")
@@ -37,15 +37,21 @@ class Cortex:
 
     def call(self, name, values, phase):
         """The mode, the status and the instructions executed."""
-        self.cpu.mem_write(RAM, np.asarray(values).tobytes())
+        return self._run(name, values, RAM, int(phase), RAM + 256, 0)
+
+    def init(self):
+        """Ready a regulator's state, which lies at RAM + 512."""
+        self._run("lcmpc_init", [], RAM + 512, 0, 0, 0)
+
+    def control(self, name, values, applied):
+        """The same as `call`, for a control step."""
+        return self._run(name, values, RAM + 512, RAM, int(applied), RAM + 256)
+
+    def _run(self, name, values, *arguments):
+        self.cpu.mem_write(RAM, np.asarray(values).tobytes() + b"\0")
         self.cpu.mem_write(RAM + 256, b"\xff")
-        registers = {
-            "R0": RAM,
-            "R1": int(phase),
-            "R2": RAM + 256,
-            "SP": RAM + 60000,
-            "LR": STOP | 1,
-        }
+        registers = {f"R{k}": value for k, value in enumerate(arguments)}
+        registers |= {"SP": RAM + 60000, "LR": STOP | 1}
         for register, value in registers.items():
             self.cpu.reg_write(getattr(arm, f"UC_ARM_REG_{register}"), value)
         self.instructions = 0

@@ -54,18 +54,4 @@ status[k] = {{ x }}_control(({{ x }}_state *)memory + k, input, mode[k], mode + 
 #endif
 {% endif %}
 
-void switch_values(double *values)
-{
-    unsigned u, i;
-    for (u = 0; u < {{ X }}_MODES; u++)
-        for (i = 0; i < {{ X }}_INPUTS; i++) *values++ = {{ x }}_inputs[u][i];
-}
-#if defined({{ X }}_GAIN_0)
-
-void count_scale(double *values)
-{
-{% for i in range(n) %}
-    *values++ = {{ X }}_GAIN_{{ i }}, *values++ = {{ X }}_OFFSET_{{ i }}, *values++ = {{ X }}_TOP_{{ i }};
-{% endfor %}
-}
-#endif
+{% include "constants.c" %}

@@ -51,6 +51,7 @@ extern "C" {
 #define {{ X }}_UNCERTIFIED 1 /* a mode, without proof */
 #define {{ X }}_OUTSIDE 2     /* outside the table: no mode */
 #define {{ X }}_INVALID 3     /* NaN, infinity, or a phase, mode or count out of range: no mode */
+#define {{ X }}_PROVEN {{ X }}_CERTIFIED
 
 /* The values of ({{ plant.inputs | join(", ") | comment }}) in each mode. */
 extern const {{ "int16_t" if whole_inputs else "float" }} {{ x }}_inputs[{{ X }}_MODES][{{ X }}_INPUTS];

@@ -1,0 +1,42 @@
+{% set floats = (scaling.top + (adc.offset / adc.gain) | abs).max() < 2 ** 20 %}
+{% set at = n + set_points | length %}
+/* {{ mark }}; do not edit.
+ * Run this on the target. Define LCMPC_NO_MAIN to call {{ x }}_selftest() from your own main. */
+#include "../{{ x }}.h"
+
+int {{ x }}_selftest(void);
+
+/* One run. Each row: the counts, any set points, the mode in force, the mode (-1 for none), the status. */
+static const int32_t steps[][{{ at + 3 }}] = {{ vectors | initializer }};
+
+/* The number of vectors that fail. */
+int {{ x }}_selftest(void)
+{
+    {{ x }}_state state{{ ", copy" if floats }};
+    int failed = 0;
+    unsigned k;
+    {{ x }}_init(&state, 0);
+    for (k = 0; k < sizeof steps / sizeof steps[0]; k++) {
+        const int32_t *row = steps[k];
+        uint8_t mode = 255;
+{% for set_point in set_points %}
+        failed += {{ x }}_set_point_share(&state, {{ loop.index0 }}, row[{{ n + loop.index0 }}]) != 0;
+{% endfor %}
+{% if floats %}
+        if (row[{{ at + 2 }}] != {{ X }}_INVALID) { /* a float holds these counts well enough to agree */
+            const float x[{{ n }}] = { {% for i in range(n) %}(float)({{ X }}_GAIN_{{ i }} * row[{{ i }}] + {{ X }}_OFFSET_{{ i }}), {% endfor %}};
+            copy = state;
+            failed += {{ x }}_control_float(&copy, x, (uint8_t)row[{{ at }}], &mode) != row[{{ at + 2 }}] || mode != (uint8_t)row[{{ at + 1 }}];
+        }
+{% endif %}
+        failed += {{ x }}_control(&state, row, (uint8_t)row[{{ at }}], &mode) != row[{{ at + 2 }}] || mode != (uint8_t)row[{{ at + 1 }}];
+    }
+    return failed;
+}
+
+#ifndef LCMPC_NO_MAIN
+int main(void)
+{
+    return {{ x }}_selftest() != 0;
+}
+#endif
