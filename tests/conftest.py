@@ -2,10 +2,12 @@ import functools
 import os
 from pathlib import Path
 
+import filelock
 import pytest
 from hypothesis import HealthCheck, settings
 
 import lcmpc_explicit as lc
+from lcmpc_explicit.problem import example_text, load_problem
 
 pytest_plugins = ["tests.building", "tests.designing"]
 
@@ -51,6 +53,25 @@ def table_of(design_of, tmp_path_factory):
     return build
 
 
+@pytest.fixture(scope="session")
+def regulator_of(design_of, tmp_path_factory):
+    """The table of a problem with ranges, built once for all workers."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if os.environ.get("PYTEST_XDIST_WORKER") else folder
+
+    @functools.cache
+    def build(name):
+        path = folder / f"{name}.zarr"
+        with filelock.FileLock(folder / f"{name}.lock"):
+            return (
+                lc.open_table(path)
+                if path.exists()
+                else lc.build_table(design_of(name), path, cells=8)
+            )
+
+    return build
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     """CI installs every tool, so a skip there is a failure."""
@@ -58,3 +79,19 @@ def pytest_runtest_makereport():
     if report.skipped and os.environ.get("CI"):
         report.outcome = "failed"
     return report
+
+
+@pytest.fixture
+def edited(tmp_path):
+    """Load an example after replacing pieces of its text."""
+
+    def load(name, edits=(), *, append="", encoding="utf-8", newline="\n"):
+        text = example_text(name)
+        for old, new in dict(edits).items():
+            assert old in text
+            text = text.replace(old, new)
+        path = tmp_path / "edited.toml"
+        path.write_text(text + append, encoding=encoding, newline=newline)
+        return load_problem(path)
+
+    return load

@@ -31,6 +31,9 @@ class _ConditionError(Exception):
 
 def check_shield(problem: Problem, shield: Shield) -> ProofCheck:
     """Decide whether every SAFE answer of ``shield`` is true of every plant of ``problem``."""
+    sets = (shield.invariant, shield.start, shield.allowed, np.array(shield.grid.cells))
+    if not all(runs.dtype.kind == "i" and 0 <= runs.min() <= runs.max() < 2**16 for runs in sets):
+        return ProofCheck(False, "an index that does not fit the exports' 16 bits")
     if not (shield.start[..., 0] <= shield.start[..., 1]).any():
         return ProofCheck(True, "nothing is claimed")
     enclosure = Enclosure(family_of(problem), shield.cuts)

@@ -46,7 +46,7 @@ class Program:
         self.by_mode: list[Ints] = []
         self._n, self._k, self._ny = len(gains.linear), len(gains.nominal), len(gains.loop)
         self._learns = (np.ptp(gains.inertia_limits, axis=1) > 0).tolist()
-        self.kept: dict[str, int] = {"region": 0}  # from one step to the next, with first values
+        self.kept: dict[str, int] = {"region": 0, "debt": 0}  # between steps, with first values
         self._conditions = [
             self._keep(f"condition{c}", first) for c, first in enumerate(gains.nominal)
         ]

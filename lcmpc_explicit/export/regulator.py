@@ -18,7 +18,7 @@ from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.family import family_of
 from lcmpc_explicit.regulator.bench import run_plants
 from lcmpc_explicit.regulator.readings import set_point_scale, shares_of_counts
-from lcmpc_explicit.regulator.regulator import ONE, PLACES
+from lcmpc_explicit.regulator.regulator import MOST_DEBT, ONE, PLACES
 from lcmpc_explicit.regulator.step import Stepper
 from lcmpc_explicit.store.describe import describe_excess, describe_family
 from lcmpc_explicit.store.reader import Store
@@ -142,6 +142,7 @@ def regulator_sources(
         "set_points": set_points,
         "whole_inputs": bool(((inputs == np.round(inputs)) & (np.abs(inputs) < 2**15)).all()),
         "one": ONE,
+        "most_debt": MOST_DEBT,
         "places": PLACES,
         "hash": regulator_hash(controller),
         "claim": f"SAFE on {claim.coverage:.1%} of the box" + ": NOTHING" * (not claim.coverage),

@@ -22,6 +22,7 @@ from lcmpc_explicit.problem.views import constraints
 # For each range or tolerance, the shares of it at which it is cut, in rising order.
 Cuts = Mapping[str, Sequence[float]]
 _MOST_PIECES = 256
+_UNBOUNDED = 1e6  # of a step
 _FINE = 0.01  # of a step: a remainder that is not worth more pieces
 
 
@@ -77,13 +78,26 @@ class Enclosure:
         )
 
 
-def _matrices(family: Family, cuts: Cuts) -> Affine:
-    """The file's ``[A b]`` over a row of zeros: shape (pieces, m, n + 1, n + 1)."""
-    k, n, sides = len(family.names), len(family.problem.lower), []
+def _sides(family: Family, cuts: Cuts) -> list[Floats]:
+    """Each parameter's pieces (pieces, 2). With the cuts in any order, they cover its range."""
+    sides = []
     for name, least, most in zip(family.names, family.lower, family.upper, strict=True):
         edges = [least, *(least + share * (most - least) for share in cuts.get(name, ())), most]
-        sides.append(list(itertools.pairwise(edges)))  # in any order, these cover least to most
-    low, high = np.array(list(itertools.product(*sides))).T
+        sides.append(np.array(list(itertools.pairwise(edges))))
+    return sides
+
+
+def _widest(family: Family, cuts: Cuts) -> float:
+    """The sum over the parameters of the widest piece, relative to the values in it."""
+    return sum(
+        (np.ptp(side, axis=1) / abs(side).max(axis=1)).max() for side in _sides(family, cuts)
+    )
+
+
+def _matrices(family: Family, cuts: Cuts) -> Affine:
+    """The file's ``[A b]`` over a row of zeros: shape (pieces, m, n + 1, n + 1)."""
+    k, n = len(family.names), len(family.problem.lower)
+    low, high = np.array(list(itertools.product(*_sides(family, cuts)))).T
     slack = 2.0**-50 * (np.abs(low) + np.abs(high))
     point = [
         Affine((low[i] + high[i]) / 2, np.outer(np.eye(k)[i], high[i] - low[i]) / 2, slack[i])
@@ -111,9 +125,9 @@ def choose_cuts(family: Family) -> dict[str, list[float]]:
     def looseness(trial: Cuts) -> float:
         with np.errstate(all="ignore"):
             rest = np.nan_to_num(Enclosure(family, trial).step.rest @ size / unit, nan=np.inf)
-        return float(
-            np.minimum(rest, 1e6).max(axis=1).mean(axis=0).sum() + np.minimum(rest, 1e6).max()
-        )
+        if not rest.max() < _UNBOUNDED:  # then no one cut may help, so narrow the widest piece
+            return _UNBOUNDED * (1e3 + _widest(family, trial))
+        return float(rest.max(axis=1).mean(axis=0).sum() + rest.max())
 
     found = looseness(cuts)
     while found > _FINE and 2 * math.prod(len(one) + 1 for one in cuts.values()) <= _MOST_PIECES:

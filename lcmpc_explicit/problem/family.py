@@ -49,11 +49,30 @@ class Family:
         nominal = [problem.parameters[name] if name in problem.ranges else 1 for name in self.names]
         self.nominal = np.clip(nominal, self.lower, self.upper)
         self.continuous = self._document["plant"].get("time", "continuous") == "continuous"
-        values = self.parameters(list(self.ends().T))
-        if np.ptp(_constant(self._document["plant"]["sample_time"], values)):
-            raise InputError(
-                "[plant] sample_time depends on a range or a tolerance; give it one value"
-            )
+        self._require_fixed_settings()
+
+    def _require_fixed_settings(self) -> None:
+        """The proof has one sample time, one set of limits and one ADC, so none may vary."""
+        overridden, replaced = changes_of(self.problem)
+        varying = {name: name for name in self.names}  # each with the range or tolerance behind it
+        for name, written in self._document["parameters"].items():
+            if name not in overridden and (
+                used := [varying[one] for one in _names(written) if one in varying]
+            ):
+                varying.setdefault(name, used[0])
+        settings = {"[plant] sample_time": self._document["plant"]["sample_time"]}
+        for section in ("constraints", "hardware", "adc"):
+            for key, written in self._document.get(section, {}).items():
+                if (key if section == "constraints" else "hardware") not in replaced:
+                    settings[f"[{section}] {key}"] = written
+        for where, written in settings.items():
+            for name in _names(written):
+                if name in varying:
+                    raise InputError(
+                        f"{where} depends on {varying[name]}, which has a range or a tolerance; "
+                        "write its worst case as a fixed number, and a sensor's tolerance as a "
+                        "measurement_error"
+                    )
 
     @cached_property
     def set_points(self) -> tuple[str, ...]:
@@ -219,6 +238,17 @@ class Family:
 def family_of(problem: Problem) -> Family:
     """The family of a problem that has ranges or tolerances."""
     return Family(problem)
+
+
+def _names(written: Any) -> list[str]:
+    """The names in an expression, or in nested lists of them."""
+    if isinstance(written, list):
+        return [name for entry in written for name in _names(entry)]
+    return (
+        [step.word for step in parse(written) if step.kind == "name"]
+        if isinstance(written, str)
+        else []
+    )
 
 
 def _as_list(value: Any) -> list[Any]:

@@ -366,6 +366,7 @@ class Problem:
         if varies(self):  # the nominal matrices do not say how the plant varies
             document = parse_toml(text_of(self))
             equations = [document["plant"], document["parameters"], document["cycle"]["reference"]]
+            equations.append({name: self.parameters[name] for name in changes_of(self)[0]})
             data["equations"] = "".join(json.dumps(equations, sort_keys=True).split())
         data["plant"]["outputs"] = ["".join(output.split()) for output in self.plant.outputs]
         return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()

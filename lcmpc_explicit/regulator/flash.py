@@ -10,12 +10,12 @@ def fixed_bytes(problem: Problem, regions: int) -> int:
     """A bound on the code and the gains, for gcc at -Os or -O2 on a Cortex-M4F."""
     (m, ny, n), k = problem.plant.C.shape, len(problem.ranges)
     of_region, of_mode = k * n + n * (3 + n + k + ny) + 2 * ny, (n + ny) * (1 + n + k + k * n)
-    code = 700 + 150 * n + 60 * k + 200 * ny + 40 * m + 14 * (of_region + of_mode)
+    code = 750 + 150 * n + 60 * k + 200 * ny + 40 * m + 14 * (of_region + of_mode)
     return (
         code
         + 4 * (regions * of_region + m * of_mode)
         + n * POSITIONS
-        + m * m
+        + 5 * m * m
         + 4 * problem.plant.u.size
     )
 

@@ -11,6 +11,7 @@ from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.certify.shield import noise_bound
 from lcmpc_explicit.cycle.candidates import input_changes
 from lcmpc_explicit.errors import NoSolutionError
+from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.views import constraints
 from lcmpc_explicit.regulator.operating import Operating
 from lcmpc_explicit.regulator.regulator import (
@@ -18,6 +19,7 @@ from lcmpc_explicit.regulator.regulator import (
     INERTIA_DOUBLINGS,
     INTEGRAL,
     LEARNING_DOUBLINGS,
+    MOST_DEBT,
     MOST_ERROR,
     MOST_LAG,
     NOMINAL_INERTIA,
@@ -36,6 +38,8 @@ from lcmpc_explicit.regulator.regulator import (
 _MOST_SEQUENCES = 512  # that one cell's search may have to look at
 _REACH = 12  # the positions span this many units of ripple, along an axis that the switches drive
 _LINEAR = 5  # beyond this many, they count as saturated
+_BURST = 12  # switching periods by which a transient may get ahead of max_switching_frequency
+_PAID = 0.975  # of that limit, so that a finite measurement stays below it too
 _DEAD_BAND = 0.0015  # of the reference: within it the trim rests, so that a limit cycle can stay
 
 
@@ -107,6 +111,7 @@ def derive(
             _fixed(operating.shares(operating.family.nominal[: len(operating.regions)])), 0, ONE - 1
         ),
         substitutes=np.argsort(distance, axis=1, kind="stable"),
+        dues=np.zeros(distance.shape, np.int64),
     )
     price = local.pushes[:, 0] ** 2 * period**2 / 30  # a first guess
     horizon = int(
@@ -119,6 +124,15 @@ def derive(
     # matrix gives a sensible answer there.
     A = local.modes_A if driven.all() else local.A[:, None].repeat(len(problem.plant.A), axis=1)
     return gains, Regions(A, local.drift, local.Q, local.P, price, basis), timing
+
+
+def switching_dues(problem: Problem) -> Ints:
+    """`Gains.dues`. Each switching adds to a debt, which time pays off at the allowed rate."""
+    plant, limit = problem.plant, problem.max_switching_frequency
+    if limit is None:
+        return np.zeros((len(plant.u),) * 2, np.int64)
+    periods = input_changes(plant.u) / (2 * plant.u.shape[1])
+    return _fixed((periods - _PAID * limit * plant.sample_time) / _BURST * MOST_DEBT / ONE)
 
 
 def _fixed(values: Floats, doublings: Ints | int = 32 - PLACES) -> Ints:

@@ -42,6 +42,7 @@ class Gains(NamedTuple):
     loop: Ints  # (ny, 6), see the names below
     nominal: Ints  # (k,): the conditions that a start assumes
     substitutes: Ints  # (m, m): each mode, then the others from the most like it to the least
+    dues: Ints  # (m, m): what going from one mode to another adds to the debt of switchings
 
 
 # The doublings of the other gains, and of the products of two variables.
@@ -51,6 +52,7 @@ NOMINAL_INERTIA = 1 << 32 - INERTIA_DOUBLINGS
 
 # The columns of `Gains.loop`.
 MOST_LAG, SLEW, SMOOTHING, MOST_ERROR, DEAD_BAND, INTEGRAL = range(6)
+MOST_DEBT = ONE  # from this debt on, the last mode is kept wherever the shield allows
 MOST_TRIM = ONE // 4
 MOST_MISS = ONE // 8  # a prediction's error counts for no more, so that nothing overflows
 

@@ -21,6 +21,7 @@ from lcmpc_explicit.regulator.regulator import (
     INTEGRAL,
     INVALID,
     LEARNING_DOUBLINGS,
+    MOST_DEBT,
     MOST_ERROR,
     MOST_LAG,
     MOST_MISS,
@@ -41,7 +42,7 @@ from lcmpc_explicit.regulator.regulator import (
     Regulator,
 )
 
-STATUS, LAST, REGION, _HEAD = range(4)
+STATUS, LAST, REGION, _DEBT, _HEAD = range(5)
 
 
 class _Tables(NamedTuple):
@@ -57,7 +58,7 @@ class _Tables(NamedTuple):
 class _Memory(NamedTuple):
     """Views of one run's row."""
 
-    head: Ints  # the last status, answer and region
+    head: Ints  # the last status, answer and region, and the debt
     conditions: Ints  # (k,)
     inertia: Ints  # (n,)
     last_state: Ints  # (n,)
@@ -167,8 +168,12 @@ def _step_one(
     follows = _locate(gains, x, memory, position, work[0], work[1])
     if wanted < 0:
         wanted = _look_up(gains, tables, memory.head[REGION], position, last)
+    if memory.head[_DEBT] >= MOST_DEBT:
+        wanted = last
     mode = _apply_shield(gains, tables, x, max(applied, 0), wanted, trusted)
     memory.head[STATUS], memory.head[LAST] = (UNCERTIFIED, wanted) if mode < 0 else (SAFE, mode)
+    debt = memory.head[_DEBT] + gains.dues[last, memory.head[LAST]]
+    memory.head[_DEBT] = min(max(debt, 0), 2 * MOST_DEBT - 1)
     _predict(gains, memory.head[LAST] if applied < 0 else applied, x, memory, work[0], work[1])
     for j in range(len(gains.loop)):
         _follow_reference(gains.loop[j], work[1, j], running, follows, memory, j)

@@ -11,7 +11,7 @@ import numpy as np
 from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.certify.shield import Shield
 from lcmpc_explicit.regulator.bench import SteadyFigures, run_plants
-from lcmpc_explicit.regulator.gains import Knobs, derive
+from lcmpc_explicit.regulator.gains import Knobs, derive, switching_dues
 from lcmpc_explicit.regulator.operating import Operating
 from lcmpc_explicit.regulator.optimum import solve_table
 from lcmpc_explicit.regulator.regulator import Regulator
@@ -73,14 +73,19 @@ class Tuner:
             np.random.default_rng(0),
             (*self._operating.around.shape, len(self._operating.regions)),
         )
-        for left in range(8, -1, -1):  # a region's own plants may spend time in its neighbours
+
+        def run_all(regulator: Regulator) -> SteadyFigures:
             reaches = 1.0, rng.random(shape), np.minimum(2 * rng.random(shape), 1)
             found = zip(*(self._run_steady(regulator, reach) for reach in reaches), strict=True)
-            figures = SteadyFigures(*(np.max(part, axis=0) for part in found))
-            if not (over := figures.frequency > _LAST * self._frequency).any() or not left:
+            return SteadyFigures(*(np.max(part, axis=0) for part in found))
+
+        for _ in range(4):  # a region's own plants may spend time in its neighbours
+            if not (over := run_all(regulator).frequency > _LAST * self._frequency).any():
                 break
             regulator = self._priced(regulator, regulator.regions.price * np.where(over, 1.15, 1))
-        return Tuned(regulator, _worst(figures))
+        gains = regulator.gains._replace(dues=switching_dues(self._problem))
+        regulator = replace(regulator, gains=gains)
+        return Tuned(regulator, _worst(run_all(regulator)))
 
     def _try(self, knobs: Knobs, markup: Floats, rounds: int) -> _Trial:
         gains, regions, timing = derive(self._operating, self._period, knobs, self._cells)

@@ -74,6 +74,7 @@ def read_regulator(
         "loop": (ny, 6),
         "nominal": (k,),
         "substitutes": (m, m),
+        "dues": (m, m),
     }
     gains = Gains(
         **{

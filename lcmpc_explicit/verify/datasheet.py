@@ -55,6 +55,8 @@ def sheet_sections(problem: Problem, sheet: DataSheet) -> list[Section]:
         return describe_outputs(problem, values)
 
     def time(seconds: float | None, event: str) -> str:
+        if seconds == 0:
+            return f"stays {event}"
         return f"never {event}" if seconds is None else f"{event} after {_format_seconds(seconds)}"
 
     grid = " x ".join(str(len(values)) for values in sheet["conditions"].values()) or "1"

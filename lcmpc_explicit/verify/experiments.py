@@ -81,6 +81,10 @@ class Experiments:
             part.reshape(*shape, points.shape[1], *part.shape[1:])
             for part in traces.steady(self._window)
         )
+        slowest = min(1 / max(frequency.min() * self._sample_time, 1e-3), 4 * self.period)
+        # A mean over a time that is no whole number of periods keeps some of a large ripple.
+        periods = np.clip((ripple / self.operating.size).max() / (2 * _BAND), 1, 16)
+        self.period = round(max(self.period, slowest) * (periods if periods > 2 else 1))
         worst_mean = np.take_along_axis(mean, np.abs(mean).argmax(axis=-2, keepdims=True), axis=-2)[
             ..., 0, :
         ]

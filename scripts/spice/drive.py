@@ -29,6 +29,7 @@ class Loop:
     def __init__(self, problem, code, probes):
         self.problem, self.code, self.probes = problem, code, probes
         self.phase, self.gates = c.c_uint(0), np.zeros(problem.plant.u.shape[1])
+        self.state = (c.c_int32 * 256)()  # room for any lcmpc_state
         self.rows, self.samples, self.statuses, self.log = [], [], [], []
 
     def on_point(self, point, *_):
@@ -42,10 +43,15 @@ class Loop:
 
     def sample(self, x):
         reading, mode = np.array(x, np.float32), c.c_uint8()
-        if not self.samples and len(self.problem.plant.b) == 1:
-            self.code.lcmpc_start(reading.ctypes, c.byref(self.phase))
-        status = self.code.lcmpc_lookup(reading.ctypes, self.phase, c.byref(mode))
-        if status <= lc.Status.UNCERTIFIED:
+        if hasattr(self.code, "lcmpc_control_float"):  # a regulator
+            if not self.samples:
+                self.code.lcmpc_init(self.state, 0)
+            status = self.code.lcmpc_control_float(self.state, reading.ctypes, 0, c.byref(mode))
+        else:
+            if not self.samples and len(self.problem.plant.b) == 1:
+                self.code.lcmpc_start(reading.ctypes, c.byref(self.phase))
+            status = self.code.lcmpc_lookup(reading.ctypes, self.phase, c.byref(mode))
+        if status not in (lc.Status.OUTSIDE, lc.Status.INVALID):
             self.gates = self.problem.plant.u[mode.value]
         self.phase.value = (self.phase.value + 1) % self.problem.period
         self.samples.append(x)
@@ -90,7 +96,7 @@ def main():
     table = lc.open_table(options.table)
     problem = table.problem
     if problem.hardware.delay or "lcmpc_step" in (options.export / "lcmpc.h").read_text():
-        sys.exit("this driver runs a stateless controller without delay; adapt Loop.sample")
+        sys.exit("this driver runs neither guarded nor a delay; adapt Loop.sample")
     with tempfile.TemporaryDirectory() as scratch:
         build = [
             *find_compiler(),
@@ -112,7 +118,8 @@ def main():
         "circuit_mean": steady.mean(axis=0).tolist(),
         "model_mean": table.design.cycle.states.mean(axis=0).tolist(),
         "highest": np.max(loop.rows, axis=0)[1:].tolist(),
-        "worst_status": max(loop.statuses),
+        "worst_status": max(loop.statuses, key=lambda status: status % lc.Status.SAFE),
+        "means": [part.mean(axis=0).tolist() for part in np.array_split(loop.samples, 8)],
     }
     print(json.dumps(figures))
     if options.plot:

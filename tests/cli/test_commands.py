@@ -23,7 +23,7 @@ def run(capsys, tmp_path, monkeypatch):
 
 
 def test_from_example_to_verified_table(run, tmp_path):
-    assert len(run("examples")["examples"]) == 8
+    assert len(run("examples")["examples"]) == 10
     (tmp_path / "mine.toml").write_text(run("examples two-mode")["text"])
     assert run("design mine.toml --plot d.png")["cycle"]["modes"] == [0, 0, 1]
     assert run("design mine.toml --periods 2..4")
