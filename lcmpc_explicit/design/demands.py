@@ -123,7 +123,10 @@ def describe_demands(problem: Problem, corners: list[Corner]) -> list[str]:
         figures = ["-"] * 3
         if cycle:
             figures = [
-                *(", ".join(f"{v:.3g}" for v in part) for part in (cycle.mean_error, cycle.ripple)),
+                *(
+                    ", ".join(f"{v:.3g}" for v in np.round(part, 12) + 0)
+                    for part in (cycle.mean_error, cycle.ripple)
+                ),
                 f"{cycle.switching_frequency:.0f}",
             ]
         rows.append(
