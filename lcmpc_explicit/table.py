@@ -12,12 +12,14 @@ import joblib
 from numpy.typing import ArrayLike
 
 from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.build.blocking import stored_blocks
 from lcmpc_explicit.build.plan import make_plan, refined
 from lcmpc_explicit.build.progress import Progress
 from lcmpc_explicit.build.proving import stored_certifier
 from lcmpc_explicit.build.regulating import build_regulator
 from lcmpc_explicit.build.sizing import Estimate, estimate
 from lcmpc_explicit.build.steps import write_table
+from lcmpc_explicit.certify.block_checker import check_blocks
 from lcmpc_explicit.certify.checker import ProofCheck, check_proof
 from lcmpc_explicit.certify.performance import Evaluator
 from lcmpc_explicit.certify.shield_checker import check_shield
@@ -65,11 +67,11 @@ class Table:
         return table_warnings(self._store)
 
     def controller(self, kind: str | None = None, *, max_bytes: int | None = None) -> Controller:
-        """A new controller: "regulator", "certified", "tree", "guarded" or "nearest".
+        """A new controller: "regulator", "certified", "tree", "block", "guarded" or "nearest".
 
         The default is "regulator" for a problem with ranges or tolerances, and otherwise
-        "certified". With ``max_bytes``, the best tree or regulator within that much flash is fitted
-        and proven now.
+        "certified". With ``max_bytes``, the best tree, block or regulator within that much flash is
+        fitted and proven now. So is a block controller that the build did not make.
         """
         batch = self._catalog.any_kind(self._proven_kind(kind), max_bytes)
         return (
@@ -79,7 +81,7 @@ class Table:
         )
 
     def check_proof(self, kind: str | None = None) -> ProofCheck:
-        """Recheck the proof of "regulator", "certified" or "tree" from the plant and the arrays.
+        """Recheck the proof of "regulator", "certified", "tree" or "block" from its arrays.
 
         The arrays are judged as they are now, whether or not they match their checksums.
         """
@@ -90,6 +92,8 @@ class Table:
             raise TableError(f"{self.path} was rebuilt since it was opened; open it again")
         if kind == "regulator":
             return check_shield(catalog.store.design.problem, catalog.regulator().regulator.shield)
+        if kind == "block":
+            return check_blocks(catalog.store.design, catalog.blocks().proof)
         return check_proof(catalog.store.design, catalog.proof(kind))
 
     def _proven_kind(self, kind: str | None) -> str:
@@ -116,6 +120,7 @@ def _open_catalog(store: Store) -> Catalog:
         lambda max_bytes: build_regulator(
             store.design, max_bytes, joblib.cpu_count(), Progress(False)
         ),
+        lambda max_bytes: stored_blocks(store.design, max_bytes, joblib.cpu_count()),
     )
 
 
@@ -163,9 +168,10 @@ def build_table(
     adaptive : bool, optional
         Solve large blocks of cells at their corners only, splitting them where it matters.
     certify : bool
-        Also prove and store ``certified``, ``tree`` and, for ranges or tolerances, ``regulator``.
+        Also prove and store ``certified``, ``tree``, ``block`` if those are poor, and
+        ``regulator`` for ranges or tolerances.
     max_bytes : int, optional
-        The flash budget, code included, of the regulator or else of the tree.
+        The flash budget, code included, of the regulator or else of the tree and the block.
     jobs : int, optional
         Threads; by default one for each core.
     scheduler : str, optional

@@ -23,9 +23,10 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def no_advice():
-    """Most tables here are too coarse on purpose; looking for better cells would take minutes."""
+    """Most tables here are too coarse on purpose; mending them would take minutes."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("lcmpc_explicit.build.steps._ADVICE_SECONDS", -1)
+        patch.setattr("lcmpc_explicit.build.steps._ADDS_BLOCKS", False)
         yield
 
 

@@ -3,7 +3,11 @@
 import numpy as np
 from scipy.linalg import expm
 
+from lcmpc_explicit.control.batch import blank_memory
+from lcmpc_explicit.export.compiled import CompiledController
+from lcmpc_explicit.export.counts import make_counts
 from lcmpc_explicit.problem import flow_of
+from lcmpc_explicit.problem.hardware import quantise
 from lcmpc_explicit.table import catalog_of
 
 
@@ -110,3 +114,78 @@ def seen_excess(table, kind, count, steps=40, points=64, seed=0):
         x = np.einsum("kij,kj->ki", problem.plant.A[mode], x) + table.design.b[phase, mode]
         phase = (phase + 1) % problem.period
     return worst
+
+
+def block_starts(table, count, rng):
+    """CERTIFIED readings and phases: anywhere, and just inside the corners of the tree's leaves."""
+    controller, problem = catalog_of(table).get("block"), table.problem
+    grid, found = controller.grid, []
+
+    def certified(x, phase):
+        return controller.decide(x, phase, blank_memory(controller, len(x)))[1] == 0
+
+    while sum(len(x) for x, _ in found) < count:
+        x = rng.uniform(grid.lower, grid.upper, (count, len(grid.cells)))
+        phase = rng.integers(problem.period, size=count)
+        index = grid.index(x[::2])
+        halved = controller.tree.answers(controller.tree.schedule.root[phase[::2]], index)[1]
+        size = np.array(grid.cells) >> halved
+        corner = index // size + 0.5 + rng.choice((-0.4999, 0.4999), index.shape)
+        x[::2] = grid.lower + corner * size * grid.width
+        found.append((x[keep := certified(x, phase)], phase[keep]))
+    chosen = rng.permutation(sum(len(x) for x, _ in found))[:count]
+    return tuple(np.concatenate(part)[chosen] for part in zip(*found, strict=True))
+
+
+def stress_blocks(table, count, steps, seed=0, export=None):
+    """Runs of `block`, or of the control step in an ``export``; their last deviations from the cycle.
+
+    Errors lie at their bounds. Each run keeps their signs for a while, or pushes the state outwards.
+    """
+    rng, problem, design = np.random.default_rng(seed), table.problem, table.design
+    controller, hardware, p = catalog_of(table).get("block"), problem.hardware, problem.period
+    x, phase = block_starts(table, count, rng)
+    memory, proven = blank_memory(controller, count), np.zeros(count, bool)
+    applied, delay = rng.integers(len(problem.plant.A), size=count), hardware.delay
+    if export:
+        compiled, counts, memory = (
+            CompiledController(controller, export, "lcmpc"),
+            make_counts(controller),
+            np.zeros((count, 4), "i4"),
+        )
+        compiled.call("init", x, phase, None, memory)
+
+    def advance(x, mode):
+        return np.einsum("kij,kj->ki", problem.plant.A[mode], x) + design.b[phase, mode]
+
+    for step in range(steps):
+        if step % 7 == 0 and not hardware.exact:
+            signs = rng.choice((-1, 1), (2, *x.shape))
+        seen = (
+            x
+            if hardware.exact
+            else quantise(hardware.adc, x + signs[0] * hardware.measurement_error)
+        )
+        if export:
+            q = np.clip(np.round((seen - counts.offset) / counts.gain), 0, counts.top).astype(int)
+            mode, status, _ = compiled.call("control", q, phase, applied, memory)
+        else:
+            mode, status = controller.decide(
+                advance(seen, applied) if delay else seen, (phase + delay) % p, memory
+            )
+        assert (status[proven] == 0).all(), "lost the status"
+        proven = status == 0
+        after = advance(x, applied if delay else mode)
+        if not hardware.exact:
+            signs[1, ::2] = np.sign(x - design.cycle.states[phase])[::2]
+            after += signs[1] * hardware.disturbance
+        x, applied = np.where(proven[:, None], after, x), np.where(proven, mode, applied)
+        memory[~proven] = memory[~proven] if export else -1
+        phase, inside = (
+            (phase + 1) % p,
+            (x >= problem.lower).all(axis=1) & (x <= problem.upper).all(axis=1),
+        )
+        assert (inside & (x @ problem.H.T <= problem.h).all(axis=1))[proven].all(), (
+            "broke a constraint"
+        )
+    return (x - design.cycle.states[phase])[proven]

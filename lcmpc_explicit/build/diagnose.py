@@ -28,6 +28,7 @@ def diagnose(
     evaluator: Evaluator,
     performance: Performance,
     finer: tuple[Cells, Performance] | None,
+    blocks: Performance | None,
     jobs: int,
 ) -> str:
     """The cause of a poor ``performance``, and one remedy. ``finer`` is the best grid tried."""
@@ -36,6 +37,8 @@ def diagnose(
     if finer and _helps(performance, finer[1]):
         flag = f"--cells {','.join(map(str, finer[0]))}"
         options.append((finer[1], f"{cause}; try {flag}, which {_describe(finer[1])} in a trial"))
+    if blocks and _helps(performance, blocks) and all(is_poor(found) for found, _ in options):
+        return f"{cause}; use --controller block, which {_describe(blocks)}"
     for changed, change, remedy in _easier_designs(design):
         if options and not is_poor(options[0][0]):
             break

@@ -30,6 +30,7 @@ FAIR_COVERAGE, FAIR_COST = 0.96, 1.15  # past these, other samples may give a wa
 _GOOD_COVERAGE, _GOOD_COST = 0.99, 1.03  # at these refining stops
 _COVERAGE_GAIN, _COST_GAIN = 0.005, 0.02  # what twice the cells must gain
 _QUICK_PAIRS = 2**19  # up to here a grid builds in seconds; beyond, it must gain more
+_HOPELESS_PAIRS = 2**21  # for three states, and a quarter of it for more
 _COSTED_PAIRS = 2**20  # the most for a trial of cost, and only if that is worse than fair
 
 
@@ -99,6 +100,10 @@ class Refiner:
             if coverage >= FAIR_COVERAGE:  # what is left lies along edges, and can at best halve
                 finer = [
                     c for c in finer if (1 - coverage) / 2 >= self._price(best, c, _COVERAGE_GAIN)
+                ]
+            if coverage < 0.5 and len(best) > 2:  # then a block controller is the better way
+                finer = [
+                    c for c in finer if self._pairs(c) <= _HOPELESS_PAIRS >> 2 * (len(best) > 3)
                 ]
             if not (found := self._try(finer, with_cost=False)):
                 break

@@ -14,6 +14,7 @@ import joblib
 from threadpoolctl import threadpool_limits
 
 from lcmpc_explicit.arguments import require_count
+from lcmpc_explicit.build.blocking import build_blocks
 from lcmpc_explicit.build.cluster import connect, solve_on_cluster
 from lcmpc_explicit.build.diagnose import diagnose, is_poor
 from lcmpc_explicit.build.plan import Plan, refined
@@ -24,7 +25,7 @@ from lcmpc_explicit.build.regulating import build_regulator
 from lcmpc_explicit.build.search import ChunkSolver
 from lcmpc_explicit.build.sizing import choose_grid, most_pairs, require_room
 from lcmpc_explicit.certify.performance import Evaluator, Performance
-from lcmpc_explicit.errors import InputError, LcmpcError, shortage
+from lcmpc_explicit.errors import InputError, LcmpcError, NoSolutionError, shortage
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.problem import varies
 from lcmpc_explicit.store.access import refusal
@@ -36,6 +37,7 @@ from lcmpc_explicit.store.writer import Writer
 
 # The budget for seeking better cells than those given.
 _ADVICE_SECONDS, _ADVICE_PAIRS = 30, 2**20
+_ADDS_BLOCKS = True  # to a table whose proof is poor
 
 
 def write_table(
@@ -128,8 +130,9 @@ class _Build:
         del certifier, proof
         if not is_poor(performance) or varies(plan.design.problem):
             return None
+        blocks = self._add_blocks(max_bytes) if _ADDS_BLOCKS else None
         with self._timed("diagnosis"):
-            return self._diagnose(searched, performance)
+            return self._diagnose(searched, performance, blocks)
 
     def regulate(self, max_bytes: int | None) -> None:
         """Build and store the regulator."""
@@ -160,17 +163,30 @@ class _Build:
                 store, solve_on_cluster(client, design, cells, plan.adaptive, count, todo)
             )
 
-    def _diagnose(self, searched: SearchResult, performance: Performance) -> str:
-        self._progress.say("the proof is poor; looking for the cause")
+    def _add_blocks(self, max_bytes: int | None) -> Performance | None:
+        """Build and store the block controller, unless none fits."""
+        self._progress.say("the proof is poor; building a block controller")
+        with self._timed("block"), contextlib.suppress(NoSolutionError):
+            checked = build_blocks(
+                self.plan.design, self._evaluator, max_bytes, self.plan.jobs, self._progress
+            )
+            self._write(self.writer.write_blocks, checked)
+            return Performance(checked.figures.coverage, checked.figures.cost_ratio)
+        return None
+
+    def _diagnose(
+        self, searched: SearchResult, performance: Performance, blocks: Performance | None
+    ) -> str:
+        self._progress.say("looking for the cause of the poor proof")
         design, jobs, finer = self.plan.design, self.plan.jobs, None
-        if not self.plan.refine:
+        if not self.plan.refine and len(searched.grid.cells) < 4:
             pairs = max(_ADVICE_PAIRS, 8 * searched.first.size)
             budget = Budget(
                 min(pairs, most_pairs(design, free_bytes(self._location))), _ADVICE_SECONDS
             )
             refiner = Refiner(design, searched, self._evaluator, budget, jobs, self._progress.say)
             finer = refiner.refine(performance)
-        return diagnose(design, searched, self._evaluator, performance, finer, jobs)
+        return diagnose(design, searched, self._evaluator, performance, finer, blocks, jobs)
 
     @contextlib.contextmanager
     def _timed(self, step: str) -> Iterator[None]:

@@ -6,7 +6,9 @@ The figures are those that `verify` measures, from other samples and with less w
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -23,7 +25,6 @@ from lcmpc_explicit.geometry.grid import Grid
 _DRAWS = 10_000
 _FEWEST_RUNS, _MOST_RUNS = 64, 400
 _STEPS = 400_000  # of all runs together, so that a slow plant gets fewer runs
-_MANY_SEQUENCES = 1e9  # beyond this, exact solves are slow enough to take fewer
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Evaluator:
 
     def __init__(self, design: Design, solver: Solver) -> None:
         self._design, self.solver, self._steps = design, solver, default_steps(design)
-        divisor = 4 if len(solver.model.A) ** solver.horizon > _MANY_SEQUENCES else 1
+        divisor = 4 if solver.is_slow else 1
         self._runs = int(np.clip(_STEPS // self._steps, _FEWEST_RUNS, _MOST_RUNS // divisor))
         self._x, self._phase = draw_feasible(solver, _DRAWS // divisor, np.random.default_rng(1))
         self._exact = np.full(len(self._x), np.nan)
@@ -58,28 +59,38 @@ class Evaluator:
 
     def coverage(self, prover: Prover) -> float:
         """The coverage that every proof of this prover has."""
-        return float(self._covered(prover.grid, prover.proven, prover.basin).mean())
+        return float(
+            self._covered(prover.grid, prover.proven, prover.basin, self._x, self._phase).mean()
+        )
 
-    def _covered(self, grid: Grid, proven: Bools, basin: float) -> Bools:
+    def _covered(self, grid: Grid, proven: Bools, basin: float, x: Floats, phase: Ints) -> Bools:
         """Which starts lie in the ``proven`` cells (p, cells) or in the basin."""
-        model, x, phase = self.solver.model, self._x, self._phase
+        model = self.solver.model
         in_basin = quadratic(model.P[phase], x - model.cycle[phase]) < basin
         return proven[phase, grid.flatten(grid.index(x))] | in_basin
 
     def measure(self, proof: Proof) -> Performance:
         """The performance of a proof's modes."""
+        costs = partial(closed_loop_costs, self._design, self.solver.model, proof.grid, proof.mode)
+        return self.measure_by(
+            partial(self._covered, proof.grid, proof.rank >= 0, proof.basin), costs
+        )
+
+    def measure_by(
+        self, certified: Callable[[Floats, Ints], Bools], costs: Callable[[Floats, Ints], Floats]
+    ) -> Performance:
+        """The performance of any controller, from what it certifies and what its runs cost."""
         x, phase = self._x, self._phase
-        covered = self._covered(proof.grid, proof.rank >= 0, proof.basin)
+        covered = certified(x, phase)
         runs = np.flatnonzero(covered)[: self._runs]
         new = runs[np.isnan(self._exact[runs])]
-        self._exact[new] = self._run_exact(x[new], phase[new])
-        cost = closed_loop_costs(
-            self._design, self.solver.model, proof.grid, proof.mode, x[runs], phase[runs]
+        self._exact[new] = self.exact_costs(x[new], phase[new])
+        return Performance(
+            float(covered.mean()), *ratio_of_sums(costs(x[runs], phase[runs]), self._exact[runs])
         )
-        return Performance(float(covered.mean()), *ratio_of_sums(cost, self._exact[runs]))
 
-    def _run_exact(self, x: Floats, phase: Ints) -> Floats:
-        """Stops as `closed_loop_costs` does."""
+    def exact_costs(self, x: Floats, phase: Ints) -> Floats:
+        """Exact MPC's closed-loop costs; a run stops as in `closed_loop_costs`."""
         model, total, running = self.solver.model, np.zeros(len(x)), np.arange(len(x))
         for _ in range(self._steps if len(x) else 0):
             mode = self.solver.solve(x, phase, screen=False)[1][:, 0]

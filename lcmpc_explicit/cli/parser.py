@@ -10,7 +10,7 @@ from lcmpc_explicit import __version__
 from lcmpc_explicit.errors import InputError
 
 _DEFAULT = "default: regulator for a problem with ranges or tolerances, else"
-_KINDS = ("regulator", "certified", "tree", "guarded", "nearest")
+_KINDS = ("regulator", "certified", "tree", "block", "guarded", "nearest")
 _PLACES = {
     "problem": "a problem file, or the name of an example",
     "table": "a table that `lcmpc build` made",

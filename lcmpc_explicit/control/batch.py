@@ -48,9 +48,8 @@ class BatchController(Protocol):
 
 def blank_memory(controller: BatchController, runs: int) -> Ints:
     """The memory of ``runs`` runs that have not begun."""
-    return np.full(
-        (runs, controller.memory_size), -1, np.int64 if controller.kind == "regulator" else np.int8
-    )
+    kind = {"regulator": np.int64, "block": np.int16}.get(controller.kind, np.int8)
+    return np.full((runs, controller.memory_size), -1, kind)
 
 
 def choose_phase(controller: BatchController, x: Floats, applied: int = -1) -> int:

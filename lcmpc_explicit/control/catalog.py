@@ -4,41 +4,47 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache, cached_property, partial
+from typing import TypeAlias
 
 import numpy as np
 
 from lcmpc_explicit.arguments import require_count
 from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.certify.blocks import BlockProof
 from lcmpc_explicit.certify.proof import Proof
 from lcmpc_explicit.control.batch import BatchController
+from lcmpc_explicit.control.blocks import BlockController
 from lcmpc_explicit.control.cells import CellController
 from lcmpc_explicit.control.guarded import GuardedController
 from lcmpc_explicit.control.paged import Paged
 from lcmpc_explicit.control.regulating import RegulatorController
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem import varies
-from lcmpc_explicit.store.figures import CheckedRegulator, CheckedTree, ProofFigures
+from lcmpc_explicit.store.figures import CheckedBlocks, CheckedRegulator, CheckedTree, ProofFigures
 from lcmpc_explicit.store.format import PROVEN_KINDS
 from lcmpc_explicit.store.reader import Store
 from lcmpc_explicit.tree.tree import encode
 
 KINDS = (*PROVEN_KINDS, "guarded", "nearest", "regulator")
+Nominal: TypeAlias = CellController | GuardedController | BlockController
 
 
 class Catalog:
-    """Loads each controller once; the two functions make those that are not stored."""
+    """Loads each controller once; the functions make those that are not stored."""
 
     def __init__(
         self,
         store: Store,
         fit_tree: Callable[[int | None], CheckedTree],
         fit_regulator: Callable[[int], CheckedRegulator],
+        fit_blocks: Callable[[int | None], CheckedBlocks],
     ) -> None:
+        self._fit_blocks = cache(fit_blocks)
         self.store, self._fit, self._fit_regulator = store, cache(fit_tree), fit_regulator
         self.default_kind = "certified" if store.stored_kinds else "nearest"
         if "regulator" in store.attributes:
             self.default_kind = "regulator"
-        self._loaded: dict[tuple[str, int | None], CellController | GuardedController] = {}
+        self._loaded: dict[tuple[str, int | None], Nominal] = {}
         self._regulators: dict[int | None, RegulatorController] = {}
 
     def any_kind(self, kind: str | None, max_bytes: int | None = None) -> BatchController:
@@ -67,17 +73,29 @@ class Catalog:
             self._regulators[max_bytes] = RegulatorController(store.design, checked)
         return self._regulators[max_bytes]
 
-    def get(self, kind: str, max_bytes: int | None = None) -> CellController | GuardedController:
+    def get(self, kind: str, max_bytes: int | None = None) -> Nominal:
         """A controller of the nominal plant; ``max_bytes`` is a tree's flash budget."""
         if kind not in KINDS:
             raise InputError(f"controller: {kind!r} is unknown; use one of {', '.join(KINDS)}")
-        if max_bytes is not None and kind != "tree":
-            raise InputError("max_bytes: only a tree or a regulator can be sized; drop it")
+        if max_bytes is not None and kind not in ("tree", "block"):
+            raise InputError("max_bytes: only a tree, a block or a regulator can be sized; drop it")
         if max_bytes is not None:
             require_count(max_bytes, "max_bytes")
         if (kind, max_bytes) not in self._loaded:
             self._loaded[kind, max_bytes] = self._load(kind, max_bytes)
         return self._loaded[kind, max_bytes]
+
+    def blocks(self, max_bytes: int | None = None) -> CheckedBlocks:
+        """The stored block controller; or a new one, unless that fits in ``max_bytes``."""
+        if "block" in self.store.stored_kinds:
+            figures = self.store.figures("block")
+            if figures.size and figures.size.bytes <= (max_bytes or np.inf):
+                return CheckedBlocks(self._stored_blocks, figures)
+        return self._fit_blocks(max_bytes)
+
+    @cached_property
+    def _stored_blocks(self) -> BlockProof:
+        return self.store.blocks()
 
     def proof(self, kind: str, max_bytes: int | None = None) -> Proof:
         """The proof of the ``certified`` controller or of a tree."""
@@ -87,11 +105,15 @@ class Catalog:
         return self.store.proof(kind)
 
     def figures(self, kind: str, max_bytes: int | None = None) -> ProofFigures:
-        """The coverage, cost and size of the ``certified`` controller or of a tree."""
+        """The coverage, cost and size of one of the `PROVEN_KINDS`."""
+        if kind == "block":
+            return self.blocks(max_bytes).figures
         if self._is_fitted(kind, max_bytes):
             return self._fit(max_bytes).figures
         if kind not in PROVEN_KINDS:
-            raise InputError(f"controller: {kind!r} has no stored proof; use certified or tree")
+            raise InputError(
+                f"controller: {kind!r} has no stored proof; use certified, tree or block"
+            )
         if kind not in self.store.stored_kinds:
             raise InputError(
                 f"{self.store.location} was built with --no-certify, so it has no certified "
@@ -102,8 +124,10 @@ class Catalog:
     def _is_fitted(self, kind: str, max_bytes: int | None) -> bool:
         return kind == "tree" and (max_bytes is not None or kind not in self.store.stored_kinds)
 
-    def _load(self, kind: str, max_bytes: int | None) -> CellController | GuardedController:
+    def _load(self, kind: str, max_bytes: int | None) -> Nominal:
         store, design = self.store, self.store.design
+        if kind == "block":
+            return BlockController(design, self.blocks(max_bytes).proof.tree)
         if kind == "guarded":
             read = partial(store.read_chunk, "modes")
             sequences = Paged(store, read, np.int8, (design.problem.horizon,))

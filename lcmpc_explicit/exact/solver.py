@@ -30,6 +30,11 @@ class Solver:
         self._sizes = [s for k in range(6) if (s := largest // 4**k) >= 256 and self.horizon > 1]
         self._spent = 0
 
+    @property
+    def is_slow(self) -> bool:
+        """Whether there are so many sequences that samples should be fewer."""
+        return len(self.model.A) ** self.horizon > 1e9
+
     def possible(self, x: Floats, phase: Ints) -> Bools:
         """False where a state is outside the constraints or outside Algorithm 2's set."""
         inside = in_constraints(self.model, x)

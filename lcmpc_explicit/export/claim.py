@@ -8,7 +8,8 @@ import numpy as np
 
 from lcmpc_explicit.certify.excess import excess_under_any_mode
 from lcmpc_explicit.control.batch import Status, blank_memory
-from lcmpc_explicit.control.catalog import Catalog
+from lcmpc_explicit.control.blocks import BlockController
+from lcmpc_explicit.control.catalog import Catalog, Nominal
 from lcmpc_explicit.control.cells import CellController
 from lcmpc_explicit.control.guarded import GuardedController
 from lcmpc_explicit.exact.sampling import draw_feasible
@@ -49,7 +50,7 @@ class Claim:
 
 def state_claim(
     catalog: Catalog,
-    controller: CellController | GuardedController,
+    controller: Nominal,
     max_bytes: int | None,
     target: str,
 ) -> Claim:
@@ -82,7 +83,7 @@ def state_claim(
     return Claim(coverage, figures.cost_ratio if figures else None, notes, warnings)
 
 
-def _why_unproven(controller: CellController | GuardedController, target: str) -> str | None:
+def _why_unproven(controller: Nominal, target: str) -> str | None:
     """The cause and the remedy, if no answer of this export can be CERTIFIED."""
     if isinstance(controller, GuardedController):
         return (
@@ -90,6 +91,8 @@ def _why_unproven(controller: CellController | GuardedController, target: str) -
             if controller.proven
             else ("guarded has no proof under errors, an ADC or between_samples; export the tree")
         )
+    if isinstance(controller, BlockController):
+        return None
     if controller.kind == "nearest":
         return "nearest has no proof; export the tree"
     if controller.basin and target in _INDEXING:

@@ -11,8 +11,7 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.control.batch import Status
-from lcmpc_explicit.control.cells import CellController
-from lcmpc_explicit.control.guarded import GuardedController
+from lcmpc_explicit.control.catalog import Nominal
 from lcmpc_explicit.export.compiler import load_library
 from lcmpc_explicit.export.render import render
 
@@ -53,9 +52,7 @@ class Answers(NamedTuple):
 class CompiledController:
     """The exported C in the place of ``original``, the controller that it was made from."""
 
-    def __init__(
-        self, original: CellController | GuardedController, folder: Path, prefix: str
-    ) -> None:
+    def __init__(self, original: Nominal, folder: Path, prefix: str) -> None:
         self.kind, self.design, self.memory_size = (
             original.kind,
             original.design,
@@ -64,6 +61,7 @@ class CompiledController:
         self.start_costs, problem = original.start_costs, original.design.problem
         context = {
             "guarded": self.kind == "guarded",
+            "block": self.kind == "block",
             "delay": problem.hardware.delay,
             "n": len(problem.lower),
         }

@@ -9,6 +9,7 @@ import numpy as np
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.certify.proof import BASIN_COUNTS, IDEAL_COUNTS, level_factors
 from lcmpc_explicit.control.batch import Status
+from lcmpc_explicit.control.blocks import BlockController
 from lcmpc_explicit.control.cells import CellController
 from lcmpc_explicit.errors import InputError
 
@@ -69,18 +70,26 @@ class Counts:
         return ((counts == 0) | (counts == self.top)).any(axis=1)
 
 
-def make_counts(controller: CellController) -> Counts:
-    """The problem's converter or, without one, an ideal one whose steps nest in the cells."""
+def make_counts(controller: CellController | BlockController) -> Counts:
+    """The problem's converter or, without one, an ideal one over the problem's box.
+
+    Its steps nest in the cells, unless those span a smaller box.
+    """
     grid, problem = controller.grid, controller.design.problem
     cells, adc = np.array(grid.cells), problem.hardware.adc
     gain: Floats
     offset: Floats
-    has_basin = controller.basin > 0 and controller.integer_basin
+    has_basin = (
+        isinstance(controller, CellController) and controller.basin > 0 and controller.integer_basin
+    )
+    nests = (
+        adc is None and (grid.lower == problem.lower).all() and (grid.upper == problem.upper).all()
+    )
     if adc is None:
         most = BASIN_COUNTS if has_basin and not problem.hardware.delay else IDEAL_COUNTS
         steps = cells * 2 ** np.floor(np.log2(most / cells)).astype(np.int64)
-        gain = (grid.upper - grid.lower) / steps
-        offset, top = grid.lower + gain / 2, steps - 1
+        gain = (problem.upper - problem.lower) / steps
+        offset, top = problem.lower + gain / 2, steps - 1
     else:
         gain, offset, top = adc.gain, adc.offset, 2 ** adc.bits.astype(np.int64) - 1
     first = np.maximum(np.ceil((grid.lower - offset) / gain - 1e-9), 0).astype(np.int64)
@@ -96,13 +105,13 @@ def make_counts(controller: CellController) -> Counts:
     start = np.ceil(np.maximum(low, 0) * one).astype(np.int64)
     stop = np.minimum(np.floor(high * one).astype(np.int64), (cells << SHIFT) - 1)
     times = (stop - start) // np.maximum(last - first, 1)
-    if adc is None:  # exactly, as a whole number of counts makes a cell
+    if nests:  # exactly, as a whole number of counts makes a cell
         times = (cells << SHIFT) // steps
         start = times // 2
     fixed_A, fixed_b = (np.round(array * one).astype(np.int64) for array in (A, b))
-    basin = (
-        _count_basin(controller, gain, offset + gain * first, last - first) if has_basin else None
-    )
+    basin = None
+    if has_basin and isinstance(controller, CellController):
+        basin = _count_basin(controller, gain, offset + gain * first, last - first)
     plus = start - first * times
     counts = Counts(gain, offset, top, first, last, times, plus, fixed_A, fixed_b, basin)
     # The map is linear, so its error is greatest at the ends; the proof's margin must cover it.

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lcmpc_explicit.certify.block_checker import check_blocks
 from lcmpc_explicit.certify.checker import check_proof
 from lcmpc_explicit.certify.shield_checker import check_shield
+from lcmpc_explicit.control.catalog import Nominal
 from lcmpc_explicit.control.cells import CellController
-from lcmpc_explicit.control.guarded import GuardedController
 from lcmpc_explicit.control.regulating import RegulatorController
 from lcmpc_explicit.errors import InputError, NoSolutionError
 from lcmpc_explicit.export.claim import Claim, state_claim
@@ -68,9 +69,7 @@ class Export:
         return "\n".join([text, *format_warnings(self.warnings)])
 
 
-def checked_controller(
-    table: Table, kind: str, max_bytes: int | None
-) -> CellController | GuardedController:
+def checked_controller(table: Table, kind: str, max_bytes: int | None) -> Nominal:
     """A table's controller, with its proof rechecked if it has one."""
     catalog = catalog_of(table)
     controller = catalog.get(kind, max_bytes)
@@ -81,6 +80,11 @@ def checked_controller(
             controller.answers(), encode(proof.mode, proof.rank >= 0)
         ):
             raise NoSolutionError(f"the proof is invalid at {check.message}; build the table again")
+    if (
+        kind == "block"
+        and not (check := check_blocks(table.design, catalog.blocks(max_bytes).proof)).valid
+    ):
+        raise NoSolutionError(f"the proof is invalid at {check.message}; build the table again")
     return controller
 
 
@@ -113,7 +117,8 @@ def _nominal_files(
         }
     else:
         raise InputError(
-            "controller: guarded is no plain lookup; export tree, certified or nearest"
+            f"controller: {kind} is no plain lookup; export it as C, which Simulink and PLECS can "
+            "call, or export tree, certified or nearest"
         )
     return _Made(files, sources, claim, controller_hash(chosen))
 

@@ -14,10 +14,13 @@ from lcmpc_explicit.arguments import require_count
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.certify.proof import level_unit
 from lcmpc_explicit.control.batch import Status, blank_memory, predict
+from lcmpc_explicit.control.blocks import BlockController
+from lcmpc_explicit.control.catalog import Nominal
 from lcmpc_explicit.control.cells import CellController
 from lcmpc_explicit.control.guarded import GuardedController
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import quadratic
+from lcmpc_explicit.export.blocks import first_block_step
 from lcmpc_explicit.export.compiled import CompiledController, constant_faults
 from lcmpc_explicit.export.counts import (
     Counts,
@@ -42,7 +45,7 @@ class _Parts:
     def __init__(
         self,
         compiled: CompiledController,
-        original: CellController | GuardedController,
+        original: Nominal,
         counts: Counts | None,
     ) -> None:
         self.name = "the integer functions" if counts else "the float functions"
@@ -57,7 +60,7 @@ class _Parts:
 
     def begin(self, readings: Floats | Ints, phase: Ints) -> tuple[Ints, Ints]:
         """The starting phases, and their statuses. A periodic source's ``phase`` stays."""
-        self._memory = np.zeros((len(phase), self._original.memory_size), np.int8)
+        self._memory = np.zeros_like(blank_memory(self._original, len(phase)))
         if self._original.memory_size:
             self._compiled.call("reset", readings, phase, None, self._memory)
         if len(self._problem.plant.b) > 1:
@@ -125,17 +128,25 @@ class _ControlStep:
     name = "the control step"
 
     def __init__(
-        self, compiled: CompiledController, original: CellController, counts: Counts
+        self,
+        compiled: CompiledController,
+        original: CellController | BlockController,
+        counts: Counts,
     ) -> None:
         self._compiled, self._counts = compiled, counts
-        self._expect = partial(first_control_step, original, counts)
+        self._words = 4 if isinstance(original, BlockController) else 2  # of the C's state
+        self._expect = (
+            partial(first_block_step, original, counts)
+            if isinstance(original, BlockController)
+            else partial(first_control_step, original, counts)
+        )
 
     def read(self, seen: Floats) -> Ints:
         q = np.round((seen - self._counts.offset) / self._counts.gain)
         return np.clip(q, 0, self._counts.top).astype(np.int64)
 
     def begin(self, readings: Floats | Ints, phase: Ints) -> tuple[Ints, Ints]:
-        self._state = np.zeros((len(phase), 2), np.intc)
+        self._state = np.zeros((len(phase), self._words), np.intc)
         self._compiled.call("init", readings, phase, None, self._state)
         return phase, np.full(len(phase), Status.UNCERTIFIED)
 
@@ -150,7 +161,7 @@ class _ControlStep:
 
 def check_routes(
     compiled: CompiledController,
-    original: CellController | GuardedController,
+    original: Nominal,
     runs: int,
     steps: int | None,
     seed: int,
@@ -159,8 +170,10 @@ def check_routes(
     design, bench = original.design, Bench(original.design.problem, None, seed)
     routes: list[_Parts | _ControlStep] = [_Parts(compiled, original, None)]
     scale = None
-    if isinstance(original, CellController):
-        routes.append(_Parts(compiled, original, counts := make_counts(original)))
+    if not isinstance(original, GuardedController):
+        counts = make_counts(original)
+        if isinstance(original, CellController):
+            routes.append(_Parts(compiled, original, counts))
         if compiled.has_control_step:
             routes.append(_ControlStep(compiled, original, counts))
             scale = np.column_stack([counts.gain, counts.offset, counts.top])

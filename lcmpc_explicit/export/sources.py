@@ -8,9 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lcmpc_explicit.control.batch import blank_memory, rail_thresholds
+from lcmpc_explicit.control.blocks import BlockController
+from lcmpc_explicit.control.catalog import Nominal
 from lcmpc_explicit.control.cells import CellController, ellipsoid_constants
 from lcmpc_explicit.control.guarded import BETTER, GuardedController
 from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.export.blocks import block_context
 from lcmpc_explicit.export.claim import Claim
 from lcmpc_explicit.export.counts import (
     LEVEL_SHIFT,
@@ -22,7 +25,7 @@ from lcmpc_explicit.export.counts import (
 )
 from lcmpc_explicit.export.render import render
 from lcmpc_explicit.export.vectors import count_vectors, state_vectors
-from lcmpc_explicit.tree.flash import flash_bytes
+from lcmpc_explicit.tree.flash import block_table_bytes, flash_bytes
 from lcmpc_explicit.tree.tree import index_bytes
 
 _VECTORS = 256
@@ -38,7 +41,7 @@ class Sources(NamedTuple):
     latency: int | None = None  # in clocks, for Verilog
 
 
-def controller_hash(controller: CellController | GuardedController) -> str:
+def controller_hash(controller: Nominal) -> str:
     """Eight hex digits of a SHA-256 over everything that decides an answer."""
     design = controller.design
     about = (
@@ -49,18 +52,23 @@ def controller_hash(controller: CellController | GuardedController) -> str:
     )
     if isinstance(controller, GuardedController):
         parts = [controller.sequences.whole(), *controller.guard]
+    elif isinstance(controller, BlockController):
+        tree = controller.tree
+        whole = (tree.sequences, tree.sequence, tree.claim, tree.roots, tree.axis, tree.children)
+        parts = [np.asarray(part, np.int64) for part in whole]
     else:
         parts = [controller.answers(), design.P, controller.basin, controller.integer_basin]
     data = b"".join(np.ascontiguousarray(part).tobytes() for part in parts)
     return hashlib.sha256(repr(about).encode() + data).hexdigest()[:8]
 
 
-def _context(
-    controller: CellController | GuardedController, prefix: str, claim: Claim, vectors: int
-) -> dict[str, Any]:
+def _context(controller: Nominal, prefix: str, claim: Claim, vectors: int) -> dict[str, Any]:
     design, grid = controller.design, controller.grid
-    problem, tree = design.problem, getattr(controller, "tree", None)
-    if tree is None and grid.size * problem.period > _MOST_CELLS:
+    problem, tree = (
+        design.problem,
+        controller.tree if isinstance(controller, CellController) else None,
+    )
+    if not getattr(controller, "tree", None) and grid.size * problem.period > _MOST_CELLS:
         raise InputError(f"a grid of {grid} is too large to export whole; use --controller tree")
     context = {
         "x": prefix,
@@ -70,6 +78,7 @@ def _context(
         "plant": problem.plant,
         "grid": grid,
         "tree": tree,
+        "block": None,
         "n": len(grid.cells),
         "m": len(problem.plant.A),
         "p": problem.period,
@@ -93,10 +102,13 @@ def _context(
         context |= {"counts": counts, "count_vectors": np.column_stack([q, phase, *answers])}
         answers = first_control_step(controller, counts, q, phase, applied)
         context |= {"applied": applied, "control_vectors": np.column_stack([applied, *answers])}
+    elif isinstance(controller, BlockController):
+        counts = make_counts(controller)
+        context |= {"counts": counts} | block_context(controller, counts, vectors)
     return context
 
 
-def c_sources(controller: CellController | GuardedController, prefix: str, claim: Claim) -> Sources:
+def c_sources(controller: Nominal, prefix: str, claim: Claim) -> Sources:
     """The header, the source and the self-test."""
     context, design = _context(controller, prefix, claim, _VECTORS), controller.design
     x, phase = state_vectors(controller.grid, context["p"], _VECTORS)
@@ -114,6 +126,8 @@ def c_sources(controller: CellController | GuardedController, prefix: str, claim
             "steps": (len(guard.neighbours) + 3) * controller.memory_size,
         }
         tables = distinct.size + which.size * width + sum(np.size(a) * 4 for a in guard) + 2048
+    elif isinstance(controller, BlockController):
+        tables = block_table_bytes(controller.tree)
     elif (tree := controller.tree) is not None:
         split = tree.threshold.astype(np.int64) << tree.axis_bits | tree.axis
         context["splits"] = split if len(split) else [0]
@@ -133,29 +147,32 @@ def c_sources(controller: CellController | GuardedController, prefix: str, claim
     return Sources(files, context["steps"], bytes=context["bytes"])
 
 
-def verilog_sources(
-    controller: CellController | GuardedController, prefix: str, claim: Claim, vectors: int = 2000
-) -> Sources:
+def verilog_sources(controller: Nominal, prefix: str, claim: Claim, vectors: int = 2000) -> Sources:
     """The module and its test bench."""
     if isinstance(controller, GuardedController):
         raise InputError("controller: guarded needs floating point; export tree or certified")
     context, tree = _context(controller, prefix, claim, vectors), controller.tree
+    is_block = isinstance(controller, BlockController)
     counts = context["counts"]
-    if context["delay"]:  # the inputs are a measurement and the mode in force
+    if context["delay"] and isinstance(
+        controller, CellController
+    ):  # the inputs are a measurement and the mode in force
         q, phase = count_vectors(counts, context["p"], vectors)
         answers = look_ahead_counts(controller, counts, q, phase, context["applied"])
         context["count_vectors"] = np.column_stack([q, phase, *answers])
+    codes = len(context["block"].claim) if is_block else 2 * context["m"] + 2
     bits = {
         "count": int(counts.top.max() + 1).bit_length(),
         "phase": context["p"].bit_length(),
         "mode": context["m"].bit_length(),
         "index": max(controller.grid.cells).bit_length(),
-        "link": (2 * context["m"] + 2 + (len(tree.axis) if tree else 0)).bit_length(),
+        "link": (codes + (len(tree.axis) if tree else 0)).bit_length(),
         "axis": context["n"].bit_length(),
     }
     walk = max(context["steps"], 2 * bool(counts.basin))  # the basin test runs beside the lookup
-    context |= {"bits": bits, "latency": walk + 3 + context["delay"]}
-    context["answers"] = None if tree else controller.answers().ravel().tolist()
+    context |= {"bits": bits, "latency": walk + 3 + 3 * is_block + context["delay"]}
+    if isinstance(controller, CellController) and not tree:
+        context["answers"] = controller.answers().ravel().tolist()
     files = {
         f"{prefix}.v": render("module.v", context),
         f"testbench/{prefix}_tb.v": render("testbench.v", context),

@@ -9,7 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
+from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.control.batch import blank_memory
+from lcmpc_explicit.control.blocks import BlockController
+from lcmpc_explicit.control.catalog import Nominal
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.export.compiled import CompiledController
 from lcmpc_explicit.export.compiled_regulator import CompiledRegulator
@@ -67,12 +70,9 @@ def verify_export(
         table.problem.period,
     )
 
-    every = np.arange(0, grid.size * p, grid.size * p // _MOST_CELLS + 1)
     x, phase = state_vectors(grid, p, 100_000)
-    x = np.vstack([x, grid.centers(grid.unflatten(every % grid.size)).astype(np.float32)]).astype(
-        float
-    )
-    phase = np.concatenate([phase, every // grid.size])
+    centres, phases = _cell_centres(original)
+    x, phase = np.vstack([x, centres.astype(np.float32)]).astype(float), np.append(phase, phases)
     ours, theirs = (
         np.array(each.decide(x, phase, blank_memory(each, len(x)))) for each in (original, compiled)
     )
@@ -91,3 +91,14 @@ def verify_export(
         table, compiled, samples=samples, runs=runs, steps=steps, seed=seed, max_bytes=max_bytes
     )
     return replace(result, worst=[] if max_bytes else result.worst)  # only a stored tree replays
+
+
+def _cell_centres(controller: Nominal) -> tuple[Floats, Ints]:
+    """A state in each cell or leaf, at each phase."""
+    grid, p = controller.grid, controller.design.problem.period
+    if isinstance(controller, BlockController):
+        root, centres = controller.tree.leaf_centres()
+        leaf, phase = np.nonzero(root[:, None] == controller.tree.schedule.root)
+        return centres[leaf], phase
+    every = np.arange(0, grid.size * p, grid.size * p // _MOST_CELLS + 1)
+    return grid.centers(grid.unflatten(every % grid.size)), every // grid.size

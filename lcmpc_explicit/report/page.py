@@ -155,7 +155,7 @@ def _export_figures(table: Table, kind: str) -> Sources | None:
         return verilog._replace(bytes=regulator.figures.bytes)
     if not catalog.store.stored_kinds:
         return None
-    tree = catalog.get("tree")
+    tree = catalog.get("block" if kind == "block" else "tree")
     claim = state_claim(catalog, tree, None, "c")
     latency = verilog_sources(tree, "lcmpc", claim, 32).latency
     return c_sources(tree, "lcmpc", claim)._replace(latency=latency)

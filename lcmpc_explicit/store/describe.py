@@ -78,6 +78,11 @@ def _proof_rows(design: Design, figures: ProofFigures) -> list[tuple[str, str]]:
         ("proven", f"{figures.coverage:.2%} of the feasible set, and {beyond:,} cells beyond it"),
         ("changed", f"{changed:,} cells ({share:.2%} of the feasible ones)"),
     ]
+    if figures.length:
+        rows = [
+            ("proven", f"{figures.coverage:.2%} of the feasible set"),
+            ("lookup", f"every {figures.length} samples"),
+        ]
     if figures.cost_ratio is not None:
         rows += [
             ("cost", describe_cost(figures.cost_ratio, figures.cost_ratio_error)),

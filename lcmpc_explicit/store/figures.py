@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Any, NamedTuple
 
+from lcmpc_explicit.certify.blocks import BlockProof
 from lcmpc_explicit.certify.proof import Proof
 from lcmpc_explicit.regulator.regulator import Regulator
 from lcmpc_explicit.tree.tree import Tree
@@ -37,12 +38,13 @@ class ProofFigures:
     excess: dict[str, float] | None
     rejected: str | None
     size: TreeSize | None = None
+    length: int | None = None  # of a block
 
     def to_dict(self) -> dict[str, Any]:
         """The flat form that is stored."""
         data = asdict(self)
-        size = data.pop("size")
-        return data | (size or {})
+        size, length = data.pop("size"), data.pop("length")
+        return data | (size or {}) | ({"length": length} if length else {})
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> ProofFigures:
@@ -60,6 +62,13 @@ class CheckedTree(NamedTuple):
 
     tree: Tree
     proof: Proof
+    figures: ProofFigures
+
+
+class CheckedBlocks(NamedTuple):
+    """The same for a block controller."""
+
+    proof: BlockProof
     figures: ProofFigures
 
 

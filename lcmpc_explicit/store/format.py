@@ -14,7 +14,7 @@ from lcmpc_explicit.host import is_device_name
 
 FORMAT = "lcmpc-explicit table"
 VERSION = 2
-PROVEN_KINDS = ("certified", "tree")  # the controllers that are stored with a proof
+PROVEN_KINDS = ("certified", "tree", "block")  # the controllers with a stored proof of CERTIFIED
 ENTRIES = (
     "zarr.json",
     "phase",
@@ -24,6 +24,7 @@ ENTRIES = (
     "solved",
     "certified",
     "tree",
+    "block",
     "regulator",
 )
 

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import zarr
 
+from lcmpc_explicit.certify.blocks import BlockProof
 from lcmpc_explicit.certify.checker import check_proof
 from lcmpc_explicit.certify.headroom import headroom_warnings
 from lcmpc_explicit.certify.proof import Proof
@@ -22,6 +23,7 @@ from lcmpc_explicit.errors import TableError
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.regulator.regulator import Regulator
 from lcmpc_explicit.store.access import raise_unless_about_contents, reaching, refusal, zarr_store
+from lcmpc_explicit.store.blocks import read_blocks
 from lcmpc_explicit.store.chunks import chunk_counts, chunk_region, tile_shape
 from lcmpc_explicit.store.figures import BuildFigures, ProofFigures, RegulatorFigures
 from lcmpc_explicit.store.format import FORMAT, PROVEN_KINDS, VERSION, checksum, digest
@@ -157,6 +159,11 @@ class Store:
                 grid, mode = self.grid, self.read("certified/mode").reshape(rank.shape)
             gain, core, basin = (float(about[key]) for key in ("gain", "core", "basin"))
             return Proof(grid, mode, rank, gain, core, basin, self.version > 1)
+
+    def blocks(self) -> BlockProof:
+        """The stored block controller, with its proof."""
+        with self._reading("the block controller"):
+            return read_blocks(self.design.problem, self.attributes["block"], self.read)
 
     def figures(self, kind: str) -> ProofFigures:
         """What the build measured for one of the `stored_kinds`."""

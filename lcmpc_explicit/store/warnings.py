@@ -57,7 +57,9 @@ def proof_advice(store: Store, figures: ProofFigures) -> str | None:
     if not _shortfall("", figures):
         return None
     grid = store.figures("certified") if store.stored_kinds else None
-    budget = figures.size and figures.size.max_bytes
+    budget = figures.size.max_bytes if figures.size else None
+    if figures.length:
+        return _block_advice(store, budget)
     if budget and not (grid and _shortfall("", grid)):
         return f"no better tree fits in {budget:,} bytes; raise --max-bytes or drop it"
     if store.regulator_figures:
@@ -66,6 +68,18 @@ def proof_advice(store: Store, figures: ProofFigures) -> str | None:
         return _UNDIAGNOSED
     return store.attributes["diagnosis"] or (
         "the build measured better, from other samples; verify with more --runs and --samples"
+    )
+
+
+def _block_advice(store: Store, budget: int | None) -> str:
+    if budget:
+        return f"no better one was found within {budget:,} bytes; raise --max-bytes or drop it"
+    if store.stored_kinds and not _shortfall("", store.figures("tree")):
+        return "this plant moves too far in a block; use --controller tree"
+    errors = "" if store.design.problem.hardware.exact else " and the errors of [hardware]"
+    return (
+        f"near the constraints no sequence wins back a cell's width{errors} within the budget of "
+        "work and flash; start nearer the cycle, or leave it more room within the constraints"
     )
 
 

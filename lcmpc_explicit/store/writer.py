@@ -13,8 +13,9 @@ from lcmpc_explicit.certify.proof import Proof
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.store.access import raise_unless_about_contents, zarr_store
+from lcmpc_explicit.store.blocks import block_arrays, block_attributes
 from lcmpc_explicit.store.chunks import Chunk, chunk_region, tile_shape
-from lcmpc_explicit.store.figures import BuildFigures, CheckedRegulator, ProofFigures
+from lcmpc_explicit.store.figures import BuildFigures, CheckedBlocks, CheckedRegulator, ProofFigures
 from lcmpc_explicit.store.format import FORMAT, PROVEN_KINDS, VERSION, axis_names, checksum, digest
 from lcmpc_explicit.store.reader import read_attributes
 from lcmpc_explicit.store.regulator import regulator_arrays, regulator_attributes
@@ -108,6 +109,12 @@ class Writer:
         nodes[: len(tree.axis)] = np.column_stack([tree.axis, tree.threshold, tree.children])
         self._write("tree/roots", tree.roots, ["phase"])
         self._write("tree/nodes", nodes, ["node", "field"])
+
+    def write_blocks(self, checked: CheckedBlocks) -> None:
+        """Store a block controller, its proof and its figures."""
+        for name, (values, axes) in block_arrays(checked.proof).items():
+            self._write(name, values, axes)
+        self._attributes["block"] = block_attributes(checked)
 
     def write_regulator(self, checked: CheckedRegulator) -> None:
         """Store a regulator, its shield and its figures."""

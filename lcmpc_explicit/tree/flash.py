@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from lcmpc_explicit.certify.blocks import BlockTree
 from lcmpc_explicit.design import Design
+from lcmpc_explicit.tree.tree import index_bytes
 
 
 def flash_bytes(design: Design, table_bytes: int, basin: bool) -> int:
@@ -12,3 +14,12 @@ def flash_bytes(design: Design, table_bytes: int, basin: bool) -> int:
     prediction = 12 * (plant.A.size + plant.b.size) + 300 + 150 * n
     constants += basin * (4 * p * n * (n + 1) + 100 + 60 * n * n)  # the basin test on counts
     return table_bytes + constants + 600 + 300 * n + design.problem.hardware.delay * prediction
+
+
+def block_table_bytes(tree: BlockTree) -> int:
+    """What a block controller's tables, and the code that follows them, add to that."""
+    link, nodes = index_bytes(len(tree.claim) + len(tree.axis)), max(len(tree.axis), 1)
+    answer = index_bytes(len(tree.sequences)) + index_bytes(int(tree.claim.max()))
+    modes = len(tree.sequences) * -(-tree.schedule.length * tree.mode_bits // 8)
+    tables = nodes * 2 * link + -(-nodes // 2) + len(tree.claim) * answer + modes
+    return tables + tree.schedule.period * (link + 2) + 400

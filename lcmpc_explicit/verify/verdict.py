@@ -189,7 +189,7 @@ def _proof_findings(result: Verification) -> list[Section]:
         return [Section("proof: valid, but it covers none of the states drawn", [])]
     rows = [
         ("proven", share),
-        ("changed", f"{result.changed_cells:,} cells"),
+        *[("changed", f"{result.changed_cells or 0:,} cells")] * (result.changed_cells is not None),
         ("core", f"reached within {proof.max_steps:,} steps"),
     ]
     if proof.distance and any(proof.distance):

@@ -163,7 +163,7 @@ def verify_controller(
         coverage=coverage,
         cost_ratio=ratio,
         proof=proof,
-        changed_cells=figures.changed_cells if figures else None,
+        changed_cells=figures.changed_cells if figures and not figures.length else None,
         agreement=agreement,
         closed_loop=_summarize_runs(found, whole, steps),
         worst=[

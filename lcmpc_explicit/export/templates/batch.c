@@ -1,6 +1,6 @@
 /* {{ mark }}: many calls in one, for verifying an export on the host.
  *
- * Each wrapper has one signature. Row k of input is the state or the counts; memory is the guard's
+ * Each wrapper has one signature. Row k of input is the state or the counts; memory is the
  * plan or the control step's state. The phase and the mode are read, written or both.
  */
 #include "{{ x }}.h"
@@ -14,9 +14,11 @@ void batch_{{ name }}(long count, const {{ type }} *input, unsigned *phase, uint
     }
 }
 {% endmacro %}
+{% if not block %}
 {% call wrapper("lookup", "float") %}
 status[k] = {{ x }}_lookup(input, phase[k], mode + k);
 {% endcall %}
+{% endif %}
 {% call wrapper("start", "float") %}
 status[k] = {{ x }}_start(input, phase + k);
 {% endcall %}
@@ -25,7 +27,7 @@ status[k] = {{ x }}_start(input, phase + k);
 status[k] = {{ x }}_predict(input, phase[k], mode[k], (float *)memory + k * {{ X }}_STATES);
 {% endcall %}
 {% endif %}
-{% if guarded %}
+{% if guarded or block %}
 {% call wrapper("reset", "float") %}
 {{ x }}_reset(({{ x }}_plan *)memory + k);
 {% endcall %}
@@ -44,6 +46,8 @@ status[k] = {{ x }}_start_counts(input, phase + k);
 status[k] = {{ x }}_predict_counts(input, phase[k], mode[k], (int32_t *)memory + k * {{ X }}_STATES);
 {% endcall %}
 {% endif %}
+{% endif %}
+{% if not guarded %}
 #ifdef {{ X }}_CONTROLLER_HASH /* the first release had no control step */
 {% call wrapper("init", "int32_t") %}
 {{ x }}_init(({{ x }}_state *)memory + k, phase[k]);

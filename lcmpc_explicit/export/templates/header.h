@@ -2,10 +2,10 @@
  *
  * problem      {{ problem.name | comment }}
  * fingerprint  {{ problem.fingerprint }}
- * controller   {{ controller.kind }}, on {{ grid }} cells and {{ p }} phases of {{ "%g" % plant.sample_time }} s
+ * controller   {{ controller.kind }}{{ ", for" if block else ", on %s cells and" % grid }} {{ p }} phases of {{ "%g" % plant.sample_time }} s
  * proven       {{ claim }}
  * flash        at most {{ bytes }} bytes on a Cortex-M4F, code included; no static RAM
- * worst case   {{ steps }} {{ "steps of the model" if guarded else "tree nodes" if tree else "table read" }}
+ * worst case   {{ steps }} {{ "steps of the model" if guarded else "tree nodes" if tree or block else "table read" }}{{ ", once in %d samples" % schedule.length if block }}
  *
 {% for i in range(n) %}
  * x[{{ i }}] is {{ plant.states[i] | comment }}, from {{ problem.lower[i] }} to {{ problem.upper[i] }}
@@ -56,14 +56,29 @@ extern "C" {
 /* The values of ({{ plant.inputs | join(", ") | comment }}) in each mode. */
 extern const {{ "int16_t" if whole_inputs else "float" }} {{ x }}_inputs[{{ X }}_MODES][{{ X }}_INPUTS];
 
+{% if block %}
+#define {{ X }}_BLOCK {{ schedule.length }} /* the most samples from one lookup to the next */
+
+/* The block that is under way. Its status rests on every answer having been applied. */
+typedef struct {
+    int16_t sequence, place, end, status;
+} {{ x }}_plan;
+
+{% endif %}
 {% if not guarded %}
 /* All that the control step remembers. */
 typedef struct {
     unsigned phase; /* of the next reading */
+{% if block %}
+    int last;       /* the last mode that was given */
+    {{ x }}_plan plan;
+{% else %}
     int status;     /* of the last answer */
+{% endif %}
 } {{ x }}_state;
 
-/* Call this before the first control step. {{ "Give the phase of the periodic source at the first reading." if plant.b | length > 1 else "Any phase will do, such as 0." }} */
+/* Call this before the first control step{{ ", and again after a sample was missed or a CERTIFIED
+ * answer was not applied" if block }}. {{ "Give the phase of the periodic source at the first reading." if plant.b | length > 1 else "Any phase will do, such as 0." }} */
 void {{ x }}_init({{ x }}_state *state, unsigned phase);
 
 /* One whole control step from this sample's ADC counts; call it at every sample.
@@ -78,10 +93,12 @@ int {{ x }}_control({{ x }}_state *state, const int32_t *counts, uint8_t applied
 /* The parts of that step follow, for firmware that keeps the phase itself. */
 
 {% endif %}
+{% if not block %}
 /* The mode for state x at this phase. The phase goes up by one each sample, modulo the period.{{ "
  * The proof needs the kept sequence, so this never answers CERTIFIED; the step function does." if guarded }} */
 int {{ x }}_lookup(const float *x, unsigned phase, uint8_t *mode);
 
+{% endif %}
 /* The phase to start from: of best status, then nearest the cycle.{{ "
  * It is CERTIFIED only if the next sample is too, whichever mode is in force until then." if delay }}{{ "
  * This plant has a periodic source: do not use this; take the phase from the source." if plant.b | length > 1 }} */
@@ -95,6 +112,8 @@ typedef struct {
     int8_t modes[{{ X }}_HORIZON];
 } {{ x }}_plan;
 
+{% endif %}
+{% if guarded or block %}
 /* Forget the sequence; call this before the first step. */
 void {{ x }}_reset({{ x }}_plan *plan);
 

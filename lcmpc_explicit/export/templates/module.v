@@ -2,7 +2,7 @@
 //
 // problem      {{ problem.name | comment }}
 // fingerprint  {{ problem.fingerprint }}
-// controller   {{ controller.kind }}, on {{ grid }} cells and {{ p }} phases; hash {{ hash }}
+// controller   {{ controller.kind }}{{ ", for" if block else ", on %s cells and" % grid }} {{ p }} phases; hash {{ hash }}
 // proven       {{ claim }}
 {% for i in range(n) %}
 // state {{ plant.states[i] | comment }} = {{ counts.gain[i] }} * count{{ i }} + {{ counts.offset[i] }}, for counts up to {{ counts.top[i] }}
@@ -11,6 +11,10 @@
 // The inputs are taken at a rising edge with start high. Exactly {{ latency }} clocks later, counting that
 // edge, valid is high for one clock; a new start before then abandons the lookup.
 // status: 0 CERTIFIED, 1 UNCERTIFIED, 2 OUTSIDE, 3 INVALID. With 2 and 3, mode keeps its value.
+{% if block %}
+// It remembers its block: start it at every sample, with the phase going up by one. Use rst before the
+// first sample, and after one was missed or a CERTIFIED answer was not applied.
+{% endif %}
 {% if not adc %}
 // The problem has no [adc]: give a state beyond the range as a count above its top, and never clamp it.
 {% endif %}
@@ -91,8 +95,10 @@ module {{ x }}_controller (
     end
 
 {% endif %}
+{% if block %}
+{% include "blocks.v" %}
+{% elif tree %}
     // An answer is 2 * (mode + 1) + proven; 0 means no mode.
-{% if tree %}
 {% set width = bits.axis + bits.index + 2 * bits.link %}
     // A link below {{ tree.codes }} is an answer; any other is the address of {axis, threshold, left, right}.
     reg [{{ width - 1 }}:0] nodes [0:{{ tree.codes + tree.axis | length - 1 }}];
@@ -120,6 +126,7 @@ module {{ x }}_controller (
 {% endfor %}
     end
 {% else %}
+    // An answer is 2 * (mode + 1) + proven; 0 means no mode.
     reg [{{ bits.link - 1 }}:0] answers [0:{{ answers | length - 1 }}];
     reg [{{ bits.link - 1 }}:0] code;
     always @(posedge clk) code <= answers[{{ "(" * n }}j{% for i in range(n) %} * {{ grid.cells[i] }} + cell{{ i }}){% endfor %}];
@@ -149,11 +156,19 @@ module {{ x }}_controller (
             tick <= 0;
             valid <= 1;
             if (invalid) status <= 3;
+{% if block %}
+            else if (outside || next_sequence == 0) status <= 2;
+            else begin
+                status <= next_trusted ? 0 : 1;
+                mode <= next_mode;
+            end
+{% else %}
             else if (outside || code < 2) status <= 2;
             else begin
                 status <= {{ "code[0] || in_basin ? 0 : 1" if counts.basin else "1" if basin else "code[0] ? 0 : 1" }};
                 mode <= (code >> 1) - 1;
             end
+{% endif %}
         end else if (tick != 0) begin
             tick <= tick + 1;
 {% if delay %}

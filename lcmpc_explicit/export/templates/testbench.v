@@ -37,11 +37,21 @@ module {{ x }}_tb;
     initial begin
         @(negedge clk);
         @(negedge clk) rst = 0;
-{% for row in count_vectors.tolist() %}
+{% if block %}
+{% for row in run_vectors.tolist() %}
+{% if row[n] >= 0 %}
+        rst = 1; held = 0; phase = {{ row[n] }}; @(negedge clk) rst = 0;
+{% else %}
+        phase = phase == {{ p - 1 }} ? 0 : phase + 1;
+{% endif %}
+        check({{ row[:n] | join(", ") }}, phase, {{ row[n + 2] }}, {{ row[n + 3] }}, {{ row[n + 1] }});
+{% endfor %}
+{% endif %}
+{% for row in ([] if block else count_vectors.tolist()) %}
         check({{ row | join(", ") }}, {{ applied[loop.index0] if delay else 0 }});
 {% endfor %}
         if (failed) $display("FAIL: %0d vectors", failed);
-        else $display("PASS: {{ count_vectors | length }} vectors");
+        else $display("PASS: {{ (run_vectors if block else count_vectors) | length }} vectors");
         $finish;
     end
 endmodule

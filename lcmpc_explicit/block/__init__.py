@@ -1,0 +1,1 @@
+"""Finding a block controller: its sequences, its proof, and its tree."""

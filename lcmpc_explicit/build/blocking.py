@@ -1,0 +1,249 @@
+"""Build a block controller: choose its length and its finest cells by trial, and have it checked.
+
+No step reads the clock, so the result does not depend on the machine's speed.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from functools import cache
+
+import numpy as np
+
+from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.block.game import Game
+from lcmpc_explicit.block.merge import Merger
+from lcmpc_explicit.block.repertoire import Repertoire
+from lcmpc_explicit.block.steering import Steering
+from lcmpc_explicit.build.progress import Progress
+from lcmpc_explicit.build.sizing import cell_limits
+from lcmpc_explicit.certify.block_checker import check_blocks
+from lcmpc_explicit.certify.blocks import (
+    MOST_BITS,
+    MOST_LENGTH,
+    MOST_OFFSETS,
+    BlockProof,
+    Schedule,
+    readable_box,
+)
+from lcmpc_explicit.certify.costs import RUN_TAIL, default_steps
+from lcmpc_explicit.certify.performance import Evaluator, Performance
+from lcmpc_explicit.control.batch import Status, blank_memory
+from lcmpc_explicit.control.blocks import BlockController
+from lcmpc_explicit.design import Design
+from lcmpc_explicit.errors import NoSolutionError
+from lcmpc_explicit.exact.model import advance, quadratic, stage_cost
+from lcmpc_explicit.exact.sampling import draw_feasible, draw_states
+from lcmpc_explicit.exact.solver import Solver
+from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.store.figures import CheckedBlocks, ProofFigures, TreeSize
+from lcmpc_explicit.tree.flash import block_table_bytes, flash_bytes
+
+DEFAULT_BYTES = 2**18
+_GOOD, _FAIR, _USELESS = 0.985, 0.94, 0.5  # shares of the feasible set that a game has won
+_FINEST_CELLS = (2**12, 2**16, 2**19, 2**21, 2**23)  # that would fill the feasible set
+_WORK = 260e6  # of all trials; a unit takes one core about a microsecond
+_HEADROOM = 16  # the ceiling over the highest V in the feasible set
+
+
+def build_blocks(
+    design: Design, evaluator: Evaluator, max_bytes: int | None, jobs: int, progress: Progress
+) -> CheckedBlocks:
+    """The best block controller found within ``max_bytes`` of flash; it may claim nothing."""
+    trials = _Trials(design, evaluator, jobs, progress)
+    game = trials.best_game()
+    progress.say("block: refining for cost")
+    steering = Steering(game, *trials.starts)
+    visits = steering.refine()
+    progress.say("block: merging the cells into a tree")
+    proof = Merger(game, steering, visits).fit(
+        max_bytes or DEFAULT_BYTES, lambda tree: flash_bytes(design, block_table_bytes(tree), False)
+    )
+    if (size := flash_bytes(design, block_table_bytes(proof.tree), False)) > (max_bytes or size):
+        raise NoSolutionError(
+            f"no proven block controller fits in {max_bytes} bytes; the least is {size} bytes, "
+            "code included, so allow at least that"
+        )
+    progress.say("block: checking")
+    check, rejected = check_blocks(design, proof), None
+    if not check.valid:
+        proof, rejected = (
+            replace(proof, tree=replace(proof.tree, claim=0 * proof.tree.claim)),
+            check.message,
+        )
+        check = check_blocks(design, proof)
+    figures = ProofFigures(
+        **asdict(_measure(design, evaluator, proof)),
+        basin=0.0,
+        feasible_cells=0,
+        changed_cells=0,
+        extended_cells=0,
+        max_steps=check.max_steps or 0,
+        distance=list(check.distance or ()),
+        excess=check.excess,
+        rejected=rejected,
+        size=TreeSize(len(proof.tree.axis), proof.tree.depth, size, max_bytes),
+        length=proof.tree.schedule.length,
+    )
+    return CheckedBlocks(proof, figures)
+
+
+class _Trials:
+    def __init__(self, design: Design, evaluator: Evaluator, jobs: int, progress: Progress) -> None:
+        self._design, self._evaluator, self._jobs, self._say = design, evaluator, jobs, progress.say
+        self._solver, rng = evaluator.solver, np.random.default_rng(2)
+        model, (low, high), n = self._solver.model, readable_box(design), len(design.problem.lower)
+        if not (low < high).all():
+            raise NoSolutionError(
+                "the errors of [hardware] leave no room within the constraints; tighten them"
+            )
+        bits = np.clip(
+            np.log2(np.maximum(cell_limits(design), 1)).astype(int), 0, min(MOST_BITS, 62 // n)
+        )
+        self._grid = Grid(low, high, tuple((2**bits).tolist()))
+        self.starts = x, phase = draw_feasible(self._solver, 4000, rng)
+        self._share = max(
+            np.isfinite(self._solver.solve(*draw_states(model, 4000, rng))[0]).mean(), 1e-4
+        )
+        self._levels = np.maximum(
+            quadratic(model.P[phase], x - model.cycle[phase]),
+            1e-9 * quadratic(model.P[0], high - low),
+        )
+        self._repertoire = Repertoire(design, self._solver, x, max(self._lengths()), rng)
+        self._game, self._work = cache(self._new_game), 0.0
+
+    def best_game(self) -> Game:
+        """Try finer and finer cells. Failing that, claim less: lower the ceiling."""
+        longest, best, best_share = self._longest_length(), None, 0.0
+        ceiling = _HEADROOM * self._levels.max()
+        length = min(longest, min((k for k in self._lengths() if k >= 14), default=longest))
+        for cells in _FINEST_CELLS:
+            share, game = self._play(length, cells, ceiling, max(best_share, _USELESS))
+            length = length if share >= _FAIR else longest  # a short one suits a plant that moves
+            if share > best_share:
+                best, best_share = game, share
+            if (
+                best_share >= (_GOOD if cells < _FINEST_CELLS[2] else _FAIR)
+                or self._work > _WORK / 2
+            ):
+                break
+        for level in np.median(self._levels) * 8.0 ** -np.arange(5):
+            if best is None and (found := self._play(length, _FINEST_CELLS[1], level, 0.0))[0]:
+                best = found[1]
+        return best or self._game(length).restarted(1.0, 1.0, 0, lost=True)
+
+    def _lengths(self) -> list[int]:
+        """About 4, 8, 16 and so on: whole periods, or else parts of one."""
+        p, wanted = self._design.problem.period, 2 ** np.arange(2, 8)
+        if p > MOST_OFFSETS:
+            return [8, 16, MOST_OFFSETS]
+        return np.unique(
+            p * np.clip(np.round(wanted / p).astype(int), min(2, 16 // p + 1), MOST_LENGTH // p)
+        ).tolist()
+
+    def _new_game(self, length: int) -> Game:
+        schedule = Schedule(self._design.problem.period, length)
+        return Game(
+            self._design,
+            self._solver,
+            self._grid,
+            schedule,
+            self._repertoire.choose(schedule),
+            self._jobs,
+        )
+
+    def _longest_length(self) -> int:
+        """A longer block proves more from the same cells, until running blind costs too much."""
+        exact, ratios = self._evaluator.exact_costs(self.starts[0][:48], self.starts[1][:48]), {}
+        for length in self._lengths():
+            ratios[length] = Steering(self._game(length), *self.starts).ideal_ratio(exact)
+            if ratios[length] > 1.5 * min(ratios.values()):
+                break
+        return max(
+            length for length, ratio in ratios.items() if ratio <= 1.1 * min(ratios.values())
+        )
+
+    def _play(self, length: int, cells: int, ceiling: float, least: float) -> tuple[float, Game]:
+        """One game and the share that it wins; 0 if that fell below ``least``, or work ran out."""
+        blank, (x, phase) = self._game(length), self.starts
+        depth = round(math.log2(cells / self._share / len(blank.schedule.starts) ** 0.5))
+        root = blank.schedule.root[phase]
+        z, price = (
+            (x - self._grid.lower) / self._grid.width - blank.moves.origin[root],
+            50 + blank.moves.limits.shape[1] / 6,
+        )
+        for core in self._cores(blank, ceiling):
+            game, began = blank.restarted(core, ceiling, depth), self._work
+
+            def share(game: Game = game) -> float:
+                return float(
+                    (game.is_proven(game.cells_at(root, z)) & (self._levels < ceiling)).mean()
+                )
+
+            def go_on(game: Game = game, began: float = began) -> bool:
+                self._work = began + price * game.searches
+                if game.sweeps % 25 == 0 and price * game.searches > 1e7:
+                    self._say(f"block: {share():.1%} still open after {game.sweeps} sweeps")
+                return share(game) > least and (self._work < _WORK or not least)
+
+            won = game.solve(go_on) * share()
+            self._say(
+                f"block: {length} samples, {len(game.forest.cells):,} cells: "
+                + (f"{won:.1%} won" if won else "given up")
+            )
+            if won or not game.safe:
+                break
+        return won, game
+
+    def _cores(self, game: Game, ceiling: float) -> Iterator[float]:
+        """Under a disturbance, up to the level that the cycle's own modes are sure to hold."""
+        moves, least = game.moves, 1e-9 * ceiling
+        radius = moves.radius[np.arange(len(moves.own)), moves.own].max()
+        sure = 2 * (radius / (1 - math.sqrt(moves.contraction.max()))) ** 2
+        for core in np.unique(
+            np.clip([sure / 64, sure / 8, sure], max(least, 4 * radius**2), ceiling / 64)
+        ):
+            if self._design.problem.hardware.disturbance.any() or core >= sure:
+                yield float(core)
+        if sure > ceiling / 64:
+            yield ceiling / 16
+
+
+def _measure(design: Design, evaluator: Evaluator, proof: BlockProof) -> Performance:
+    controller, model, hardware = (
+        BlockController(design, proof.tree),
+        evaluator.solver.model,
+        design.problem.hardware,
+    )
+
+    def certified(x: Floats, phase: Ints) -> np.ndarray:
+        return controller.decide(x, phase, blank_memory(controller, len(x)))[1] == Status.CERTIFIED
+
+    def costs(x: Floats, phase: Ints) -> Floats:
+        """As `closed_loop_costs` finds them."""
+        memory, total, rng = (
+            blank_memory(controller, len(x)),
+            np.zeros(len(x)),
+            np.random.default_rng(0),
+        )
+        for k in range(default_steps(design)):
+            signs = rng.choice((-1.0, 1.0), (2, *x.shape)) * bool(k)
+            mode = controller.decide(x + signs[0] * hardware.measurement_error, phase, memory)[0]
+            value = quadratic(model.P[phase], x - model.cycle[phase])
+            if not hardware.disturbance.any() and value.sum() <= RUN_TAIL * total.sum():
+                return total + value
+            total += stage_cost(model, x, phase, mode)
+            x, phase = (
+                advance(model, x, phase, mode) + signs[1] * hardware.disturbance,
+                (phase + 1) % len(model.cycle),
+            )
+        return total
+
+    return evaluator.measure_by(certified, costs)
+
+
+def stored_blocks(design: Design, max_bytes: int | None, jobs: int) -> CheckedBlocks:
+    """The same for a finished table."""
+    return build_blocks(design, Evaluator(design, Solver(design)), max_bytes, jobs, Progress(False))
