@@ -138,9 +138,9 @@ def block_starts(table, count, rng):
 
 
 def stress_blocks(table, count, steps, seed=0, export=None):
-    """Runs of `block`, or of the control step in an ``export``; their last deviations from the cycle.
+    """Runs of `block`, or of an ``export``'s control step; how far from the cycle they end.
 
-    Errors lie at their bounds. Each run keeps their signs for a while, or pushes the state outwards.
+    Errors lie at their bounds. A run keeps their signs for a while, or is pushed outwards.
     """
     rng, problem, design = np.random.default_rng(seed), table.problem, table.design
     controller, hardware, p = catalog_of(table).get("block"), problem.hardware, problem.period

@@ -64,7 +64,7 @@ def plant_forest(roots: int, cells: tuple[int, ...]) -> Forest:
 
 
 def split(forest: Forest, cells: Ints, scale: Floats) -> Forest:
-    """Halve these cells where they are widest, times ``scale`` (n,); ``forest`` is used up.
+    """Halve these cells where they are widest, times ``scale`` (n,), in a copy of ``forest``.
 
     The halves keep the rank, and have no sequence.
     """

@@ -29,11 +29,12 @@ from lcmpc_explicit.block.judge import (
 from lcmpc_explicit.block.moves import Moves, make_moves
 from lcmpc_explicit.certify.blocks import Schedule
 from lcmpc_explicit.design import Design
+from lcmpc_explicit.exact.model import quadratic
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.geometry.grid import Grid
 
 _MOST_GROWTH = 4.0  # a cell from which V must first grow more than this is given up
-_BATCH = 512  # cells in one call of a kernel
+_BATCH = 64  # cells in one call of a kernel
 
 
 class Game:
@@ -79,6 +80,22 @@ class Game:
 
     def is_proven(self, cells: Ints) -> Bools:
         return (self.forest.rank[cells] < LOST) & (self.forest.sequence[cells] != BEYOND)
+
+    def won(self, root: Ints, z: Floats) -> Bools:
+        """Which states lie in a proven cell, and under the ceiling with its rank."""
+        cells, position = self.cells_at(root, z), z + self.moves.origin[root]
+        growth = np.exp(np.minimum(self.forest.rank[cells], self.rules.most_rank) / self.rules.gain)
+        inside = ((position >= 0) & (position <= self.grid.cells)).all(axis=1)
+        return (
+            inside
+            & self.is_proven(cells)
+            & (quadratic(self.moves.P[root], z) * growth < self.rules.ceiling)
+        )
+
+    def measured(self, x: Floats, phase: Ints) -> tuple[Ints, Floats]:
+        """The roots of these phases, and these states as `Moves` measures them."""
+        root = self.schedule.root[phase]
+        return root, (x - self.grid.lower) / self.grid.width - self.moves.origin[root]
 
     def solve(self, go_on: Callable[[], bool]) -> bool:
         """Safety first, as ranks would only be raised again and again; false if it was stopped."""
@@ -179,9 +196,12 @@ class Game:
         return touched
 
     def _share_out(self, count: int, work: Callable[[slice], None]) -> None:
+        if count <= _BATCH:
+            return work(slice(count))
         edges = np.linspace(0, count, min(count // _BATCH, 16 * self._jobs) + 2).astype(int)
         with ThreadPoolExecutor(self._jobs) as pool:
             list(pool.map(work, (slice(*ends) for ends in pairwise(edges))))
+        return None
 
     def _sweep_once(self, rules: Rules) -> bool:
         """All cells see the ranks of the sweep before, so threads cannot change the result."""

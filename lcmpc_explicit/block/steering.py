@@ -32,8 +32,8 @@ class Steering:
     def __init__(self, game: Game, x: Floats, phase: Ints) -> None:
         self._game, model = game, flatten_design(game.design)
         self._costs = block_costs(model, game.grid, game.schedule, game.sequences)
-        self._root = game.schedule.root[phase]
-        self._z = (x - game.grid.lower) / game.grid.width - game.moves.origin[self._root]
+        self._root, self._z = game.measured(x, phase)
+        self._blocks = -(-default_steps(game.design) // game.schedule.length)  # of a run, at most
         self._candidates = candidate_scores(
             game.design, game.grid, game.schedule, game.moves, self._costs
         )
@@ -58,9 +58,9 @@ class Steering:
 
     def refine(self) -> Visits:
         """Halve the cells in which runs lose most by sharing one sequence; and where they go."""
-        game = self._game
+        game, least_won = self._game, self._game.won(self._root, self._z).mean() - 0.003
         for round_ in range(_ROUNDS if len(game.proven) else 0):
-            if round_ % 8 == 0:
+            if round_ in (0, 8):
                 self._score = min(self._candidates, key=self._cost_under)
             if round_ % 4 == 0:
                 visits = self._visit()
@@ -76,16 +76,21 @@ class Steering:
             worth = (regret > _WORTH) & (regret < np.inf) & game.is_proven(cells)
             if not worth.any():
                 break
+            before = game.forest
             game.halve(cells[worth])
-            game.settle(lambda: True, game.rules)
+            if not game.settle(
+                lambda: game.won(self._root, self._z).mean() >= least_won, game.rules
+            ):
+                game.forest = before  # a half's bound on V can be a little worse than the whole's
+                break
         return self._visit()
 
     def _cost_under(self, score: Floats) -> float:
         self._score = score
-        return self._run_cells(100)[0].sum()
+        return self._run_cells(64)[0].sum()
 
     def _visit(self) -> Visits:
-        costs, roots, states = self._run_cells(3000)
+        costs, roots, states = self._run_cells(8 * _VISITS // max(self._blocks, 160))
         every = len(roots) // _VISITS + 1
         return Visits(roots[::every], states[::every], every / max(costs.sum(), 1e-300))
 
@@ -95,8 +100,8 @@ class Steering:
 
         def choose(root: Ints, z: Floats) -> Ints:
             cells = game.cells_at(root, z)
-            new = np.unique(cells[chosen[cells] == -1])
-            chosen[new] = self.best(new, game.allowed(new))
+            if len(new := np.unique(cells[chosen[cells] == -1])):
+                chosen[new] = self.best(new, game.allowed(new))
             return chosen[cells]
 
         return self._run(choose, runs)
@@ -122,7 +127,7 @@ class Steering:
         """Each run's cost, and all the roots and states looked up. A negative choice ends a run."""
         moves, root, z = self._game.moves, self._root[:runs], self._z[:runs]
         total, going, roots, states = np.zeros(len(z)), np.arange(len(z)), [root[:0]], [z[:0]]
-        for _ in range(-(-default_steps(self._game.design) // self._game.schedule.length)):
+        for _ in range(self._blocks):
             value, s = quadratic(moves.P[root], z), choose(root, z)
             near = value < 10 * RUN_TAIL * total[going]
             total[going[near]] += value[near]
@@ -139,6 +144,8 @@ class Steering:
 
 
 def _by_root(weights: Floats, root: Ints, terms: Floats) -> Floats:
+    if len(weights) == 1:
+        return terms @ weights[0]
     found = np.empty((len(root), weights.shape[2]))
     for one in np.unique(root):
         found[root == one] = terms[root == one] @ weights[one]

@@ -42,10 +42,14 @@ from lcmpc_explicit.store.figures import CheckedBlocks, ProofFigures, TreeSize
 from lcmpc_explicit.tree.flash import block_table_bytes, flash_bytes
 
 DEFAULT_BYTES = 2**18
-_GOOD, _FAIR, _USELESS = 0.985, 0.94, 0.5  # shares of the feasible set that a game has won
+_GOOD, _FAIR, _USELESS = 0.98, 0.94, 0.5  # shares of the feasible set that a game has won
+_GAIN = 0.003  # of that share: finer cells that win less are the last to be tried
 _FINEST_CELLS = (2**12, 2**16, 2**19, 2**21, 2**23)  # that would fill the feasible set
+_NOTICE = 20e6  # of work between two lines of progress
 _WORK = 260e6  # of all trials; a unit takes one core about a microsecond
-_HEADROOM = 16  # the ceiling over the highest V in the feasible set
+# The ceiling over the highest V in the feasible set. The first costs no coverage; the second fences
+# off states from which noise could carry a loss inwards.
+_HEADROOMS = (4, 1.2)
 
 
 def build_blocks(
@@ -116,32 +120,38 @@ class _Trials:
 
     def best_game(self) -> Game:
         """Try finer and finer cells. Failing that, claim less: lower the ceiling."""
-        longest, best, best_share = self._longest_length(), None, 0.0
-        ceiling = _HEADROOM * self._levels.max()
+        longest, ceilings = self._longest_length(), self._levels.max() * np.array(_HEADROOMS)
         length = min(longest, min((k for k in self._lengths() if k >= 14), default=longest))
-        for cells in _FINEST_CELLS:
-            share, game = self._play(length, cells, ceiling, max(best_share, _USELESS))
-            length = length if share >= _FAIR else longest  # a short one suits a plant that moves
-            if share > best_share:
-                best, best_share = game, share
+        share, best = 0.0, self._game(length).restarted(1.0, 1.0, 0, lost=True)
+        for ceiling in ceilings:
             if (
-                best_share >= (_GOOD if cells < _FINEST_CELLS[2] else _FAIR)
-                or self._work > _WORK / 2
+                share < _FAIR
+                and (found := self._play(length, _FINEST_CELLS[0], ceiling, max(share, _USELESS)))[
+                    0
+                ]
             ):
+                share, best = found
+        ceiling = best.rules.ceiling if share else ceilings[0]
+        length = length if share >= _FAIR else longest  # a short one suits a plant that moves
+        for cells in _FINEST_CELLS[1:]:
+            if share >= (_GOOD if cells <= _FINEST_CELLS[2] else _FAIR) or self._work > _WORK / 2:
                 break
+            found = self._play(length, cells, ceiling, max(share, _USELESS))
+            if share >= _USELESS and found[0] < share + _GAIN:
+                break
+            share, best = max(found, (share, best), key=lambda pair: pair[0])
         for level in np.median(self._levels) * 8.0 ** -np.arange(5):
-            if best is None and (found := self._play(length, _FINEST_CELLS[1], level, 0.0))[0]:
-                best = found[1]
-        return best or self._game(length).restarted(1.0, 1.0, 0, lost=True)
+            if not share:
+                share, best = self._play(longest, _FINEST_CELLS[1], level, 0.0)
+        return best if share else best.restarted(1.0, 1.0, 0, lost=True)
 
     def _lengths(self) -> list[int]:
-        """About 4, 8, 16 and so on: whole periods, or else parts of one."""
+        """About 4, 8, 16 and so on, in whole periods or parts of one, up to the time constant."""
         p, wanted = self._design.problem.period, 2 ** np.arange(2, 8)
-        if p > MOST_OFFSETS:
-            return [8, 16, MOST_OFFSETS]
-        return np.unique(
-            p * np.clip(np.round(wanted / p).astype(int), min(2, 16 // p + 1), MOST_LENGTH // p)
-        ).tolist()
+        periods = np.clip(np.round(wanted / p).astype(int), min(2, 16 // p + 1), MOST_LENGTH // p)
+        lengths = [4, 8, 16, MOST_OFFSETS] if p > MOST_OFFSETS else np.unique(p * periods).tolist()
+        slowest = -p / math.log(max(self._design.cycle.radius, 1e-9))
+        return [length for length in lengths if length <= max(slowest, lengths[0])]
 
     def _new_game(self, length: int) -> Game:
         schedule = Schedule(self._design.problem.period, length)
@@ -166,36 +176,36 @@ class _Trials:
         )
 
     def _play(self, length: int, cells: int, ceiling: float, least: float) -> tuple[float, Game]:
-        """One game and the share that it wins; 0 if that fell below ``least``, or work ran out."""
-        blank, (x, phase) = self._game(length), self.starts
+        """A game and the share that it wins; 0 if that fell to ``least``, or the work ran out."""
+        blank = self._game(length)
         depth = round(math.log2(cells / self._share / len(blank.schedule.starts) ** 0.5))
-        root = blank.schedule.root[phase]
-        z, price = (
-            (x - self._grid.lower) / self._grid.width - blank.moves.origin[root],
-            50 + blank.moves.limits.shape[1] / 6,
-        )
         for core in self._cores(blank, ceiling):
-            game, began = blank.restarted(core, ceiling, depth), self._work
-
-            def share(game: Game = game) -> float:
-                return float(
-                    (game.is_proven(game.cells_at(root, z)) & (self._levels < ceiling)).mean()
-                )
-
-            def go_on(game: Game = game, began: float = began) -> bool:
-                self._work = began + price * game.searches
-                if game.sweeps % 25 == 0 and price * game.searches > 1e7:
-                    self._say(f"block: {share():.1%} still open after {game.sweeps} sweeps")
-                return share(game) > least and (self._work < _WORK or not least)
-
-            won = game.solve(go_on) * share()
-            self._say(
-                f"block: {length} samples, {len(game.forest.cells):,} cells: "
-                + (f"{won:.1%} won" if won else "given up")
-            )
-            if won or not game.safe:
+            game = blank.restarted(core, ceiling, depth)
+            share = self._solve(game, least)
+            result = f"{share:.1%} won" if share else "given up"
+            self._say(f"block: {length} samples, {len(game.forest.cells):,} cells: {result}")
+            if share or not game.safe:
                 break
-        return won, game
+        return share, game
+
+    def _solve(self, game: Game, least: float) -> float:
+        starts, began, price = (
+            game.measured(*self.starts),
+            self._work,
+            50 + game.moves.limits.shape[1] / 6,
+        )
+
+        def go_on() -> bool:
+            share, before, self._work = (
+                game.won(*starts).mean(),
+                self._work,
+                began + price * game.searches,
+            )
+            if self._work // _NOTICE > before // _NOTICE:
+                self._say(f"block: {len(game.forest.cells):,} cells so far, {share:.1%} still open")
+            return bool(share > least and (self._work < _WORK or not least))
+
+        return game.solve(go_on) * float(game.won(*starts).mean())
 
     def _cores(self, game: Game, ceiling: float) -> Iterator[float]:
         """Under a disturbance, up to the level that the cycle's own modes are sure to hold."""
