@@ -4,6 +4,9 @@ A kernel is called from Python. A step is a plain function that is compiled into
 calls it; it allocates nothing, and so never touches a reference count that threads would contend
 for. Steps take the number of states as the length of a tuple, ``axes``: numba knows that length
 when it compiles, so their loops unroll.
+
+Whole-array operations, a copy from one slice to another above all, take numba seconds to compile.
+Kernels use plain loops, and mostly get their scratch space from the caller.
 """
 
 from __future__ import annotations
@@ -27,6 +30,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 # numba's cache notices edits only to a kernel's own file. So this file, and the constants that a
 # kernel's module imports, are part of its name.
 _EDITION = zlib.crc32(__version__.encode() + Path(__file__).read_bytes())
+_OPTIONS: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True}
 
 
 def kernel(function: _Function) -> _Function:
@@ -34,15 +38,17 @@ def kernel(function: _Function) -> _Function:
     constants = [item for item in function.__globals__.items() if isinstance(item[1], int | float)]
     function.__qualname__ += f"_{zlib.crc32(repr(constants).encode(), _EDITION):08x}"
     try:
-        return cast(_Function, njit(cache=True, nogil=True)(function))
+        return cast(_Function, njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # numba found no folder that it can write to
         _warn_of_no_cache()
-        return cast(_Function, njit(nogil=True)(function))
+        return cast(_Function, njit(**_OPTIONS)(function))
 
 
 def step(function: _Function) -> _Function:
     """Let kernels call ``function``."""
-    return cast(_Function, register_jitable(forceinline=True, _nrt=False)(function))
+    return cast(
+        _Function, register_jitable(forceinline=True, _nrt=False, no_cfunc_wrapper=True)(function)
+    )
 
 
 @functools.cache

@@ -189,3 +189,28 @@ def stress_blocks(table, count, steps, seed=0, export=None):
             "broke a constraint"
         )
     return (x - design.cycle.states[phase])[proven]
+
+
+def worst_deviation(table, kind, steps=4000):
+    """The furthest (n,) that runs from the cycle get, pushed by disturbances at their bounds.
+
+    The pushes are random, held for a while, or aimed along a state's deviation or its change.
+    """
+    problem, design, rng = table.problem, table.design, np.random.default_rng(0)
+    lookup, n, runs = table.controller(kind).lookup, len(problem.lower), 400
+    x, aim, worst = (
+        np.tile(design.cycle.states[0], (runs, 1)),
+        rng.normal(size=(runs, n, n)),
+        np.zeros(n),
+    )
+    aim[:20], holds = np.eye(n), 2 ** rng.integers(9, size=runs // 2)
+    signs = np.ones((runs, n))
+    for k in range(steps):
+        z = x - design.cycle.states[k % problem.period]
+        worst = np.maximum(worst, np.abs(z).max(axis=0))
+        signs[: runs // 2] = np.where(np.einsum("kij,kj->ki", aim, z) < 0, -1, 1)[: runs // 2]
+        signs[runs // 2 :][k % holds == 0] = rng.choice((-1, 1), ((k % holds == 0).sum(), n))
+        mode = lookup(x, np.full(runs, k % problem.period))[0]
+        x = np.einsum("kij,kj->ki", problem.plant.A[mode], x) + design.b[k % problem.period, mode]
+        x += signs * problem.hardware.disturbance
+    return worst

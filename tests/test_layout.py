@@ -35,7 +35,7 @@ def test_only_geometry_knows_cdd_and_qhull():
 
 
 def test_the_checker_shares_no_search_code():
-    checker = ("checker", "excess", "proof", "block_checker", "blocks")
+    checker = ("checker", "excess", "proof", "trap", "block_checker", "blocks")
     for file, layer, name in imports():
         if layer == "certify" and file.stem in checker:
             assert not re.match(r"numba|lcmpc_explicit\.(exact|kernels)", name)

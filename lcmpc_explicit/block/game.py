@@ -9,7 +9,6 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 
 import numpy as np
@@ -32,6 +31,7 @@ from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import quadratic
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.threads import share_out
 
 _MOST_GROWTH = 4.0  # a cell from which V must first grow more than this is given up
 _BATCH = 64  # cells in one call of a kernel
@@ -196,12 +196,8 @@ class Game:
         return touched
 
     def _share_out(self, count: int, work: Callable[[slice], None]) -> None:
-        if count <= _BATCH:
-            return work(slice(count))
         edges = np.linspace(0, count, min(count // _BATCH, 16 * self._jobs) + 2).astype(int)
-        with ThreadPoolExecutor(self._jobs) as pool:
-            list(pool.map(work, (slice(*ends) for ends in pairwise(edges))))
-        return None
+        share_out(self._jobs, work, (slice(*ends) for ends in pairwise(edges)))
 
     def _sweep_once(self, rules: Rules) -> bool:
         """All cells see the ranks of the sweep before, so threads cannot change the result."""

@@ -42,10 +42,10 @@ def diagnose(
     for changed, change, remedy in _easier_designs(design):
         if options and not is_poor(options[0][0]):
             break
-        prover, score = searched.prover(changed, searched.grid, jobs)
+        prover = searched.prover(changed, searched.grid, jobs)
         found = Performance(evaluator.coverage(prover))
         if performance.coverage >= FAIR_COVERAGE:
-            found = evaluator.on(changed).measure(prover.prove(score))
+            found = evaluator.on(changed).measure(prover.prove(searched.score(changed, jobs)))
         if _helps(performance, found):
             options.insert(0, (found, f"{change}, the same cells {_describe(found)}; {remedy}"))
     if options:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import joblib
 import numpy as np
@@ -18,7 +19,7 @@ from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.store.figures import CheckedTree, ProofFigures, TreeSize
 from lcmpc_explicit.store.reader import Store
 from lcmpc_explicit.tree.compress import ProvenGrid, compress, plain_tree
-from lcmpc_explicit.tree.flash import flash_bytes
+from lcmpc_explicit.tree.flash import tree_bytes
 
 
 class Certifier:
@@ -29,7 +30,7 @@ class Certifier:
     """
 
     def __init__(
-        self, design: Design, searched: SearchResult, evaluator: Evaluator, jobs: int
+        self, design: Design, searched: SearchResult, evaluator: Callable[[], Evaluator], jobs: int
     ) -> None:
         self._design, self._searched = design, searched
         self._evaluator, self._jobs = evaluator, jobs
@@ -46,7 +47,7 @@ class Certifier:
     def prove_tree(self, max_bytes: int | None) -> CheckedTree:
         """The ``tree`` controller, its proof and its figures."""
         design, (grid, _) = self._design, self._grid
-        tree, proof, performance = compress(grid, self._evaluator, max_bytes, self._jobs)
+        tree, proof, performance = compress(grid, self._evaluator(), max_bytes, self._jobs)
         check, rejected = check_proof(design, proof, self._jobs), None
         if not check.valid:  # the grid's own proof is valid, so a tree of just its answers is
             tree, proof, performance, rejected = (
@@ -56,16 +57,20 @@ class Certifier:
                 check.message,
             )
             check = check_proof(design, proof, self._jobs)
-        flash = flash_bytes(design, tree.table_bytes, proof.basin > 0)
+        flash = tree_bytes(design, tree, proof.basin > 0, max_bytes)[0]
         size = TreeSize(len(tree.axis), tree.depth, flash, max_bytes)
         figures = self._figures(proof, performance, check, rejected)
         return CheckedTree(tree, proof, replace(figures, size=size))
 
     @cached_property
     def _grid(self) -> tuple[ProvenGrid, ProofFigures]:
-        prover, score = self._searched.prover(
-            self._design, self._searched.grid, self._jobs, thorough=True
-        )
+        design, searched = self._design, self._searched
+        with ThreadPoolExecutor(1) as beside:  # the prover's first game uses one core
+            scoring = beside.submit(searched.score, design, 1)
+            prover, score = (
+                searched.prover(design, searched.grid, self._jobs, thorough=True),
+                scoring.result(),
+            )
 
         def proofs() -> Iterator[Proof]:
             yield (best := prover.prove(score))
@@ -77,7 +82,7 @@ class Certifier:
             if (check := check_proof(self._design, proof, self._jobs)).valid:
                 break
             rejected = rejected or check.message
-        performance = self._evaluator.measure(proof)
+        performance = self._evaluator().measure(proof)
         return ProvenGrid(prover, score, proof, performance), self._figures(
             proof, performance, check, rejected
         )
@@ -105,4 +110,6 @@ def stored_certifier(store: Store) -> Certifier:
     design, p = store.design, store.shape[0]
     first = np.ascontiguousarray(store.read("modes")[..., 0]).reshape(p, -1)
     searched = SearchResult(store.grid, first, store.read("cost").reshape(p, -1))
-    return Certifier(design, searched, Evaluator(design, Solver(design)), joblib.cpu_count())
+    return Certifier(
+        design, searched, cache(lambda: Evaluator(design, Solver(design))), joblib.cpu_count()
+    )

@@ -12,7 +12,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.build.sizing import cell_limits
@@ -23,6 +22,7 @@ from lcmpc_explicit.certify.prover import Prover
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.threads import share_out
 
 Cells = tuple[int, ...]
 
@@ -50,13 +50,13 @@ class SearchResult:
     first: Ints
     cost: Floats
 
-    def prover(
-        self, design: Design, grid: Grid, jobs: int, thorough: bool = False
-    ) -> tuple[Prover, Floats]:
-        """A prover of any grid over the same box, and the scores of that grid's modes."""
-        score = score_modes(design, grid, self.grid, self.first, self.cost)
-        feasible = (self.first >= 0)[:, grid.cells_in(self.grid)]
-        return Prover(design, grid, score, feasible, jobs, thorough), score
+    def prover(self, design: Design, grid: Grid, jobs: int, thorough: bool = False) -> Prover:
+        """A prover of any grid over the same box."""
+        return Prover(design, grid, (self.first >= 0)[:, grid.cells_in(self.grid)], jobs, thorough)
+
+    def score(self, design: Design, jobs: int) -> Floats:
+        """The scores of this grid's own modes."""
+        return score_modes(design, self.grid, self.first, self.cost, jobs)
 
 
 class Refiner:
@@ -189,22 +189,20 @@ class Refiner:
     def _evaluate(self, batch: list[Cells], with_cost: bool) -> list[Performance]:
         """The evaluator's solver serves one thread, so only the proving is shared out."""
         design, evaluator, grids = self._design, self._evaluator, map(self._grid, batch)
-        parallel = Parallel(min(self._jobs, 2), "threading")
 
         def cover(grid: Grid) -> Performance:
-            return Performance(evaluator.coverage(self._searched.prover(design, grid, 1)[0]))
+            return Performance(evaluator.coverage(self._searched.prover(design, grid, 1)))
 
         def prove(searched: SearchResult) -> Proof:
-            prover, score = searched.prover(design, searched.grid, 1)
-            return prover.prove(score)
+            return searched.prover(design, searched.grid, 1).prove(searched.score(design, 1))
 
         if not with_cost:
-            return parallel(delayed(cover)(grid) for grid in grids)
+            return share_out(self._jobs, cover, grids)
         own = self._searched
         searches = [
             own if g.cells == own.grid.cells else search_whole(g, evaluator.solver) for g in grids
         ]
-        return [evaluator.measure(proof) for proof in parallel(map(delayed(prove), searches))]
+        return [evaluator.measure(proof) for proof in share_out(self._jobs, prove, searches)]
 
 
 def search_whole(grid: Grid, solver: Solver) -> SearchResult:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from lcmpc_explicit.build.adaptive import solve_adaptively
@@ -30,20 +28,20 @@ class ChunkSolver:
         self._shape, self._chunks = (design.problem.period, *cells), (1, *tile_shape(cells))
         self._adaptive = adaptive
         self.solver = solver or Solver(design)
-        self.solver.prepare(max(1, count // 4 if adaptive else count), jobs)
+        self.solver.prepare(max(1, count), jobs)
 
     def __call__(self, number: int) -> Chunk:
         region = chunk_region(self._shape, self._chunks, number)
         index = np.moveaxis(np.mgrid[region[1:]], 0, -1)
         shape = (1, *index.shape[:-1])
         x = np.ascontiguousarray(self._grid.centers(index))
-        phase = np.full(math.prod(shape), region[0].start)
+        phase = region[0].start
         if self._adaptive:
-            cost, modes, solved = solve_adaptively(self.solver, self._grid, x, region[0].start)
+            cost, modes, solved = solve_adaptively(self.solver, self._grid, x, phase)
+            searched = x.reshape(-1, x.shape[-1])[solved]
+            solves = int(self.solver.possible(searched, np.full(len(searched), phase)).sum())
         else:
-            cost, modes = self.solver.solve(x.reshape(len(phase), -1), phase)
-            solved = np.ones(len(phase), bool)
-        solves = int(self.solver.possible(x.reshape(len(phase), -1)[solved], phase[solved]).sum())
+            (cost, modes, solves), solved = self.solver.solve_grid(x, phase), np.ones(shape, bool)
         return Chunk(
             number, cost.reshape(shape), modes.reshape(*shape, -1), solved.reshape(shape), solves
         )

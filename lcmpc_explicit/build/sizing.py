@@ -27,7 +27,7 @@ from lcmpc_explicit.store.chunks import chunk_counts, tile_shape
 _DEFAULT_CELLS = 2**21  # over all phases, for a table without a proof
 _FIRST_PAIRS, _MOST_PAIRS = 2**16, 2**23  # (phase, cell) pairs at which refining starts and ends
 _MOST_PER_AXIS = 2**16
-_PROGRAM_BYTES = 400e6  # Python with NumPy, numba, zarr and scikit-learn loaded
+_PROGRAM_BYTES = 400e6  # Python with NumPy, numba and zarr loaded
 _PROOF_SECONDS = 1e-6  # for each (phase, cell), mode and state, tree included; rough
 _REGULATOR_SECONDS = 12  # for each state; rough
 _PROOF_DISK = 0.4  # bytes for each (phase, cell); ranks and modes compress well

@@ -7,10 +7,11 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import joblib
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from lcmpc_explicit.arguments import require_count
@@ -18,6 +19,7 @@ from lcmpc_explicit.build.blocking import build_blocks
 from lcmpc_explicit.build.cluster import connect, solve_on_cluster
 from lcmpc_explicit.build.diagnose import diagnose, is_poor
 from lcmpc_explicit.build.plan import Plan, refined
+from lcmpc_explicit.build.precompile import precompiling
 from lcmpc_explicit.build.progress import Progress
 from lcmpc_explicit.build.proving import Certifier
 from lcmpc_explicit.build.refine import Budget, Refiner, SearchResult
@@ -58,8 +60,9 @@ def write_table(
         building_at(location) as destination,
         _write_threads(plan.jobs) as write,
         threadpool_limits(1, "blas"),  # its idle threads spin, and take the workers' cores
+        precompiling(plan.design, plan.certify and plan.jobs > 1) as await_kernels,
     ):
-        build = _Build(plan, location, destination, write, progress)
+        build = _Build(plan, location, destination, write, progress, await_kernels)
         work = build.search(client)
         diagnosis, regulated = None, varies(plan.design.problem)
         if plan.certify:
@@ -79,7 +82,9 @@ class _Build:
         destination: str,
         write: Callable[..., Any],
         progress: Progress,
+        await_kernels: Callable[[], object],
     ) -> None:
+        self._await_prover, self._await_tree = cache(await_kernels), await_kernels
         self._location, self._write, self._progress = location, write, progress
         self._seconds: dict[str, float] = {}
         earlier, cells = find_unfinished(destination), None if plan.refine else plan.grid.cells
@@ -92,9 +97,11 @@ class _Build:
                     "this machine rounds differently; keeping the unfinished build's numbers"
                 )
             plan = replace(plan, design=design, grid=choose_grid(design, earlier.cells))
-        self.plan, self._solver = plan, Solver(plan.design)
+        self.plan, self._solver = plan, Solver(plan.design, plan.jobs)
         if plan.refine and not resumes:
             with self._timed("trials"):
+                self._solver.solve(plan.design.cycle.states[:1], np.zeros(1, int))
+                self._await_prover()
                 self.plan = plan = refined(plan, self._evaluator, free_bytes(location), progress)
         self.writer: Writer = write(
             Writer, destination, plan.design, plan.grid, plan.adaptive, plan.refine
@@ -117,12 +124,15 @@ class _Build:
         """Prove and store the grid and the tree; if the proof is poor, the cause and a remedy."""
         plan, writer, write = self.plan, self.writer, self._write
         self._progress.say("proving")
-        with self._timed("proof"):
+        with self._timed("proof"), ThreadPoolExecutor(1) as beside:
+            evaluator = beside.submit(self._ready_evaluator)
             searched = SearchResult(plan.grid, *writer.search_results())
-            certifier = Certifier(plan.design, searched, self._evaluator, plan.jobs)
+            self._await_prover()
+            certifier = Certifier(plan.design, searched, evaluator.result, plan.jobs)
             write(writer.write_proof, "certified", *certifier.prove_grid())
         self._progress.say("fitting the tree")
         with self._timed("tree"):
+            self._await_tree()
             tree, proof, figures = certifier.prove_tree(max_bytes)
             write(writer.write_tree, tree)
             write(writer.write_proof, "tree", proof, figures)
@@ -143,6 +153,11 @@ class _Build:
     @cached_property
     def _evaluator(self) -> Evaluator:
         return Evaluator(self.plan.design, self._solver)
+
+    def _ready_evaluator(self) -> Evaluator:
+        """Exact MPC's runs use one core, and so does much of the proof, so they go side by side."""
+        self._evaluator.run_ahead()
+        return self._evaluator
 
     def _solve(self, todo: list[int], client: Any) -> Iterator[int]:
         """Stores each chunk as it finishes, and yields the number of its exact solves."""

@@ -1,7 +1,7 @@
 """Recheck a proof from the plant and the stored arrays, in plain NumPy.
 
 The letters (a) to (h) are the conditions of Theorem 2 in docs/guarantees.md. Every test is
-written so that NaN fails it.
+written so that NaN fails it. Many cells' states are the columns of one array, (n, M).
 """
 
 from __future__ import annotations
@@ -12,16 +12,17 @@ import threading
 from dataclasses import dataclass, field
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.certify.excess import excess_in_cells
 from lcmpc_explicit.certify.proof import Proof, between_rails, level_error, state_error
+from lcmpc_explicit.certify.trap import cells_between, image_spans, trap
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.problem import flow_of
 from lcmpc_explicit.problem.views import constraint_names
+from lcmpc_explicit.threads import share_out
 
-_SLAB = 2**14  # cells checked at once
+_SLAB = 2**16  # cells checked at once
 _ROUND_UP = 1 + 1e-11  # outweighs float64 rounding in the bounds on V
 
 
@@ -59,7 +60,7 @@ class _ConditionError(Exception):
     """Carries the phase, the cell's index and the reason."""
 
 
-def check_proof(design: Design, proof: Proof, jobs: int = -1) -> ProofCheck:
+def check_proof(design: Design, proof: Proof, jobs: int = 2) -> ProofCheck:
     """Decide whether every CERTIFIED answer of ``proof`` is true of ``design``'s plant."""
     try:
         with np.errstate(all="ignore"):
@@ -75,9 +76,13 @@ def _form(M: Floats, z: Floats) -> Floats:
     return ((z @ M) * z).sum(axis=-1)
 
 
+def _dots(a: Floats, b: Floats) -> Floats:
+    return np.einsum("ik,ik->k", a, b)
+
+
 def _require(ok: Bools | np.bool_ | bool, phase: int, index: Ints, reason: str) -> None:
     if not np.all(ok):
-        raise _ConditionError(phase, np.atleast_2d(index)[np.argmin(ok)], reason)
+        raise _ConditionError(phase, index.reshape(len(index), -1)[:, np.argmin(ok)], reason)
 
 
 class _Checker:
@@ -88,6 +93,7 @@ class _Checker:
         self.error = state_error(design, self.grid)
         self.half = self.grid.width / 2 + self.error  # a cell and all true states read into it
         self.disturbance = self.problem.hardware.disturbance
+        self.steers_in_core = bool(self.disturbance.any()) and proof.basin == 0
         eye = np.eye(len(self.half))
         self.H = np.vstack([eye, -eye, self.problem.H])
         self.h = np.concatenate([self.problem.upper, -self.problem.lower, self.problem.h])
@@ -104,9 +110,7 @@ class _Checker:
             return ProofCheck(True, "nothing is claimed", None, None, 0, (0.0,) * len(self.half))
         self.check_cycle()
         slabs = itertools.product(range(len(self.P)), range(0, self.grid.size, _SLAB))
-        for failure in Parallel(jobs, "threading")(
-            delayed(self.check_slab)(*slab) for slab in slabs
-        ):
+        for failure in share_out(jobs, lambda slab: self.check_slab(*slab), slabs):
             if failure:
                 raise failure
         if proof.basin:
@@ -118,6 +122,9 @@ class _Checker:
             radius *= math.exp(min(self.core_rank / proof.gain / 2, 700))
         reach = radius * np.sqrt(np.einsum("jii->ji", np.linalg.inv(self.P))).max(axis=0)
         distance = np.minimum(reach, self.grid.upper - self.grid.lower)
+        if self.steers_in_core and len(cells := self.cells_under(radius**2)):
+            trapped, more = trap(self.design, proof, cells)
+            distance, steps = np.minimum(distance, trapped), steps + more
         excess = dict(zip(constraint_names(self.problem), self.excess.tolist(), strict=True))
         return ProofCheck(
             valid=True,
@@ -126,6 +133,14 @@ class _Checker:
             distance=tuple(distance.tolist()),
             excess=excess if flow_of(self.problem) else None,
         )
+
+    def cells_under(self, level: float) -> Ints:
+        """The proven cells of all phases in which V can be this low, as `trap` takes them."""
+        found = []
+        for j, rank in enumerate(self.proof.rank):
+            index = np.array(np.unravel_index(cells := np.flatnonzero(rank >= 0), self.grid.cells))
+            found.append(j * self.grid.size + cells[~(self.levels(j, index)[0] > level)])
+        return np.concatenate(found)
 
     def check_slab(self, j: int, start: int) -> _ConditionError | None:
         """The failure is returned, so that the first is reported whichever thread finds one."""
@@ -175,48 +190,73 @@ class _Checker:
             extent = self.basin_outer * np.sqrt(_form(np.linalg.inv(P), self.H))
             fits = self.H @ states[j] + extent + np.abs(self.H) @ self.error <= self.h
             _require(bool(fits.all()), j, where[j], "the basin reaches past the constraints")
-            self.check_rails(j, where[j], states[j], extent[: len(P)])
+            self.check_rails(j, where[j], states[j, :, None], extent[: len(P)])
             _require(self.core_image <= self.basin_inner, j, where[j], "the core leaves the basin")
 
     def check_rails(self, j: int, index: Ints, x: Floats, extent: Floats) -> None:
         """(g): no reading on a rail of the ADC is CERTIFIED, or follows a state that is."""
-        clear = ((x - extent > self.readable[0]) & (x + extent < self.readable[1])).all(axis=-1)
-        _require(clear, j, index, "it is CERTIFIED where the ADC can be on a rail")
+        low, high = (self.readable[0] + extent)[:, None], (self.readable[1] - extent)[:, None]
+        _require(
+            ((x > low) & (x < high)).all(axis=0),
+            j,
+            index,
+            "it is CERTIFIED where the ADC can be on a rail",
+        )
 
-    def check_between(self, j: int, u: int, index: Ints, proven: Bools) -> None:
+    def check_between(self, j: int, u: int, index: Ints, x: Floats, proven: Bools) -> None:
         """(h): bound the excess between samples; in an unproven cell only the basin counts."""
-        x, radius = self.grid.centers(index), np.where(proven, np.inf, self.basin_outer)
+        radius = np.where(proven, np.inf, self.basin_outer)
         excess = excess_in_cells(self.design, j, u, x, self.half, radius)
         allowed = 0 if self.problem.between_samples else np.finfo(float).max
-        reason = f"mode {u} can break the constraints between samples"
-        _require((excess <= allowed).all(axis=1), j, index, reason)
+        _require(
+            (excess <= allowed).all(axis=0),
+            j,
+            index,
+            f"mode {u} can break the constraints between samples",
+        )
         with self.lock:
-            self.excess = np.maximum(self.excess, excess.max(axis=0))
+            self.excess = np.maximum(self.excess, excess.max(axis=1))
 
-    def check_cells(self, j: int, cells: Ints) -> None:
-        proof, half, P = self.proof, self.half, self.P[j]
-        index = self.grid.unflatten(cells)
-        z = self.grid.centers(index) - self.cycle.states[j]
-        value, slope, curve = _form(P, z), 2 * np.abs(z @ P) @ half, _form(np.abs(P), half)
+    def centres(self, index: Ints) -> Floats:
+        return self.grid.lower[:, None] + (index + 0.5) * self.grid.width[:, None]
+
+    def levels(self, j: int, index: Ints) -> tuple[Floats, Floats]:
+        """Bounds on V over each of these cells."""
+        half, P = self.half, self.P[j]
+        z = self.centres(index) - self.cycle.states[j, :, None]
+        value, slope, curve = _dots(Pz := P @ z, z), 2 * half @ np.abs(Pz), _form(np.abs(P), half)
         least = (
             np.maximum(value - slope, np.maximum(np.sqrt(value) - np.sqrt(curve), 0) ** 2)
             / _ROUND_UP
         )
         most = (value + slope + curve) * _ROUND_UP
+        return least, most
+
+    def check_cells(self, j: int, cells: Ints) -> None:
+        proof = self.proof
+        cells = cells[np.argsort(proof.mode[j, cells], kind="stable")]
+        index = np.array(np.unravel_index(cells, self.grid.cells))
+        least, most = self.levels(j, index)
         mode, proven = proof.mode[j, cells], proof.rank[j, cells] >= 0
         in_basin = ~(least > self.basin_outer**2) & (proof.basin > 0)
         used = proven | in_basin
         known = (mode >= 0) & (mode < len(self.problem.plant.A))
         _require(known | ~used, j, index, "it is CERTIFIED but holds no valid mode")
-        obeys = (least > proof.core) | (mode == self.cycle.modes[j])
+        obeys = (least > proof.core) | (mode == self.cycle.modes[j]) | self.steers_in_core
         _require(
             obeys | ~used, j, index, "it touches the core but not with the cycle's mode"
         )  # (b)
-        for u in np.unique(mode[used]):
-            k = used & (mode == u)
-            self.check_mode(j, int(u), cells[k], index[k], least[k], most[k], in_basin[k])
-            if flow_of(self.problem):
-                self.check_between(j, int(u), index[k], proven[k])
+        ends = np.searchsorted(mode, np.arange(len(self.problem.plant.A) + 1))
+        for u, (first, stop) in enumerate(itertools.pairwise(ends)):
+            k = (
+                slice(first, stop)
+                if used[first:stop].all()
+                else first + np.flatnonzero(used[first:stop])
+            )
+            if len(cells[k]):
+                self.check_mode(
+                    j, u, proof.rank[j, cells[k]], index[:, k], least[k], most[k], in_basin[k]
+                )
 
     def bound_ratio(self, j: int, u: int, x: Floats, floor: Floats, least_divisor: float) -> Floats:
         """A bound on V(next) / V over the states of each cell whose V is at least ``floor``.
@@ -225,30 +265,32 @@ class _Checker:
         ratio at the centre, with V there raised to ``least_divisor``.
         """
         after, A, half = (j + 1) % len(self.P), self.problem.plant.A[u], self.half
-        z = x - self.cycle.states[j]
-        z_next = x @ A.T + self.design.b[j, u] - self.cycle.states[after]
+        z = x - self.cycle.states[j, :, None]
+        z_next = A @ x + (self.design.b[j, u] - self.cycle.states[after])[:, None]
         P, S = self.P[j], A.T @ self.P[after] @ A
-        value, value_next = _form(P, z), _form(self.P[after], z_next)
+        value, value_next = _dots(Pz := P @ z, z), _dots(pulled := self.P[after] @ z_next, z_next)
         t = value_next / np.maximum(value, least_divisor)
-        slope = z_next @ self.P[after] @ A - t[:, None] * (z @ P)
-        M = S - t[:, None, None] * P
-        M = np.where(np.eye(len(P), dtype=bool), np.maximum(M, 0), np.abs(M))
-        excess = value_next - t * value + 2 * np.abs(slope) @ half + M @ half @ half
+        excess = value_next - t * value + 2 * half @ np.abs(A.T @ pulled - t * Pz)
+        for i, k in zip(*np.triu_indices(len(P)), strict=True):
+            entry = S[i, k] - t * P[i, k]
+            excess += (np.maximum(entry, 0) if i == k else 2 * np.abs(entry)) * (half[i] * half[k])
         return (t + np.maximum(excess, 0) / floor) * _ROUND_UP
 
     def check_mode(
-        self, j: int, u: int, cells: Ints, index: Ints, least: Floats, most: Floats, basin: Bools
+        self, j: int, u: int, rank: Ints, index: Ints, least: Floats, most: Floats, basin: Bools
     ) -> None:
-        proof, grid, half, core = self.proof, self.grid, self.half, self.proof.core
-        after, A = (j + 1) % len(self.P), self.problem.plant.A[u]
-        x, floor = grid.centers(index), np.maximum(least, core)
-        image = x @ A.T + self.design.b[j, u]
-
+        proof, core, x = self.proof, self.proof.core, self.centres(index)
         # The first t does not depend on the core, so a larger core can only tighten this bound.
         # Proofs of format 1 were ranked with the second.
-        divisor = float(_form(np.abs(self.P[j]), grid.width)) / 16
-        ratio, near = self.bound_ratio(j, u, x, floor, divisor), least < max(core, divisor)
-        ratio[near] = np.minimum(ratio[near], self.bound_ratio(j, u, x[near], floor[near], core))
+        floor, divisor = (
+            np.maximum(least, core),
+            float(_form(np.abs(self.P[j]), self.grid.width)) / 16,
+        )
+        ratio = self.bound_ratio(j, u, x, floor, divisor)
+        if (near := least < max(core, divisor)).any():
+            ratio[near] = np.minimum(
+                ratio[near], self.bound_ratio(j, u, x[:, near], floor[near], core)
+            )
         if u == self.cycle.modes[j]:
             ratio = np.minimum(ratio, self.contraction)
         growth = np.sqrt(ratio) + self.disturbance_radius / np.sqrt(floor)
@@ -256,42 +298,75 @@ class _Checker:
         reach = growth * np.minimum(np.sqrt(most), self.basin_outer)
         stays = (most <= core) | ((rank_step <= 0) & (reach <= self.basin_inner))
         _require(stays | ~basin, j, index, f"mode {u} does not keep the state in the basin")  # (f)
+        if (proven := rank >= 0).any():
+            k = slice(None) if proven.all() else proven
+            self.check_safety(j, u, index[:, k], x[:, k])
+            self.check_ranks(j, u, rank[k], index[:, k], least[k], most[k], growth[k], rank_step[k])
+        if flow_of(self.problem):
+            self.check_between(j, u, index, x, proven)
 
-        k = proof.rank[j, cells] >= 0
-        index, x, image, least, most = index[k], x[k], image[k], least[k], most[k]
-        rank, growth, rank_step = proof.rank[j, cells[k]].astype(np.int64), growth[k], rank_step[k]
-        if not k.any():
-            return
+    def check_safety(self, j: int, u: int, index: Ints, x: Floats) -> None:
+        """(c) and (g) for proven cells."""
+        grid, A = self.grid, self.problem.plant.A[u]
         self.check_rails(j, index, x, grid.width / 2)
         if self.problem.hardware.delay:
-            H, h, extent = self.H, self.h, half
+            H, h, extent = self.H, self.h, self.half
         else:
             H, h, extent = self.problem.H, self.problem.h, grid.width / 2 + grid.rounding
-        inside = (x @ H.T + np.abs(H) @ extent <= h).all(axis=1)
-        _require(inside, j, index, "it reaches past the constraints")  # (c)
-        spread = np.abs(self.H @ A) @ half + np.abs(self.H) @ self.disturbance
-        safe = (image @ self.H.T + spread <= self.h).all(axis=1)
-        _require(safe, j, index, f"mode {u} can break the constraints")  # (c)
+        _require(
+            (H @ x <= (h - np.abs(H) @ extent)[:, None]).all(axis=0),
+            j,
+            index,
+            "it reaches past the constraints",
+        )
+        room = (
+            self.h
+            - self.H @ self.design.b[j, u]
+            - np.abs(self.H @ A) @ self.half
+            - np.abs(self.H) @ self.disturbance
+        )
+        _require(
+            (self.H @ A @ x <= room[:, None]).all(axis=0),
+            j,
+            index,
+            f"mode {u} can break the constraints",
+        )
 
-        farthest = np.maximum(growth * np.sqrt(most), self.core_image)
-        free = ~(farthest <= self.basin_inner)  # the others land where the basin test holds
-        spread = np.abs(A) @ half + self.disturbance + self.error
-        first = np.floor((image[free] - spread - grid.lower) / grid.width)
-        last = np.floor((image[free] + spread - grid.lower) / grid.width)
-        on_grid = ((first >= 0) & (last < grid.cells)).all(axis=1)
-        _require(on_grid, j, index[free], f"mode {u} can leave the table")  # (d)
-        first, last = first.astype(np.int64), last.astype(np.int64)
-        ranks, lowest, next_rank = proof.rank[after].reshape(grid.cells), 0, np.zeros_like(rank)
-        for offset in np.ndindex(*((last - first).max(axis=0, initial=0) + 1)):
-            found = ranks[tuple(np.minimum(first + offset, last).T)]
-            lowest, next_rank[free] = np.minimum(lowest, found), np.maximum(next_rank[free], found)
-        _require(lowest >= 0, j, index[free], f"mode {u} can lead to an unproven cell")  # (d)
+    def check_ranks(
+        self,
+        j: int,
+        u: int,
+        rank: Ints,
+        index: Ints,
+        least: Floats,
+        most: Floats,
+        growth: Floats,
+        rank_step: Floats,
+    ) -> None:
+        """(d) and (e) for proven cells."""
+        proof, core = self.proof, self.proof.core
+        farthest = np.maximum(
+            growth * np.sqrt(np.maximum(most, core * self.steers_in_core)), self.core_image
+        )
+        absorbed = farthest <= self.basin_inner  # these land where the basin test holds
+        free, next_rank = ~absorbed if absorbed.any() else slice(None), np.zeros_like(rank)
+        ranks, lowest, highest = proof.rank[(j + 1) % len(self.P)], 0, 0
+        first, last = image_spans(self.design, self.grid, j, u, index[:, free])
+        on_grid = ((first >= 0) & (last < np.array(self.grid.cells)[:, None])).all(axis=0)
+        _require(on_grid, j, index[:, free], f"mode {u} can leave the table")
+        for touched in cells_between(self.grid, first, last):
+            lowest, highest = (
+                np.minimum(lowest, found := ranks[touched]),
+                np.maximum(highest, found),
+            )
+        _require(lowest >= 0, j, index[:, free], f"mode {u} can lead to an unproven cell")
+        next_rank[free] = highest
         falls = ((least if self.disturbance.any() else most) <= core) | (
             rank >= rank_step + next_rank
         )
-        _require(falls, j, index, f"its rank is too low for where mode {u} leads")  # (e)
-        highest, in_core = float((proof.gain * np.log(most) + rank).max()), least <= core
+        _require(falls, j, index, f"its rank is too low for where mode {u} leads")
+        score, in_core = float((proof.gain * np.log(most) + rank).max()), least <= core
         with self.lock:
-            self.highest = max(self.highest, highest)
+            self.highest = max(self.highest, score)
             self.core_rank = max(self.core_rank, int(next_rank[in_core].max(initial=0)))
             self.core_reach = max(self.core_reach, float(farthest[in_core].max(initial=0)))

@@ -11,15 +11,8 @@ from lcmpc_explicit.certify.proof import level_unit, state_error
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import Model, flatten_design
 from lcmpc_explicit.geometry.grid import Grid
-from lcmpc_explicit.kernels import (
-    add_quadratic,
-    affine,
-    cell_centre,
-    cell_number,
-    in_box,
-    kernel,
-    step,
-)
+from lcmpc_explicit.kernels import add_quadratic, affine, cell_number, in_box, kernel, step
+from lcmpc_explicit.threads import share_out
 
 RUN_TAIL = 1e-3  # a run ends early once V, which stands for what is left, is this share of its cost
 
@@ -49,69 +42,74 @@ def ratio_of_sums(cost: Floats, exact: Floats) -> tuple[float | None, float | No
     return ratio, float(stdtrit(count - 1, 0.975) * spread / math.sqrt(count))
 
 
-def score_modes(design: Design, grid: Grid, solved: Grid, first_mode: Ints, cost: Floats) -> Floats:
-    """The regret (p, cells, m) of each mode at each centre of ``grid``, in `level_unit` squared.
+def score_modes(design: Design, grid: Grid, first_mode: Ints, cost: Floats, jobs: int) -> Floats:
+    """The regret (p, cells, m) of each mode at each centre, in `level_unit` squared.
 
-    It is read from the optimal ``cost`` of the cell of ``solved`` that the mode leads to. If the
-    two grids are one, the regret is 0 for ``first_mode`` alone; both arrays are (p, solved cells).
+    It is read from the optimal ``cost`` (p, cells) of the cell that the mode leads to, and is 0 for
+    ``first_mode`` alone.
     """
-    model, unit = flatten_design(design), level_unit(design) ** 2
+    model, unit, cells = flatten_design(design), level_unit(design) ** 2, np.array(grid.cells)
     score = np.empty((len(cost), grid.size, len(model.A)), np.float32)
-    _score(model, np.array(grid.cells), np.array(solved.cells), cost, unit, score)
-    if grid.cells == solved.cells:
-        np.put_along_axis(
-            score,
-            np.maximum(first_mode, 0)[..., None],
-            np.where(first_mode < 0, score[..., 0], 0)[..., None],
-            axis=2,
+    x = np.ascontiguousarray(grid.centers(np.indices(grid.cells).reshape(len(cells), -1).T))
+
+    @np.errstate(over="ignore")
+    def fill(j: int) -> None:
+        # Between centres the optimal cost is taken to vary as V does. Where the MPC is infeasible,
+        # twice V ranks such modes last and still points towards the cycle.
+        after = (j + 1) % len(cost)
+        z = x - model.cycle[after]
+        share = np.minimum(
+            cost[after] / (np.einsum("ki,ki->k", z @ model.P[after], z) + 1e-300), 2.0
         )
+        _score(
+            model,
+            j,
+            cells,
+            1 / grid.width,
+            x,
+            share,
+            unit,
+            np.empty(len(cells)),
+            np.empty(len(model.A)),
+            score[j],
+        )
+        served = np.flatnonzero(first_mode[j] >= 0)
+        score[j, served, first_mode[j, served]] = 0
+
+    share_out(jobs, fill, range(len(cost)))
     return score
 
 
 @kernel
 def _score(
-    model: Model, cells: Ints, solved: Ints, cost: Floats, unit: float, score: Floats
-) -> None:
-    n, (p, size, m) = len(model.axes), score.shape
-    x, points, value = np.empty(n), np.empty((2, n)), np.empty(m)
-    width, solved_width = (model.upper - model.lower) / cells, (model.upper - model.lower) / solved
-    scale = 1 / solved_width
-    for j in range(p):
-        for cell in range(size):
-            cell_centre(model.lower, width, cells, cell, x, model.axes)
-            best = np.inf
-            for u in range(m):
-                to_go = _cost_to_go(model, j, u, x, solved, solved_width, scale, cost, points)
-                value[u] = (model.mode_cost[j, u] + to_go) / unit
-                best = min(best, value[u])
-            for u in range(m):
-                score[j, cell, u] = min(value[u] - best + 1e-6 * best, 1e30) + 1e-30
-
-
-@step
-def _cost_to_go(
     model: Model,
     j: int,
-    u: int,
-    x: Floats,
     cells: Ints,
-    width: Floats,
     scale: Floats,
-    cost: Floats,
-    points: Floats,
-) -> float:
-    """The optimal cost where mode ``u`` leads, from that of the nearest centre."""
-    n, after = len(model.axes), j + 1 if j + 1 < len(model.cycle) else 0
-    image, centre, cell = points[0], points[1], 0
-    affine(model.A[u], model.b[j, u], x, image, model.axes)
-    for i in range(n):
-        index = int(min(max((image[i] - model.lower[i]) * scale[i], 0.0), cells[i] - 1.0))
-        cell, centre[i] = cell * cells[i] + index, model.lower[i] + (index + 0.5) * width[i]
-    # Between centres the optimal cost is taken to vary as V does. Where the MPC is infeasible,
-    # twice V ranks such modes last and still points towards the cycle.
-    P, point = model.P[after], model.cycle[after]
-    share = min(cost[after, cell] / add_quadratic(1e-300, P, centre, point, model.axes), 2.0)
-    return share * add_quadratic(0.0, P, image, point, model.axes)
+    x: Floats,
+    share: Floats,
+    unit: float,
+    image: Floats,
+    value: Floats,
+    score: Floats,
+) -> None:
+    after = j + 1 if j + 1 < len(model.cycle) else 0
+    for cell in range(len(score)):
+        best = np.inf
+        for u in range(len(value)):
+            affine(model.A[u], model.b[j, u], x[cell], image, model.axes)
+            reached = 0
+            for i in range(len(model.axes)):
+                reached = reached * cells[i] + int(
+                    min(max((image[i] - model.lower[i]) * scale[i], 0.0), cells[i] - 1.0)
+                )
+            to_go = share[reached] * add_quadratic(
+                0.0, model.P[after], image, model.cycle[after], model.axes
+            )
+            value[u] = (model.mode_cost[j, u] + to_go) / unit
+            best = min(best, value[u])
+        for u in range(len(value)):
+            score[cell, u] = min(value[u] - best + 1e-6 * best, 1e30) + 1e-30
 
 
 def closed_loop_costs(
@@ -135,7 +133,11 @@ def closed_loop_costs(
     errors = signs * [np.minimum(misread, state_error(design, grid)), hardware.disturbance]
     tail = 0.0 if hardware.disturbance.any() else RUN_TAIL
     counts = np.empty((0, 0)) if visits is None else visits
-    return _roll(model, np.array(grid.cells), mode, x, phase, errors, tail, counts)
+    costs = np.empty(len(x))
+    _roll(
+        model, np.array(grid.cells), mode, x, phase, errors, tail, counts, costs, np.empty((4, n))
+    )
+    return costs
 
 
 @kernel
@@ -148,13 +150,13 @@ def _roll(
     errors: Floats,
     tail: float,
     visits: Floats,
-) -> Floats:
-    n, scale = len(model.axes), cells / (model.upper - model.lower)
-    costs, x = np.empty(len(x0)), np.empty((3, n))
+    costs: Floats,
+    x: Floats,
+) -> None:
     for run in range(len(x0)):
-        x[0] = x0[run]
-        costs[run] = _run_cost(model, cells, scale, mode, x, phase[run], errors, tail, visits)
-    return costs
+        for i in range(len(model.axes)):
+            x[0, i], x[3, i] = x0[run, i], cells[i] / (model.upper[i] - model.lower[i])
+        costs[run] = _run_cost(model, cells, x[3], mode, x, phase[run], errors, tail, visits)
 
 
 @step
@@ -169,7 +171,7 @@ def _run_cost(
     tail: float,
     visits: Floats,
 ) -> float:
-    """One run from ``x[0]``; the other two rows of ``x`` are scratch space."""
+    """One run from ``x[0]``; the next two rows of ``x`` are scratch space."""
     n, cost, seen = len(model.axes), 0.0, x[2]
     for k in range(len(errors)):
         now, after = x[k & 1], x[1 - (k & 1)]

@@ -17,38 +17,42 @@ _COARSE_CELLS = 2**14  # over all phases, for the bound that holds under any mod
 def excess_in_cells(
     design: Design, j: int, u: int, x: Floats, half: Floats, radius: Floats
 ) -> Floats:
-    """The most (M, r) by which mode ``u`` can pass each constraint in the sample from phase ``j``.
+    """The most (r, M) by which mode ``u`` can pass each constraint in the sample from phase ``j``.
 
-    The sample starts and ends within the constraints. It starts within ``half`` of ``x`` (M, n),
-    with ``sqrt(V)`` at most ``radius`` (M,).
+    The sample starts and ends within the constraints. It starts within ``half`` of a column of
+    ``x`` (n, M), with ``sqrt(V)`` at most ``radius`` (M,).
     """
     problem, allowed = design.problem, constraints(design.problem)
     G, c, share, travel = envelopes(problem)[u]
     H, h, A, b = allowed.H, allowed.h, problem.plant.A[u], design.b[j, u]
-    low, high = np.maximum(x - half, problem.lower), np.minimum(x + half, problem.upper)
-    x, half = (low + high) / 2, (high - low) / 2
     excess, centre, inverse = (
-        np.zeros((len(x), len(h))),
+        np.zeros((len(h), len(radius))),
         design.cycle.states[j],
         np.linalg.inv(design.P[j]),
     )
     for row in range(len(h)):
-        near = np.flatnonzero(~(x @ H[row] + half @ np.abs(H[row]) + travel[row] <= h[row]))
+        near = np.flatnonzero(~(H[row] @ x <= h[row] - half @ np.abs(H[row]) - travel[row]))
         if not len(near):
             continue
+        low = np.maximum(x[:, near] - half[:, None], problem.lower[:, None])
+        high = np.minimum(x[:, near] + half[:, None], problem.upper[:, None])
 
-        def highest(slopes: Floats, near: np.ndarray = near) -> Floats:
-            in_cell = x[near] @ slopes.T + half[near] @ np.abs(slopes.T)
+        def highest(
+            slopes: Floats, low: Floats = low, high: Floats = high, near: np.ndarray = near
+        ) -> Floats:
+            in_cell = np.maximum(slopes, 0) @ high + np.minimum(slopes, 0) @ low
+            if np.isinf(radius[near]).all():
+                return in_cell
             reach = np.sqrt(((slopes @ inverse) * slopes).sum(axis=1)) * (1 + 1e-9)
-            return np.fmin(in_cell, slopes @ centre + radius[near, None] * reach)
+            return np.fmin(in_cell, (slopes @ centre)[:, None] + reach[:, None] * radius[near])
 
         slopes, offsets = G[:, row], c[:, j % c.shape[1], row]
-        direct = highest(slopes) + offsets - h[row]
+        direct = highest(slopes) + (offsets - h[row])[:, None]
         # Both ends keep the constraint, so only the bulge over their chord can pass it.
         bulge = slopes - np.outer(1 - share, H[row]) - np.outer(share, H[row] @ A)
         disturbed = np.abs(H[row]) @ problem.hardware.disturbance
-        over_chord = highest(bulge) + offsets - share * (H[row] @ b - disturbed)
-        excess[near, row] = np.maximum(np.minimum(direct, over_chord).max(axis=1), 0)
+        over_chord = highest(bulge) + (offsets - share * (H[row] @ b - disturbed))[:, None]
+        excess[row, near] = np.maximum(np.minimum(direct, over_chord).max(axis=0), 0)
     return excess
 
 
@@ -69,6 +73,6 @@ def excess_under_any_mode(design: Design) -> dict[str, float] | None:
         rows = allowed.H @ problem.plant.A[u]
         nearest = x @ rows.T - np.abs(rows) @ half + allowed.H @ design.b[j, u]
         starts = x[(nearest <= allowed.h + np.abs(allowed.H) @ grid.rounding).all(axis=1)]
-        found = excess_in_cells(design, j, u, starts, half, np.full(len(starts), np.inf))
-        worst = np.maximum(worst, found.max(axis=0, initial=0))
+        found = excess_in_cells(design, j, u, starts.T, half, np.full(len(starts), np.inf))
+        worst = np.maximum(worst, found.max(axis=1, initial=0))
     return dict(zip(constraint_names(problem), worst.tolist(), strict=True))

@@ -52,16 +52,15 @@ def build_graph(model: Model, grid: Grid, spread: Floats) -> Graph:
         starts=np.zeros((sources, m, grid.size + 1), np.int32),
         sources=np.empty((sources, m, grid.size), np.int32),
     )
-    _link(model, cells, grid.width, half, shortest, graph)
+    _link(model, cells, grid.width, half, shortest, graph, np.empty(n))
     return graph
 
 
 @kernel
 def _link(
-    model: Model, cells: Ints, width: Floats, half: Floats, shortest: Ints, graph: Graph
+    model: Model, cells: Ints, width: Floats, half: Floats, shortest: Ints, graph: Graph, x: Floats
 ) -> None:
-    n, (count, size, m) = len(model.axes), graph.first.shape
-    x = np.empty(n)
+    count, size, m = graph.first.shape
     for s in range(count):
         for cell in range(size):
             cell_centre(model.lower, width, cells, cell, x, model.axes)

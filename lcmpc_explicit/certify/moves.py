@@ -154,7 +154,7 @@ def _weigh_move(
     """The weight and the flags of one mode in one cell."""
     core, own = constants.core, u == model.cycle_modes[j]
     flags, floor = IN_BASIN * levels.touches_basin, max(levels.least, core)
-    if levels.least <= core and not own:
+    if levels.least <= core and not own and not (constants.disturbed and constants.basin_outer < 0):
         return LIMIT, flags
     affine(model.A[u], model.b[j, u], scratch.x, scratch.image, model.axes)
     t, excess = _bound_next_level(

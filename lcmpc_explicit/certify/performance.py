@@ -24,7 +24,7 @@ from lcmpc_explicit.geometry.grid import Grid
 
 _DRAWS = 10_000
 _FEWEST_RUNS, _MOST_RUNS = 64, 400
-_STEPS = 400_000  # of all runs together, so that a slow plant gets fewer runs
+_STEPS = 160_000  # of all runs together, so that a slow plant gets fewer runs
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,12 @@ class Evaluator:
         self._runs = int(np.clip(_STEPS // self._steps, _FEWEST_RUNS, _MOST_RUNS // divisor))
         self._x, self._phase = draw_feasible(solver, _DRAWS // divisor, np.random.default_rng(1))
         self._exact = np.full(len(self._x), np.nan)
+
+    def run_ahead(self) -> None:
+        """Run exact MPC from the starts that a good proof will be measured from."""
+        self._exact[: self._runs] = self.exact_costs(
+            self._x[: self._runs], self._phase[: self._runs]
+        )
 
     def on(self, design: Design) -> Evaluator:
         """The same starts, for a design that differs only in what it asks of a proof."""
@@ -92,11 +98,14 @@ class Evaluator:
     def exact_costs(self, x: Floats, phase: Ints) -> Floats:
         """Exact MPC's closed-loop costs; a run stops as in `closed_loop_costs`."""
         model, total, running = self.solver.model, np.zeros(len(x)), np.arange(len(x))
+        hints = None
         for _ in range(self._steps if len(x) else 0):
-            mode = self.solver.solve(x, phase, screen=False)[1][:, 0]
+            plan = self.solver.solve(x, phase, screen=False, hints=hints)[1]
+            mode, last = plan[:, 0], model.cycle_modes[(phase + plan.shape[1]) % len(model.cycle)]
             value = quadratic(model.P[phase], x - model.cycle[phase])
             done = (value < RUN_TAIL * total[running]) | (mode < 0)
             total[running[done]] += value[done]
+            hints = np.column_stack([plan[:, 1:], last]).astype(np.int8)[~done]
             running, x, phase, mode = running[~done], x[~done], phase[~done], mode[~done]
             if not len(running):
                 break

@@ -14,7 +14,6 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.certify.costs import closed_loop_costs
@@ -41,6 +40,7 @@ from lcmpc_explicit.exact.model import flatten_design, quadratic
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem.between import envelopes
 from lcmpc_explicit.problem.views import constraints
+from lcmpc_explicit.threads import share_out
 
 _SLACKS = (1.3, 4.0, 20.0)  # how many times V may grow, beyond need, to keep a wanted mode
 _MOST_GROWTH = 1e4  # a cell from which V must first grow more than this is given up
@@ -57,8 +57,8 @@ def proof_bytes_per_cell(modes: int, phases: int, varying: bool) -> float:
 class Prover:
     """Proves mode maps on one grid.
 
-    ``score`` (p, cells, m) orders each cell's modes, least first; ``feasible`` (p, cells) marks the
-    cells that matter most, where the MPC has a solution. A prover that is not ``thorough``
+    A ``score`` (p, cells, m) orders each cell's modes, least first. ``feasible`` (p, cells) marks
+    the cells that matter most, where the MPC has a solution. A prover that is not ``thorough``
     gives up sooner on cells whose ranks keep rising, so it may prove a little less. If cells
     alone prove under ``basin_below`` of the feasible ones, a basin is tried too.
     """
@@ -67,28 +67,28 @@ class Prover:
         self,
         design: Design,
         grid: Grid,
-        score: Floats,
         feasible: Bools,
         jobs: int,
         thorough: bool,
         basin_below: float = GOOD_SHARE,
     ):
         self._thorough = thorough
-        self.design, self.grid, self.feasible, self._jobs = design, grid, feasible, jobs
+        self.design, self.grid, self.feasible, self.jobs = design, grid, feasible, jobs
         self.model = model = flatten_design(design)
         self._constants = _base_constants(design, grid)
         spread = np.abs(model.A) @ self._constants.half + design.problem.hardware.disturbance
         spread += state_error(design, grid) + grid.rounding / 64
         self._graph = build_graph(model, grid, spread)
-        self._weight = np.empty(score.shape, np.int32)
-        self._flags = np.empty(score.shape, np.uint8)
+        shape = (*feasible.shape, len(model.A))
+        self._weight = np.empty(shape, np.int32)
+        self._flags = np.empty(shape, np.uint8)
         self._least_value = np.empty(feasible.shape, np.float32)
 
-        self._least_rank = self._first_provable(score, 0.0)
+        self._least_rank = self._first_provable(0.0)
         self.basin = 0.0
         if (share := self._share(self._least_rank)) < basin_below:
             plain, basin = self._constants, _largest_basin(design, grid, self._constants.H)
-            rank = self._first_provable(score, basin) if basin else self._least_rank
+            rank = self._first_provable(basin) if basin else self._least_rank
             if self._share(rank) > share + 0.02 or (share == 0 and (rank < LOST).any()):
                 self._least_rank, self.basin = rank, basin
             elif basin:
@@ -102,12 +102,15 @@ class Prover:
 
     def prove(self, score: Floats) -> Proof:
         """The proof of least closed-loop cost among those tried."""
-        proofs = self._parallel(delayed(self._keep_modes)(score, slack) for slack in _SLACKS[:2])
-        costs = [self.cost(proof.mode) for proof in proofs]
-        if costs[1] < 0.99 * costs[0]:  # more slack takes longer, so go on only while it pays
-            proofs.append(self._keep_modes(score, _SLACKS[2]))
-            costs.append(self.cost(proofs[2].mode))
-        return proofs[int(np.argmin(costs))]
+
+        def attempt(slack: float) -> tuple[float, Proof]:
+            proof = self._keep_modes(score, slack)
+            return self.cost(proof.mode), proof
+
+        found = share_out(self.jobs, attempt, _SLACKS[:2])
+        if found[1][0] < 0.99 * found[0][0]:  # more slack takes longer, so go on only while it pays
+            found.append(attempt(_SLACKS[2]))
+        return min(found, key=lambda pair: pair[0])[1]
 
     def prove_plainly(self, score: Floats) -> Proof:
         """The proof with the least refinement: no slack, and the core that it was ranked with."""
@@ -120,9 +123,12 @@ class Prover:
 
     def choices(self, proof: Proof) -> Bools:
         """The modes (p, cells, m) that each cell could take without harming ``proof``."""
-        allowed = allowed_modes(self._graph, self._weight, self._flags, proof.rank)
+        allowed: Bools = np.zeros(self._flags.shape, bool)
+        allowed_modes(self._graph, self._weight, self._flags, proof.rank, allowed)
         free = proof.rank < 0
         allowed[free] = (self._flags[free] & (PERMITTED | IN_BASIN)) != IN_BASIN
+        if self._constants.disturbed and not proof.basin:
+            return allowed
         core = self._least_value <= np.float64(proof.core / self._constants.unit)
         own = np.arange(allowed.shape[2]) == self.model.cycle_modes[:, None, None]
         return allowed & (own | ~core[..., None])
@@ -130,9 +136,6 @@ class Prover:
     def needs_mode(self, proof: Proof) -> Bools:
         """The cells (p, cells) in which some state is CERTIFIED."""
         return (proof.rank >= 0) | ((self._flags[..., 0] & IN_BASIN) > 0)
-
-    def _parallel(self, tasks: Iterator[object]) -> list:
-        return Parallel(self._jobs, backend="threading")(tasks)
 
     def _share(self, rank: Ints) -> float:
         return np.count_nonzero(self.feasible & (rank < LOST)) / max(self.feasible.sum(), 1)
@@ -150,7 +153,7 @@ class Prover:
             for u, envelope in enumerate(between):
                 forbid_breaches(self.model, constants, j, u, envelope, limit, self._flags[j])
 
-        self._parallel(delayed(weigh)(j) for j in range(problem.period))
+        share_out(self.jobs, weigh, range(problem.period))
 
     def _lift(
         self,
@@ -168,7 +171,7 @@ class Prover:
         )
         return mode
 
-    def _first_provable(self, score: Floats, basin: float) -> Ints:
+    def _first_provable(self, basin: float) -> Ints:
         """The least ranks under the smallest core that gives a proof at all."""
         constants = _base_constants(self.design, self.grid)
         if basin:
@@ -178,6 +181,7 @@ class Prover:
             )
         cap = np.full(self.feasible.shape, int(constants.gain * math.log(_MOST_GROWTH)), np.int32)
         rank = np.full(self.feasible.shape, LOST, np.int32)
+        score = np.empty((len(rank), 0, 0), np.float32)  # a minimal game reads none
         # Without a disturbance, a larger core seldom wins what the smallest has lost.
         tries = 12 if constants.disturbed else 1 + self._thorough
         for core in islice(_cores(self.design, constants), tries):
@@ -188,7 +192,7 @@ class Prover:
             # Without weights only safety is at stake. That game is quick, and if it is lost, a
             # larger core, which leaves fewer modes, will lose it too.
             rank[:] = 0
-            self._lift(np.zeros(score.shape, np.int32), score, cap, True, rank)
+            self._lift(np.zeros(self._weight.shape, np.int32), score, cap, True, rank)
             if (rank == LOST).all():
                 break
             safe = rank.copy() if self._thorough else None
@@ -310,6 +314,11 @@ def _largest_basin(design: Design, grid: Grid, H: Floats) -> float:
 
 def _cores(design: Design, constants: ProofConstants) -> Iterator[float]:
     """Levels to try for the core, smallest first."""
+    if constants.disturbed and constants.basin_outer < 0:
+        # Beyond this the cycle's mode lowers V whatever the disturbance. Within it the MPC's modes
+        # stay, and the checker finds from the cells themselves how near the cycle they keep a run.
+        yield (2 * constants.disturbance_radius / (1 - math.sqrt(constants.contraction))) ** 2
+        return
     core, room = max(constants.core, 16 * constants.disturbance_radius**2), _room(design)
     for _ in range(12):
         image = math.sqrt(constants.contraction * core) + constants.disturbance_radius

@@ -22,7 +22,7 @@ _PATIENCE = 12  # lifts of one cell before it is presumed to lie on a loop that 
 
 
 class _Rules(NamedTuple):
-    """One phase's part of the arguments of `lift_ranks`."""
+    """The arguments of `lift_ranks`."""
 
     weight: Ints
     flags: Ints
@@ -32,7 +32,14 @@ class _Rules(NamedTuple):
     stride: int
 
 
-@kernel
+class _Work(NamedTuple):
+    waiting: Bools  # (p, cells)
+    lifts: Ints  # (p, cells), how often each has risen
+    queue: Ints  # (p, cells)
+    lengths: Ints  # (p,), of the queues; all cells if it is their number
+    risen: Ints  # (cells,)
+
+
 def lift_ranks(
     graph: Graph,
     weight: Ints,
@@ -55,34 +62,67 @@ def lift_ranks(
     to their caps. So in a minimal game, a cell that still rises after ``effort`` visits is lost.
     """
     p, size, _ = weight.shape
-    waiting, lifts = np.ones((p, size), np.bool_), np.zeros((p, size), np.uint8)
-    queue, lengths = np.empty((p, size), np.int32), np.full(p, size)
-    every, risen = np.arange(size, dtype=np.int32), np.empty(size, np.int32)
-    j, idle, visits = 0, 0, 0
-    while idle < p:  # phases are served backwards, the way ranks travel
+    work = _Work(
+        waiting=np.ones((p, size), np.bool_),
+        lifts=np.zeros((p, size), np.uint8),
+        queue=np.empty((p, size), np.int32),
+        lengths=np.full(p, size),
+        risen=np.empty(size, np.int32),
+    )
+    rules = _Rules(weight, flags, score, cap, minimal, stride)
+    if (
+        j := _lift_all(graph, rules, work, 0, effort * p * size if minimal else 2**62, mode, rank)
+        + 1
+    ):
+        _lift_all(graph, rules._replace(cap=np.minimum(cap, rank)), work, j - 1, 2**62, mode, rank)
+
+
+@kernel
+def _lift_all(
+    graph: Graph, rules: _Rules, work: _Work, j: int, visits: int, mode: Ints, rank: Ints
+) -> int:
+    """Serve the phases backwards from ``j``, the way ranks travel.
+
+    Returns -1 once all are content, or else the phase at which the ``visits`` ran out.
+    """
+    (p, size), idle, lengths = rank.shape, 0, work.lengths
+    while idle < p:
+        if visits < 0:
+            return j
         after, j = j, (j + p - 1) % p
         before, idle = (j + p - 1) % p, idle + 1 if lengths[j] == 0 else 0
-        cells = every if lengths[j] == size else np.sort(queue[j, : lengths[j]])
-        waiting[j][cells], lengths[j] = False, 0
-        rules = _Rules(weight[j], flags[j], score[j], cap[j], minimal, stride)
-        s = j % len(graph.first)
-        count = _lift_cells(graph, s, cells, rules, rank[after], lifts[j], mode[j], rank[j], risen)
-        if minimal and visits <= effort * p * size < visits + len(cells):
-            cap = np.minimum(cap, rank)
-        visits += len(cells)
+        cells = work.queue[j, : _order_queue(work.waiting[j], lengths[j], work.queue[j])]
+        visits, lengths[j] = visits - len(cells), 0
+        count = _lift_cells(
+            graph, j, cells, rules, rank[after], work.lifts[j], mode[j], rank[j], work.risen
+        )
         if count * _CROWD > size:
             lengths[before] = size
         elif lengths[before] < size:
             lengths[before] = _queue_sources(
-                graph, before, risen[:count], rank[j], weight[before], mode[before], rank[before],
-                waiting[before], queue[before], lengths[before],
+                graph, before, work.risen[:count], rank[j], rules.weight[before], mode[before],
+                rank[before], work.waiting[before], work.queue[before], lengths[before],
             )  # fmt: skip
+    return -1
 
 
-@kernel
+@step
+def _order_queue(waiting: Bools, length: int, queue: Ints) -> int:
+    """Take the cells off the waiting list. A long queue is put in order, for the cache."""
+    if length * 256 > len(queue):
+        everyone, length = length == len(queue), 0
+        for cell in range(len(queue)):
+            queue[length] = cell
+            length += everyone or waiting[cell]
+    for k in range(length):
+        waiting[queue[k]] = False
+    return length
+
+
+@step
 def _lift_cells(
     graph: Graph,
-    s: int,
+    j: int,
     cells: Ints,
     rules: _Rules,
     next_rank: Ints,
@@ -97,14 +137,14 @@ def _lift_cells(
         old = rank[cell]
         if old == LOST:
             continue
-        chosen, need = _choose_mode(graph, s, cell, rules, next_rank, mode[cell], old)
+        chosen, need = _choose_mode(graph, j, cell, rules, next_rank, mode[cell], old)
         mode[cell] = chosen
         if need <= old:
             continue
-        if chosen >= 0 and rules.weight[cell, chosen] > 0:
+        if chosen >= 0 and rules.weight[j, cell, chosen] > 0:
             lifts[cell] = min(lifts[cell] + 1, 255)
             ahead = max(lifts[cell] - _PATIENCE, 0) ** 2 * rules.stride
-            need = min(max(need, old + ahead), rules.cap[cell])
+            need = min(max(need, old + ahead), rules.cap[j, cell])
         rank[cell], risen[count] = need, cell
         count += 1
     return count
@@ -112,28 +152,28 @@ def _lift_cells(
 
 @step
 def _choose_mode(
-    graph: Graph, s: int, cell: int, rules: _Rules, next_rank: Ints, current: int, rank: int
+    graph: Graph, j: int, cell: int, rules: _Rules, next_rank: Ints, current: int, rank: int
 ) -> tuple[int, int]:
     """A cell's mode and the rank that it needs; -1 and LOST if none fits its cap."""
-    chosen, chosen_need, best_score = -1, LOST, np.inf
+    chosen, chosen_need, best_score, s = -1, LOST, np.inf, j if len(graph.first) > 1 else 0
     # The mode in use comes first; in a minimal game a cell leaves it only to avoid a lift.
-    for attempt in range(-1, rules.weight.shape[1]):
+    for attempt in range(-1, rules.weight.shape[2]):
         u = current if attempt < 0 else attempt
-        if u < 0 or attempt == current >= 0 or not rules.flags[cell, u] & SAFE:
+        if u < 0 or attempt == current >= 0 or not rules.flags[j, cell, u] & SAFE:
             continue
-        if not rules.minimal and chosen >= 0 and rules.score[cell, u] >= best_score:
+        if not rules.minimal and chosen >= 0 and rules.score[j, cell, u] >= best_score:
             continue
         need = (
             0
-            if rules.flags[cell, u] & ABSORBED
+            if rules.flags[j, cell, u] & ABSORBED
             else _ranks_reached(graph, s, cell, u, next_rank)[1]
         )
         if need == LOST:
             continue
-        need += rules.weight[cell, u]
-        if need > rules.cap[cell] or (rules.minimal and need >= chosen_need):
+        need += rules.weight[j, cell, u]
+        if need > rules.cap[j, cell] or (rules.minimal and need >= chosen_need):
             continue
-        chosen, chosen_need, best_score = u, need, rules.score[cell, u]
+        chosen, chosen_need, best_score = u, need, 0.0 if rules.minimal else rules.score[j, cell, u]
         if attempt < 0 and (need <= rank or not rules.minimal):
             break
     return chosen, chosen_need
@@ -151,7 +191,7 @@ def _ranks_reached(graph: Graph, s: int, cell: int, u: int, rank: Ints) -> tuple
     return lowest, highest
 
 
-@kernel
+@step
 def _queue_sources(
     graph: Graph,
     j: int,
@@ -186,10 +226,9 @@ def _queue_sources(
 
 
 @kernel
-def allowed_modes(graph: Graph, weight: Ints, flags: Ints, rank: Ints) -> Bools:
-    """Every mode (p, cells, m) that these ranks prove; a negative rank is an unproven cell."""
+def allowed_modes(graph: Graph, weight: Ints, flags: Ints, rank: Ints, allowed: Bools) -> None:
+    """Mark every mode (p, cells, m) that these ranks prove; a negative rank is an unproven cell."""
     p, size, m = weight.shape
-    allowed = np.zeros((p, size, m), np.bool_)
     for j in range(p):
         after, s = (j + 1) % p, j if len(graph.first) > 1 else 0
         for cell in range(size):
@@ -200,4 +239,3 @@ def allowed_modes(graph: Graph, weight: Ints, flags: Ints, rank: Ints) -> Bools:
                 if not flags[j, cell, u] & ABSORBED:
                     lowest, highest = _ranks_reached(graph, s, cell, u, rank[after])
                 allowed[j, cell, u] = lowest >= 0 and highest + weight[j, cell, u] <= rank[j, cell]
-    return allowed

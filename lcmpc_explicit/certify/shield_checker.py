@@ -10,7 +10,6 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 from scipy.ndimage import maximum_filter, minimum_filter
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
@@ -184,6 +183,8 @@ class _Checker:
 
     def image_bounds(self, mode: int) -> Floats:
         """Bounds (lines, nodes, 2 n) on the next state's position and on its negative, in cells."""
+        from scipy.interpolate import make_interp_spline
+
         grid, nodes, eye = self.grid, lattice(self.grid), np.eye(self.n)
         x = np.stack(np.meshgrid(*nodes, indexing="ij"), -1)
         spread = self.enclosure.gain(mode) @ grid.width / 2 + self.problem.hardware.disturbance

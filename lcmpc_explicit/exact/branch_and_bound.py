@@ -21,7 +21,7 @@ from lcmpc_explicit.kernels import (
 
 # A branch goes only if its bound exceeds the best cost by more than rounding could explain, so
 # every sequence that ties with the optimum is reached and the smallest of them wins.
-_SLACK = 1 + 1e-9
+SLACK = 1 + 1e-9
 
 
 class _Stack(NamedTuple):
@@ -44,7 +44,7 @@ class _Node(NamedTuple):
     last_mode: int  # m at the root
 
 
-@kernel
+@step
 def sequence_cost(model: Model, x: Floats, phase: int, modes: Ints, work: Floats) -> float:
     """The cost of one sequence from ``x``, or inf if it is infeasible; ``work`` is (2, n)."""
     n, cost, j = len(model.axes), 0.0, phase
@@ -74,22 +74,24 @@ def _add_stage(cost: float, model: Model, j: int, u: int, work: Floats, now: int
 
 @step
 def _add_terminal(cost: float, model: Model, j: int, work: Floats, now: int) -> float:
-    if not _in_tube(model, j, work[now]):
+    if not in_tube(model, j, work[now]):
         return np.inf
     return add_quadratic(cost, model.P[j], work[now], model.cycle[j], model.axes)
 
 
 @step
-def _in_tube(model: Model, j: int, x: Floats) -> bool:
+def in_tube(model: Model, j: int, x: Floats) -> bool:
     level = add_quadratic(0.0, model.tube_shape[j], x, model.cycle[j], model.axes)
     return level <= 1 and in_polytope(model.tube_H[j], model.tube_h[j], x, model.axes)
 
 
-@kernel
 def search(
     model: Model, bounds: Bounds, x: Floats, phase: Ints, budget: int, cost: Floats, modes: Ints
 ) -> tuple[int, int]:
     """Solve the states ``x`` (M, n), all inside the constraints, into ``cost`` and ``modes``.
+
+    A sequence that ``modes`` already holds, or else the previous state's, caps the search; the
+    search itself finds the answer.
 
     Stops early once ``budget`` nodes are spent. Returns the states finished and the nodes spent.
     """
@@ -103,10 +105,25 @@ def search(
         phase=np.empty(levels, np.int64),
         path=np.zeros(levels, np.int64),
     )
-    work, nodes = np.empty((2, n)), 0
+    return _search(model, bounds, stack, np.empty((2, n)), x, phase, budget, cost, modes)
+
+
+@kernel
+def _search(
+    model: Model,
+    bounds: Bounds,
+    stack: _Stack,
+    work: Floats,
+    x: Floats,
+    phase: Ints,
+    budget: int,
+    cost: Floats,
+    modes: Ints,
+) -> tuple[int, int]:
+    nodes = 0
     for s in range(len(x)):
-        # The previous state's sequence only caps the search; the search itself finds the answer.
-        limit = sequence_cost(model, x[s], phase[s], modes[s - 1], work) * _SLACK if s else np.inf
+        hint = modes[s if modes[s, 0] >= 0 else max(s - 1, 0)]
+        limit = sequence_cost(model, x[s], phase[s], hint, work) * SLACK
         _push_root(model, stack, x, s, phase[s])
         best, spent = _descend(model, bounds, stack, limit, budget - nodes, modes, s)
         nodes += spent
@@ -188,7 +205,12 @@ def _push_children(model: Model, bounds: Bounds, stack: _Stack, d: int, limit: f
             continue
         spent = _child_cost(model, node, u, child, model.Q)
         cell = cell_number(model.lower, bounds.scale, bounds.cells, child, model.axes)
-        least = spent + to_go[cell, node.next_phase]
+        rest = bounds.unit * to_go[node.next_phase, cell]
+        if bounds.share:
+            rest += bounds.share * add_quadratic(
+                0.0, model.P[node.next_phase], child, model.cycle[node.next_phase], model.axes
+            )
+        least = spent + max(rest, 0.0)
         if least > limit or least == np.inf or not in_polytope(model.H, model.h, child, model.axes):
             continue
         slot = count
@@ -213,17 +235,17 @@ def _try_leaves(
         if not _make_child(model, node, u, leaf):
             continue
         cost = _child_cost(model, node, u, leaf, model.P[node.next_phase])
-        if cost > limit or cost > best or not _in_tube(model, node.next_phase, leaf):
+        if cost > limit or cost > best or not in_tube(model, node.next_phase, leaf):
             continue
-        if cost < best or _precedes(stack.path, modes):
-            best, limit = cost, cost * _SLACK
+        if cost < best or precedes(stack.path, modes):
+            best, limit = cost, cost * SLACK
             for k in range(d):
                 modes[k] = stack.path[k + 1]
     return best, limit
 
 
 @step
-def _precedes(path: Ints, modes: Ints) -> bool:
+def precedes(path: Ints, modes: Ints) -> bool:
     """Whether the sequence ``path[1:]`` is lexicographically smaller than ``modes``."""
     k = 0
     while k < len(modes) - 1 and path[k + 1] == modes[k]:

@@ -9,8 +9,10 @@ from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.bounds import compute_bounds, no_bounds
 from lcmpc_explicit.exact.branch_and_bound import search
 from lcmpc_explicit.exact.model import flatten_design, in_constraints
+from lcmpc_explicit.exact.packets import LANES, into_packets, solve_packets
 
 BOUND_BYTES = 2**28  # the cap on the bounds' memory
+_TELLING = 8000  # cells
 _SLICE = 2**26  # nodes in one kernel call, so that Ctrl-C is heard about once a second
 
 
@@ -21,14 +23,18 @@ class Solver:
     cells would cost, it gets them, so one solve is prompt and a million are cheap.
     """
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, jobs: int = 1) -> None:
+        self._jobs = jobs
         self.model = flatten_design(design)
         self.horizon = design.problem.horizon
         self.bounds = no_bounds(self.model, self.horizon)
         self._outer = design.outer
-        largest = BOUND_BYTES // (4 * (self.horizon + 1) * len(self.model.cycle))
+        largest = BOUND_BYTES // (
+            4 * (self.horizon + 1 + len(self.model.A)) * len(self.model.cycle)
+        )
         self._sizes = [s for k in range(6) if (s := largest // 4**k) >= 256 and self.horizon > 1]
-        self._spent = 0
+        self._spent, self._nodes = 0, float(_SLICE)  # since the last bounds; and for one state
+        self._share: float | None = None
 
     @property
     def is_slow(self) -> bool:
@@ -43,16 +49,21 @@ class Solver:
             inside[chosen] = self._outer[j].contains(x[chosen])
         return inside
 
-    def solve(self, x: Floats, phase: Ints, screen: bool = True) -> tuple[Floats, Ints]:
+    def solve(
+        self, x: Floats, phase: Ints, screen: bool = True, hints: Ints | None = None
+    ) -> tuple[Floats, Ints]:
         """Costs (M,) and sequences (M, N, int8): inf and -1 where a state is infeasible.
 
-        States that are known to be feasible are solved sooner without the ``screen``.
+        States that are known to be feasible are solved sooner without the ``screen``, and all
+        are if ``hints`` (M, N) are nearly optimal.
         """
         cost = np.full(len(x), np.inf)
         modes = np.full((len(x), self.horizon), -1, np.int8)
         todo = np.flatnonzero(self.possible(x, phase)) if screen else np.arange(len(x))
         x, phase, found, sequences = x[todo], phase[todo], cost[todo], modes[todo]
         start, budget = 0, _SLICE
+        if hints is not None:
+            sequences[:] = hints[todo]
         while start < len(todo):
             if self._sizes:
                 budget = self._price(self._sizes[-1]) - self._spent
@@ -68,12 +79,27 @@ class Solver:
             start += done
             self._spent += nodes
             if start < len(todo) and self._sizes:
-                self.bounds = compute_bounds(self.model, self.horizon, self._sizes.pop(), 1)
+                self._refine(self._sizes.pop(), x[start:][:200], phase[start:][:200], self._jobs)
                 self._spent, budget = 0, _SLICE
             elif done == 0:
                 budget *= 4
         cost[todo], modes[todo] = found, sequences
         return cost, modes
+
+    def solve_grid(self, x: Floats, phase: int) -> tuple[Floats, Ints, int]:
+        """`solve` for a grid of states (..., n), once prepared; and how many were searched."""
+        numbers, flat = into_packets(x.shape[:-1]), x.reshape(-1, x.shape[-1])
+        wanted = self.possible(flat, np.full(len(flat), phase))[numbers] & (numbers >= 0)
+        x, cost = flat[numbers], np.full(numbers.shape, np.inf)
+        modes, budget = (
+            np.full((*cost.shape, self.horizon), -1, np.int8),
+            int(32 * LANES * self._nodes),
+        )
+        for k in solve_packets(self.model, self.bounds, phase, x, wanted, budget, cost, modes):
+            # Its states are too far apart to share a search.
+            cost[k], modes[k] = self.solve(x[k], np.full(LANES, phase))
+        order = np.argsort(numbers, axis=None)[-len(flat) :]
+        return cost.ravel()[order], modes.reshape(-1, self.horizon)[order], int(wanted.sum())
 
     def prepare(self, count: int, jobs: int) -> None:
         """Fix the bounds that suit ``count`` solves; ``solve`` is thread-safe afterwards."""
@@ -83,16 +109,35 @@ class Solver:
         phase = rng.integers(len(model.cycle), size=draws)
         keep = self.possible(x, phase)
         x, phase = x[keep], phase[keep]
-        cost, modes = np.empty(len(x)), np.empty((len(x), self.horizon), np.int8)
         while self._sizes:
             size = self._sizes.pop()
-            # Finer bounds save about half of the nodes, so they must cost less than that half.
-            budget = 2 * self._price(size) * draws // count
-            if search(model, self.bounds, x, phase, budget, cost, modes)[0] == len(x):
+            # Finer bounds save about half of the nodes, and a packet's nodes are cheap.
+            if self._try(x, phase, 8 * self._price(size) * draws // count)[0] == len(x):
                 break
-            self.bounds = no_bounds(model, self.horizon)  # frees the old ones first
-            self.bounds = compute_bounds(model, self.horizon, size, jobs)
-        self._sizes = []
+            self._refine(size, x, phase, jobs)
+        done, nodes = self._try(x, phase, _SLICE // 64)
+        self._sizes, self._nodes = [], nodes / max(done, 1) + self.horizon * len(model.A)
+
+    def _try(self, x: Floats, phase: Ints, budget: int) -> tuple[int, int]:
+        """How many of these states the budget solves, and the nodes spent."""
+        cost, modes = np.empty(len(x)), np.full((len(x), self.horizon), -1, np.int8)
+        return search(self.model, self.bounds, x, phase, budget, cost, modes)
+
+    def _refine(self, size: int, x: Floats, phase: Ints, jobs: int) -> None:
+        """Take bounds on ``size`` cells. Once they are fine enough, try both shares of V."""
+        self.bounds, best = no_bounds(self.model, self.horizon), None  # frees the old ones first
+        shares = [self._share or 0.0] if self._share is not None or size < _TELLING else [0.0, 1.0]
+        for share in shares:
+            self.bounds = compute_bounds(self.model, self.horizon, size, share, jobs)
+            if len(shares) > 1:
+                done, nodes = self._try(x, phase, _SLICE // 64)
+                best = max(
+                    best or (-1.0, self.bounds),
+                    (done / (nodes + 1), self.bounds),
+                    key=lambda pair: pair[0],
+                )
+        if best:
+            self.bounds, self._share = best[1], best[1].share
 
     def _price(self, size: int) -> int:
         """What bounds on ``size`` cells cost, counted in nodes of the search."""

@@ -109,7 +109,11 @@ def _nominal_files(
     chosen, sources = checked_controller(table, kind, max_bytes), Sources({})
     claim = state_claim(catalog_of(table), chosen, max_bytes, target)
     if target in ("c", "verilog"):
-        sources = (c_sources if target == "c" else verilog_sources)(chosen, prefix, claim)
+        sources = (
+            c_sources(chosen, prefix, claim, max_bytes)
+            if target == "c"
+            else verilog_sources(chosen, prefix, claim)
+        )
         files = {name: text.encode() for name, text in sources.files.items()}
     elif isinstance(chosen, CellController):
         files = {

@@ -25,7 +25,7 @@ from lcmpc_explicit.export.counts import (
 )
 from lcmpc_explicit.export.render import render
 from lcmpc_explicit.export.vectors import count_vectors, state_vectors
-from lcmpc_explicit.tree.flash import block_table_bytes, flash_bytes
+from lcmpc_explicit.tree.flash import block_table_bytes, flash_bytes, tree_bytes
 from lcmpc_explicit.tree.tree import index_bytes
 
 _VECTORS = 256
@@ -108,7 +108,9 @@ def _context(controller: Nominal, prefix: str, claim: Claim, vectors: int) -> di
     return context
 
 
-def c_sources(controller: Nominal, prefix: str, claim: Claim) -> Sources:
+def c_sources(
+    controller: Nominal, prefix: str, claim: Claim, max_bytes: int | None = None
+) -> Sources:
     """The header, the source and the self-test."""
     context, design = _context(controller, prefix, claim, _VECTORS), controller.design
     x, phase = state_vectors(controller.grid, context["p"], _VECTORS)
@@ -139,6 +141,10 @@ def c_sources(controller: Nominal, prefix: str, claim: Claim) -> Sources:
     context["whole_inputs"] = bool(((inputs == np.round(inputs)) & (np.abs(inputs) < 2**15)).all())
     context["ellipsoid"] = ellipsoid_constants(design)
     context["bytes"] = flash_bytes(design, tables, context["basin"] > 0)
+    if context["tree"]:
+        context["bytes"], context["as_code"] = tree_bytes(
+            design, context["tree"], context["basin"] > 0, max_bytes
+        )
     files = {
         f"{prefix}.h": render("header.h", context),
         f"{prefix}.c": render("source.c", context),

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
@@ -13,6 +11,7 @@ from lcmpc_explicit.exact.branch_and_bound import search
 from lcmpc_explicit.exact.model import Model
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.regulator.regulator import POSITION_PLACES, POSITIONS, Gains, Regions
+from lcmpc_explicit.threads import share_out
 
 # An end cell stands for all errors beyond it too. They must outweigh those along the axes that are
 # not driven, so it is solved this much further out.
@@ -70,8 +69,8 @@ class RegionSolver:
     def _costs(self, e: Floats) -> Floats:
         """The least cost (M, m) from the second sample on, for each first mode."""
         costs, phase = np.empty((len(self._after), len(e))), np.zeros(len(e), np.int64)
-        modes = np.empty((len(e), self._horizon - 1), np.int8)
         for u, model in enumerate(self._after):
+            modes = np.full((len(e), self._horizon - 1), -1, np.int8)
             search(
                 model, self._bounds, e @ model.A[u].T + model.b[0, u], phase, 2**62, costs[u], modes
             )
@@ -95,5 +94,4 @@ def solve_table(problem: Problem, regions: Regions, horizon: int, gains: Gains, 
         )
         return table.reshape(*centres.shape[:-1], -1)
 
-    with ThreadPoolExecutor(jobs) as pool:
-        return np.array(list(pool.map(solve, range(len(regions.price)))), np.int8)
+    return np.array(share_out(jobs, solve, range(len(regions.price))), np.int8)

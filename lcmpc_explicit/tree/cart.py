@@ -1,125 +1,192 @@
-"""Fit a tree that gives every cell one of its permitted answers, with scikit-learn's CART."""
+"""Fit a tree that gives every cell one of its permitted answers: CART, grown whole and pruned.
+
+A general CART sorts its samples at every node. Cells lie on a grid, so counting them by slab does.
+"""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.kernels import kernel, step
+from lcmpc_explicit.threads import share_out
 from lcmpc_explicit.tree.tree import Tree
 
 _DEPTH = 15  # keeps a lookup within about 250 Cortex-M4 instructions and 32 clocks
+_AXIS, _THRESHOLD, _CHILD, _FIRST, _STOP, _DEPTH_LEFT = range(6)  # the columns of a node
 
 
-class _Node(NamedTuple):
-    """A subtree. A leaf has no children and keeps its answer in ``threshold``."""
+class Phase(NamedTuple):
+    """What is wanted of one root."""
 
-    axis: int
-    threshold: int
-    children: tuple[Any, ...]
-    loss: Floats  # of each answer, if the whole subtree gave it
-    total: float  # of the subtree as it is, with the price of its nodes
-    depth: int
+    answer: Ints  # (cells,): the tree is grown until it gives these
+    weight: Floats  # (cells,), of each in that; 0 for a cell that may get any
+    loss: Floats  # (cells, codes), by which it is pruned; inf for an answer that is not permitted
 
 
-def sketch_modes(grid: Grid, mode: Ints, weight: Floats, least_gain: float) -> Ints:
-    """A simpler map (p, cells) than ``mode``: splits that gain too little weight are left out."""
-    from sklearn.tree import DecisionTreeClassifier
-
-    index = grid.unflatten(np.arange(grid.size)).astype(np.float32)
-    sketch = mode.copy()
-    for j, used in enumerate((mode >= 0) & (weight > 0)):
-        if used.any():
-            gain = least_gain / weight[j, used].sum()
-            cart = DecisionTreeClassifier(min_impurity_decrease=gain, max_depth=12, random_state=0)
-            sketch[j] = cart.fit(index[used], mode[j, used], weight[j, used]).predict(index)
-    return sketch
+class _Scratch(NamedTuple):
+    order: Ints  # (cells,): a node holds those from its _FIRST to its _STOP
+    low: Ints  # (n,), the least index of those
+    high: Ints  # (n,)
+    slabs: Floats  # (n, longest side, codes), the weight of each answer in each slab
+    totals: Floats  # (2, codes), in the node and to the left of a split
 
 
-class TreeFitter:
-    """Grows one phase after another, and pools their nodes.
+def fit_tree(
+    grid: Grid, codes: int, phases: int, wanted: Callable[[int], Phase], price: float, jobs: int
+) -> Tree:
+    """One root for each phase, over a pool of nodes. A node must save a loss of ``price``."""
+    index = np.ascontiguousarray(np.indices(grid.cells, np.int32).reshape(len(grid.cells), -1).T)
+    depth = max(_DEPTH, 1 + sum((count - 1).bit_length() for count in grid.cells))
 
-    ``price`` is the loss that one node must save to be kept.
+    def fit(j: int) -> Ints:
+        (answer, weight, loss), n = wanted(j), len(grid.cells)
+        scratch = _Scratch(
+            np.arange(grid.size, dtype=np.int32),
+            np.zeros(n, np.int64),
+            np.zeros(n, np.int64),
+            np.zeros((n, max(grid.cells), codes)),
+            np.zeros((2, codes)),
+        )
+        nodes = np.empty((2 * grid.size, 6), np.int32)
+        nodes[0] = -1, 0, 0, 0, grid.size, depth
+        nodes = nodes[
+            : _grow(index, answer.astype(np.uint8), weight.astype(np.float32), scratch, nodes)
+        ]
+        sums, kept = np.zeros((len(nodes), codes + 1), np.float32), np.zeros(len(nodes), np.bool_)
+        _prune(nodes, scratch.order, loss.astype(np.float32, copy=False), price, sums, kept)
+        return np.column_stack([np.flatnonzero(kept), nodes[kept, : _CHILD + 1]])
+
+    pool: dict[tuple[int, ...], int] = {}
+    roots = []
+    for found in share_out(jobs, fit, range(phases)):
+        link: dict[int, int] = {}
+        for number, axis, threshold, child in found[::-1].tolist():
+            link[number] = threshold if axis < 0 else link[child]
+            if axis >= 0 and link[child] != link[child + 1]:
+                link[number] = pool.setdefault(
+                    (axis, threshold, link[child], link[child + 1]), codes + len(pool)
+                )
+        roots.append(link[0])
+    nodes = np.array(list(pool), np.int32).reshape(-1, 4)
+    return Tree(grid, codes, np.array(roots, np.int32), nodes[:, 0], nodes[:, 1], nodes[:, 2:])
+
+
+@kernel
+def _grow(index: Ints, answer: Ints, weight: Floats, scratch: _Scratch, nodes: Ints) -> int:
+    """Split the root, ``nodes[0]``, until every leaf is pure; returns the number of nodes."""
+    k, count, order = 0, 1, scratch.order
+    while k < count:
+        first, stop, left = nodes[k, _FIRST], nodes[k, _STOP], nodes[k, _DEPTH_LEFT] - 1
+        if _count_slabs(index, answer, weight, first, stop, scratch) > 1:
+            axis, threshold = _best_split(left, scratch)
+            middle = first
+            for at in range(first, stop):
+                if index[order[at], axis] <= threshold:
+                    order[at], order[middle] = order[middle], order[at]
+                    middle += 1
+            nodes[k, _AXIS], nodes[k, _THRESHOLD], nodes[k, _CHILD] = axis, threshold, count
+            for child in (count, count + 1):
+                nodes[child, _AXIS], nodes[child, _DEPTH_LEFT] = -1, left
+            nodes[count, _FIRST], nodes[count, _STOP] = first, middle
+            nodes[count + 1, _FIRST], nodes[count + 1, _STOP] = middle, stop
+            count += 2
+        for i in range(len(scratch.low)):
+            for at in range(scratch.low[i], scratch.high[i] + 1):
+                for code in range(scratch.slabs.shape[2]):
+                    scratch.slabs[i, at, code] = 0
+        k += 1
+    return count
+
+
+@step
+def _count_slabs(
+    index: Ints, answer: Ints, weight: Floats, first: int, stop: int, scratch: _Scratch
+) -> int:
+    """Returns how many different answers are wanted."""
+    n, codes, different = len(scratch.low), scratch.slabs.shape[2], 0
+    for i in range(n):
+        scratch.low[i], scratch.high[i] = scratch.slabs.shape[1], -1
+    for code in range(codes):
+        scratch.totals[0, code] = 0
+    for cell in scratch.order[first:stop]:
+        if weight[cell] > 0:
+            different += scratch.totals[0, answer[cell]] == 0
+            scratch.totals[0, answer[cell]] += weight[cell]
+            for i in range(n):
+                at = index[cell, i]
+                scratch.slabs[i, at, answer[cell]] += weight[cell]
+                scratch.low[i], scratch.high[i] = min(scratch.low[i], at), max(scratch.high[i], at)
+    return different
+
+
+@step
+def _best_split(depth: int, scratch: _Scratch) -> tuple[int, int]:
+    """The split of least entropy whose sides are pure, or can be told apart within ``depth``."""
+    bits, best, least, totals = 0, (0, 0), np.inf, scratch.totals
+    for i in range(len(scratch.low)):
+        bits += _bits(scratch.high[i] - scratch.low[i])
+    for i in range(len(scratch.low)):
+        low, high = scratch.low[i], scratch.high[i]
+        room = depth - bits + _bits(high - low)
+        for code in range(totals.shape[1]):
+            totals[1, code] = 0
+        for at in range(low, high):
+            left_total, right_total, left, right = 0.0, 0.0, 0.0, 0.0
+            for code in range(totals.shape[1]):
+                if totals[0, code] > 0:
+                    totals[1, code] += scratch.slabs[i, at, code]
+                    own, rest = totals[1, code], totals[0, code] - totals[1, code]
+                    left_total, right_total = left_total + own, right_total + rest
+                    left, right = left - _times_log(own), right - _times_log(rest)
+            left, right = left + _times_log(left_total), right + _times_log(right_total)
+            fits = (left == 0 or _bits(at - low) <= room) and (
+                right == 0 or _bits(high - at - 1) <= room
+            )
+            if fits and left + right < least:
+                best, least = (i, at), left + right
+    return best
+
+
+@step
+def _bits(span: int) -> int:
+    """How many halvings tell apart ``span + 1`` slabs."""
+    bits = 0
+    while span >> bits:
+        bits += 1
+    return bits
+
+
+@step
+def _times_log(weight: float) -> float:
+    return weight * math.log(weight) if weight > 0 and weight != 1 else 0.0
+
+
+@kernel
+def _prune(nodes: Ints, order: Ints, loss: Floats, price: float, sums: Floats, kept: Bools) -> None:
+    """Make a leaf, with its answer as its threshold, wherever that is cheap enough.
+
+    ``sums`` gets each node's loss under each answer, and then that of its subtree.
     """
-
-    def __init__(self, grid: Grid, codes: int, price: float) -> None:
-        self._grid, self._codes, self._price = grid, codes, price
-        self._index = grid.unflatten(np.arange(grid.size))
-        self._nodes: dict[tuple[int, ...], int] = {}
-        self._roots: list[int] = []
-
-    def add_phase(self, answer: Ints, loss: Floats) -> None:
-        """Add a root. ``loss`` (cells, codes) is inf for an answer that a cell must not get."""
-        self._answer, self._loss = answer, loss
-        cells = np.arange(self._grid.size)
-        depth = max(_DEPTH, self._bits(cells))
-        self._roots.append(self._link(self._limit(self._grow(cells), cells, depth)))
-
-    def tree(self) -> Tree:
-        """The tree of the phases added so far."""
-        nodes = np.array(list(self._nodes), np.int32).reshape(-1, 4)
-        roots = np.array(self._roots, np.int32)
-        return Tree(self._grid, self._codes, roots, nodes[:, 0], nodes[:, 1], nodes[:, 2:])
-
-    def _grow(self, cells: Ints) -> _Node:
-        """Split until every leaf is pure, then merge wherever a shared answer is cheap enough."""
-        from sklearn.tree import DecisionTreeClassifier
-
-        index = self._index[cells].astype(np.float32)  # whole numbers, so exact
-        cart = DecisionTreeClassifier(criterion="entropy", random_state=0)
-        shape = cart.fit(index, self._answer[cells]).tree_
-        loss = np.zeros((shape.node_count, self._codes))
-        np.add.at(loss, cart.apply(index), self._loss[cells])
-        left, right = shape.children_left.tolist(), shape.children_right.tolist()
-        axis, threshold = shape.feature.tolist(), shape.threshold.astype(int).tolist()
-        nodes: dict[int, _Node] = {}
-        for k in reversed(range(shape.node_count)):
-            if left[k] < 0:
-                nodes[k] = _leaf(loss[k])
-            else:
-                nodes[k] = self._join(axis[k], threshold[k], nodes[left[k]], nodes[right[k]])
-        return nodes[0]
-
-    def _join(self, axis: int, threshold: int, left: _Node, right: _Node) -> _Node:
-        leaf, total = _leaf(left.loss + right.loss), left.total + right.total + self._price
-        if leaf.total <= total:
-            return leaf
-        depth = 1 + max(left.depth, right.depth)
-        return _Node(axis, threshold, (left, right), leaf.loss, total, depth)
-
-    def _limit(self, node: _Node, cells: Ints, depth: int) -> _Node:
-        """Where a split leaves too little depth to tell the cells apart, halve them instead."""
-        if node.depth <= depth:
-            return node
-        axis, threshold, children = node.axis, node.threshold, node.children
-        index = self._index[cells]
-        parts = [cells[index[:, axis] <= threshold], cells[index[:, axis] > threshold]]
-        sides = zip(children, parts, strict=True)
-        if any(min(child.depth, self._bits(part)) >= depth for child, part in sides):
-            axis = int((index[-1] - index[0]).argmax())
-            threshold = int(index[0, axis] + index[-1, axis]) // 2
-            parts = [cells[index[:, axis] <= threshold], cells[index[:, axis] > threshold]]
-            children = tuple(map(self._grow, parts))
-        left, right = (self._limit(*side, depth - 1) for side in zip(children, parts, strict=True))
-        return self._join(axis, threshold, left, right)
-
-    def _bits(self, cells: Ints) -> int:
-        """How many halvings tell apart all cells of a box."""
-        spans = self._index[cells[-1]] - self._index[cells[0]]
-        return sum(int(span).bit_length() for span in spans)
-
-    def _link(self, node: _Node) -> int:
-        if not node.children:
-            return node.threshold
-        left, right = map(self._link, node.children)
-        if left == right:
-            return left
-        key = (node.axis, node.threshold, left, right)
-        return self._nodes.setdefault(key, self._codes + len(self._nodes))
-
-
-def _leaf(loss: Floats) -> _Node:
-    best = int(loss.argmin())
-    return _Node(0, best, (), loss, float(loss[best]), 0)
+    codes = loss.shape[1]
+    for k in range(len(nodes) - 1, -1, -1):
+        child, leaf, best = nodes[k, _CHILD], nodes[k, _AXIS] < 0, 0
+        for at in range(nodes[k, _FIRST], nodes[k, _STOP] if leaf else 0):
+            for code in range(codes):
+                sums[k, code] += loss[order[at], code]
+        for code in range(0 if leaf else codes + 1):
+            sums[k, code] = sums[child, code] + sums[child + 1, code]
+        for code in range(codes):
+            best = code if sums[k, code] < sums[k, best] else best
+        sums[k, codes] += price
+        if leaf or sums[k, best] <= sums[k, codes]:
+            nodes[k, _AXIS], nodes[k, _THRESHOLD], sums[k, codes] = -1, best, sums[k, best]
+    kept[0] = True
+    for k in range(len(nodes)):
+        if kept[k] and nodes[k, _AXIS] >= 0:
+            kept[nodes[k, _CHILD]] = kept[nodes[k, _CHILD] + 1] = True

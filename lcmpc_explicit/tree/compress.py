@@ -14,14 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcmpc_explicit.arrays import Bools, Floats
+from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.certify.performance import Evaluator, Performance
 from lcmpc_explicit.certify.proof import Proof
 from lcmpc_explicit.certify.prover import GOOD_SHARE, Prover
 from lcmpc_explicit.errors import NoSolutionError
 from lcmpc_explicit.geometry.grid import Grid
-from lcmpc_explicit.tree.cart import TreeFitter, sketch_modes
-from lcmpc_explicit.tree.flash import flash_bytes
+from lcmpc_explicit.tree.cart import Phase, fit_tree
+from lcmpc_explicit.tree.flash import flash_bytes, tree_bytes
 from lcmpc_explicit.tree.tree import Tree, decode, encode
 
 _NEAR = 0.015  # in the units of Performance.loss
@@ -93,16 +93,24 @@ def compress(
             "included, so allow at least that"
         )
     within = (one for one in found if size(one) <= max_bytes)
-    return min(within, key=lambda one: (one.performance.loss, size(one)))
+
+    def merit(one: ProvenTree) -> tuple[float, int]:
+        is_quick = tree_bytes(design, one.tree, one.proof.basin > 0, max_bytes)[1]
+        return one.performance.loss - _NEAR * is_quick, size(one)
+
+    return min(within, key=merit)
 
 
 def plain_tree(proven: ProvenGrid) -> Tree:
     """The tree that gives exactly the proof's own answer in every cell."""
     proof, codes = proven.proof, 2 * proven.score.shape[2] + 2
-    fitter = TreeFitter(proof.grid, codes, 0.0)
-    for answer in encode(proof.mode, proof.rank >= 0):
-        fitter.add_phase(answer, np.where(answer[:, None] == np.arange(codes), 0, np.inf))
-    return fitter.tree()
+    answers = encode(proof.mode, proof.rank >= 0)
+
+    def wanted(j: int) -> Phase:
+        loss = np.where(answers[j, :, None] == np.arange(codes), np.float32(0), np.float32(np.inf))
+        return Phase(answers[j], np.ones(proof.grid.size), loss)
+
+    return fit_tree(proof.grid, codes, len(answers), wanted, 0.0, proven.prover.jobs)
 
 
 def _keeps(performance: Performance, goal: Performance) -> bool:
@@ -131,20 +139,22 @@ def _coarser_grids(
         tuple(min(many, max(4, math.ceil(many / 2 ** (k / 2)))) for many in grid.cells)
         for k in range(max(0, int(2 * math.log2(mean / 12))), -1, -1)
     ]
+    missed = 0.0  # the coverage lost, times the cells along a side; it changes little with those
     for k, cells in enumerate(dict.fromkeys(sizes)):
         if k and math.prod(cells) * len(feasible) > most:
             return
         coarse = Grid(grid.lower, grid.upper, cells)
-        share = _coarsen(feasible, grid, coarse)
         if cells == grid.cells:
-            yield table, share
-            return
-        score = _coarsen(table.score, grid, coarse)
-        score -= score.min(axis=2, keepdims=True)
-        prover = Prover(table.prover.design, coarse, score, share > 0, jobs, False, basin_below)
-        if evaluator.coverage(prover) >= least_coverage:
-            proof = prover.prove(score)
-            yield ProvenGrid(prover, score, proof, evaluator.measure(proof)), share
+            yield table, feasible.astype(np.float32)
+        elif missed / max(cells) < 4 * (1 - least_coverage):
+            share = _coarsen(feasible, grid, coarse)
+            prover = Prover(table.prover.design, coarse, share > 0, jobs, False, basin_below)
+            if (coverage := evaluator.coverage(prover)) >= least_coverage:
+                score = _coarsen(table.score, grid, coarse)
+                score -= score.min(axis=2, keepdims=True)
+                proof = prover.prove(score)
+                yield ProvenGrid(prover, score, proof, evaluator.measure(proof)), share
+            missed = (1 - coverage) * max(cells) * (coverage > 0.8)
 
 
 def _coarsen(values: Floats | Bools, fine: Grid, coarse: Grid) -> Floats:
@@ -161,13 +171,12 @@ def _coarsen(values: Floats | Bools, fine: Grid, coarse: Grid) -> Floats:
 def _fit(proven_grid: ProvenGrid, share: Floats, evaluator: Evaluator) -> Iterator[ProvenTree]:
     """One tree for each of `_FITS`; ``share`` (p, cells) is how much of each cell is feasible."""
     prover, score, plain = proven_grid.prover, proven_grid.score, proven_grid.proof
-    grid, feasible, m = prover.grid, prover.feasible, score.shape[2]
+    grid, m = prover.grid, score.shape[2]
     visits = np.zeros(share.shape)
     total = prover.cost(plain.mode, visits)
     # Runs are few, so every feasible cell is also credited with a share of the visits.
     weight = (visits + 0.2 * share * visits.mean() + 1e-9) / (total if 0 < total < np.inf else 1)
-    regret = (score * weight[..., None]).astype(np.float32)
-    least_regret = np.sort(regret, axis=2)[..., min(1, m - 1)]
+    regret = score * weight[..., None].astype(np.float32)
     unserved = 0.05 * share / max(share.sum(), 1)  # the loss of giving a feasible cell no mode
 
     # A rough tree needs a proof of its own, which takes long on a large grid.
@@ -175,18 +184,43 @@ def _fit(proven_grid: ProvenGrid, share: Floats, evaluator: Evaluator) -> Iterat
     for price, rough in fits if total else _FITS[1:2]:
         proof = plain
         if rough and total:
-            sketch = sketch_modes(grid, np.where(feasible, plain.mode, -1), least_regret, price)
+            sketch = _sketch_modes(prover, plain.mode, regret, price)
             proof = prover.prove(np.where(np.arange(m) == sketch[..., None], np.float32(-1), score))
         choices, needed = prover.choices(proof), prover.needs_mode(proof)
-        fitter = TreeFitter(grid, 2 * m + 2, price)
-        for j, proven in enumerate(proof.rank >= 0):
-            loss = np.full((grid.size, m + 1, 2), np.inf)
-            of_modes = np.where(needed[j, :, None], regret[j], 0)
+
+        def wanted(
+            j: int, proof: Proof = proof, choices: Bools = choices, needed: Bools = needed
+        ) -> Phase:
+            loss, proven, free = (
+                np.full((grid.size, m + 1, 2), np.inf, np.float32),
+                proof.rank[j] >= 0,
+                ~needed[j],
+            )
+            of_modes = regret[j].copy()
             # A mode without proof is worth giving only if it is about the table's own.
-            of_modes += ~needed[j, :, None] * (score[j] > 0) * (2 * unserved[j, :, None] + 1e-12)
-            loss[np.arange(grid.size), 1:, proven * 1] = np.where(choices[j], of_modes, np.inf)
-            loss[~needed[j], 0, 0] = unserved[j, ~needed[j]]
-            fitter.add_phase(encode(proof.mode[j], proven), loss.reshape(grid.size, -1))
-        tree = fitter.tree()
+            of_modes[free] = (score[j, free] > 0) * (2 * unserved[j, free, None] + 1e-12)
+            for side in (0, 1):
+                np.copyto(loss[:, 1:, side], of_modes, where=choices[j] & (proven == side)[:, None])
+            loss[free, 0, 0] = unserved[j, free]
+            return Phase(
+                encode(proof.mode[j], proven), np.ones(grid.size), loss.reshape(grid.size, -1)
+            )
+
+        tree = fit_tree(grid, 2 * m + 2, len(score), wanted, price, prover.jobs)
         proof = replace(proof, mode=decode(tree.answers())[0])
         yield ProvenTree(tree, proof, evaluator.measure(proof))
+
+
+def _sketch_modes(prover: Prover, mode: Ints, regret: Floats, price: float) -> Ints:
+    """A simpler map (p, cells) than ``mode``, with no regard for the proof."""
+    m = regret.shape[2]
+    weight = np.sort(regret, axis=2)[..., min(1, m - 1)] * (prover.feasible & (mode >= 0))
+
+    def wanted(j: int) -> Phase:
+        return Phase(
+            np.maximum(mode[j], 0),
+            weight[j],
+            weight[j, :, None] * (mode[j, :, None] != np.arange(m)),
+        )
+
+    return fit_tree(prover.grid, m, len(mode), wanted, price, prover.jobs).answers()

@@ -4,7 +4,17 @@ from __future__ import annotations
 
 from lcmpc_explicit.certify.blocks import BlockTree
 from lcmpc_explicit.design import Design
-from lcmpc_explicit.tree.tree import index_bytes
+from lcmpc_explicit.tree.tree import Tree, index_bytes
+
+_SMALL = 8192  # bytes: without a budget, a tree is written as code if that keeps it within this
+
+
+def tree_bytes(design: Design, tree: Tree, basin: bool, max_bytes: int | None) -> tuple[int, bool]:
+    """A tree's flash, and whether it is written as code: far quicker, in twice the space."""
+    as_code = flash_bytes(design, 10 * (len(tree.axis) + len(tree.roots) + tree.codes), basin)
+    if as_code <= min(max_bytes or _SMALL, _SMALL):
+        return as_code, True
+    return flash_bytes(design, tree.table_bytes, basin), False
 
 
 def flash_bytes(design: Design, table_bytes: int, basin: bool) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Ints
 from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.kernels import kernel
 
 NO_MODE = 0
 
@@ -85,15 +86,21 @@ class Tree:
 
     def answers(self) -> Ints:
         """The tree's answer in every (phase, cell), shape (p, cells)."""
-        index = self.grid.unflatten(np.arange(self.grid.size))
         answers = np.empty((len(self.roots), self.grid.size), np.uint8)
-        for j, root in enumerate(self.roots):
-            link = np.full(self.grid.size, root, np.int64)
-            walking = np.flatnonzero(link >= self.codes)
-            while len(walking):
-                node = link[walking] - self.codes
-                right = index[walking, self.axis[node]] > self.threshold[node]
-                link[walking] = self.children[node, right.astype(np.intp)]
-                walking = walking[link[walking] >= self.codes]
-            answers[j] = link
+        nodes = np.column_stack([self.axis, self.threshold, self.children]).astype(
+            np.int32, order="C"
+        )
+        index = np.indices(self.grid.cells, np.int32).reshape(len(self.grid.cells), -1)
+        _walk(nodes, self.codes, self.roots.astype(np.int32), index, answers)
         return answers
+
+
+@kernel
+def _walk(nodes: Ints, codes: int, roots: Ints, index: Ints, answers: Ints) -> None:
+    for j in range(len(roots)):
+        for cell in range(index.shape[1]):
+            link = roots[j]
+            while link >= codes:
+                node = link - codes
+                link = nodes[node, 2 + (index[nodes[node, 0], cell] > nodes[node, 1])]
+            answers[j, cell] = link

@@ -21,7 +21,7 @@ def assert_equals_exhaustive(design, count, size):
     plain = solver.solve(x, phase)
     solver = Solver(design)
     solver.prepare(1, 1)
-    solver.bounds = compute_bounds(solver.model, solver.horizon, size, 2)
+    solver.bounds = compute_bounds(solver.model, solver.horizon, size, float(size % 2), 2)
     cost, modes = solver.solve(x[::-1].copy(), phase[::-1].copy())
     np.testing.assert_allclose(plain[0], judge.cost, rtol=1e-9)
     np.testing.assert_array_equal(plain[1], judge.modes)
