@@ -2,7 +2,8 @@
 
 Each example is built by both in turn, in fresh processes. For every step it prints the ratio of
 the best times, ours over theirs, and it says whether the stored arrays are equal. The first row
-is a small build with nothing compiled yet.
+is a small build with nothing compiled yet. What the commit needs must be installed; for 96fdd11
+that adds scikit-learn.
 """
 
 import os
@@ -20,6 +21,7 @@ from lcmpc_explicit.problem import example_names
 
 ROOT = Path(__file__).parents[1]
 REPEATS = int(os.environ.get("REPEATS", "2"))
+FIGURES = ("coverage", "cost_ratio")
 
 
 def build(source, name, cells, path):
@@ -46,7 +48,11 @@ def compare(label, sides, name, cells, repeats):
         ours, theirs = (min(pair[k][step] for pair in times) for k in (0, 1))
         ratios.append(f"{step} {ours / theirs:.2f} ({ours:.1f} s)")
     different = different_arrays(path for _, path in sides)
-    print(f"{label}: {', '.join(ratios)}; arrays that differ: {different or 'none'}", flush=True)
+    print(f"{label}: {', '.join(ratios)}; arrays that differ: {different or 'none'}")
+    for kind in ("certified", "tree"):
+        ours, theirs = (zarr.open_group(path, mode="r").attrs[kind] for _, path in sides)
+        both = (f"{key} {ours[key]:.4f} against {theirs[key]:.4f}" for key in FIGURES)
+        print(f"  {kind}: {', '.join(both)}", flush=True)
 
 
 with tempfile.TemporaryDirectory() as scratch:

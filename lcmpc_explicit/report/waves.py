@@ -41,13 +41,15 @@ def plot_spectrum(run: Run, *others: Run) -> Figure:
     figure = Figure(figsize=(9, 2 * len(problem.plant.outputs) + 0.8), layout="constrained")
     axes = figure.subplots(len(problem.plant.outputs), sharex=True, squeeze=False)[:, 0]
     for each in (run, *others):
-        count = len(each.modes) // 2 // problem.period * problem.period
+        half = len(each.modes) // 2
+        count = half // problem.period * problem.period or half
         for i, axis in enumerate(axes if count > 1 else ()):
             amplitude = 2 * np.abs(np.fft.rfft(each.outputs[-count:, i]))[1:] / count
             frequency = np.fft.rfftfreq(count, problem.plant.sample_time)[1:]
             floor = max(amplitude.max() * 1e-6, 1e-30)
             axis.semilogy(frequency, np.maximum(amplitude, floor), lw=1, label=each.controller)
-            axis.set_ylabel(plain(f"amplitude of {output_labels(problem)[i]}"))
+    for axis, label in zip(axes, output_labels(problem), strict=True):
+        axis.set_ylabel(plain(f"amplitude of {label}"))
     axes[-1].set_xlabel("frequency")
     axes[-1].xaxis.set_major_formatter(EngFormatter("Hz"))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)

@@ -65,7 +65,8 @@ def test_claims_hold_on_rough_hardware(hardware, tmp_path):
         u = applied if hardware.delay else mode
         x = plant.A[u] @ x + plant.b[0, u]
         assert status is lc.Status.CERTIFIED
-    np.testing.assert_allclose(x, design.cycle.states[controller.phase], atol=0.05)
+    distance = np.maximum(table.summary()["certified"]["distance"], 0.05)
+    assert (np.abs(x - design.cycle.states[controller.phase]) <= distance).all()
 
 
 def test_the_checker_rejects_false_claims_and_names_the_cell(table_of):

@@ -119,7 +119,7 @@ def test_two_controllers_link_into_one_cpp_program(tables, tmp_path):
 def test_edited_c_fails_and_foreign_files_survive(tables, tmp_path):
     table, source = tables["plain"], tmp_path / "lcmpc.c"
     lc.export_table(table, tmp_path)
-    source.write_text(source.read_text().replace("> split >>", ">= split >>"))
+    source.write_text(source.read_text().replace("if (at0 <= ", "if (at0 < "))
     assert "differs" in lc.verify_export(table, tmp_path).failures[-1]
     source.write_text("mine")
     with pytest.raises(lc.InputError, match="not an export"):
