@@ -7,6 +7,7 @@ cells, which leaves the kernels in numba's cache. If it fails, the build compile
 from __future__ import annotations
 
 import contextlib
+import gc
 import json
 import os
 import subprocess
@@ -74,4 +75,5 @@ def _compile(design: Design) -> None:
 
 
 if __name__ == "__main__":
+    gc.disable()
     _compile(Design.from_dict(json.load(sys.stdin)))

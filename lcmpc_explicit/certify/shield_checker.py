@@ -10,7 +10,6 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.ndimage import maximum_filter, minimum_filter
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.certify.checker import ProofCheck
@@ -229,6 +228,8 @@ class _Checker:
             own = np.flatnonzero(kinds == kind)
             side = 2 ** powers[own[0]]
             window = {"size": side, "origin": -(side // 2), "mode": "nearest"}
+            from scipy.ndimage import maximum_filter, minimum_filter
+
             starts = maximum_filter(kept[:, 0].reshape(self.shape), **window)
             stops = minimum_filter(kept[:, 1].reshape(self.shape), **window)
             for far in itertools.product((False, True), repeat=self.n):

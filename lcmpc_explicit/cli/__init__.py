@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import atexit
 import contextlib
 import errno
+import gc
 import io
 import json
 import math
@@ -20,6 +22,9 @@ from lcmpc_explicit.errors import InputError, LcmpcError, NoSolutionError, short
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. The status is 0 if fine, 1 for a failed check, 2 for bad input."""
     words = list(sys.argv[1:] if argv is None else argv)
+    if argv is None:  # the process is ours, and collecting slows imports, compiling and the exit
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

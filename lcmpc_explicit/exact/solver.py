@@ -8,8 +8,10 @@ from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.bounds import compute_bounds, no_bounds
 from lcmpc_explicit.exact.branch_and_bound import search
-from lcmpc_explicit.exact.model import flatten_design, in_constraints
+from lcmpc_explicit.exact.model import Model, flatten_design, in_constraints
 from lcmpc_explicit.exact.packets import LANES, into_packets, solve_packets
+from lcmpc_explicit.geometry import Polytope
+from lcmpc_explicit.geometry.support import support
 
 BOUND_BYTES = 2**28  # the cap on the bounds' memory
 _TELLING = 8000  # cells
@@ -26,6 +28,7 @@ class Solver:
     def __init__(self, design: Design, jobs: int = 1) -> None:
         self._jobs = jobs
         self.model = flatten_design(design)
+        self._narrowed = _narrow(self.model, design.outer)
         self.horizon = design.problem.horizon
         self.bounds = no_bounds(self.model, self.horizon)
         self._outer = design.outer
@@ -68,7 +71,7 @@ class Solver:
             if self._sizes:
                 budget = self._price(self._sizes[-1]) - self._spent
             done, nodes = search(
-                self.model,
+                self._narrowed,
                 self.bounds,
                 x[start:],
                 phase[start:],
@@ -93,9 +96,9 @@ class Solver:
         x, cost = flat[numbers], np.full(numbers.shape, np.inf)
         modes, budget = (
             np.full((*cost.shape, self.horizon), -1, np.int8),
-            int(32 * LANES * self._nodes),
+            int(1024 * LANES * self._nodes),
         )
-        for k in solve_packets(self.model, self.bounds, phase, x, wanted, budget, cost, modes):
+        for k in solve_packets(self._narrowed, self.bounds, phase, x, wanted, budget, cost, modes):
             # Its states are too far apart to share a search.
             cost[k], modes[k] = self.solve(x[k], np.full(LANES, phase))
         order = np.argsort(numbers, axis=None)[-len(flat) :]
@@ -121,14 +124,14 @@ class Solver:
     def _try(self, x: Floats, phase: Ints, budget: int) -> tuple[int, int]:
         """How many of these states the budget solves, and the nodes spent."""
         cost, modes = np.empty(len(x)), np.full((len(x), self.horizon), -1, np.int8)
-        return search(self.model, self.bounds, x, phase, budget, cost, modes)
+        return search(self._narrowed, self.bounds, x, phase, budget, cost, modes)
 
     def _refine(self, size: int, x: Floats, phase: Ints, jobs: int) -> None:
         """Take bounds on ``size`` cells. Once they are fine enough, try both shares of V."""
         self.bounds, best = no_bounds(self.model, self.horizon), None  # frees the old ones first
         shares = [self._share or 0.0] if self._share is not None or size < _TELLING else [0.0, 1.0]
         for share in shares:
-            self.bounds = compute_bounds(self.model, self.horizon, size, share, jobs)
+            self.bounds = compute_bounds(self._narrowed, self.horizon, size, share, jobs)
             if len(shares) > 1:
                 done, nodes = self._try(x, phase, _SLICE // 64)
                 best = max(
@@ -142,3 +145,19 @@ class Solver:
     def _price(self, size: int) -> int:
         """What bounds on ``size`` cells cost, counted in nodes of the search."""
         return size * self.horizon * self.model.mode_cost.size * 2 ** len(self.model.axes) // 6
+
+
+def _narrow(model: Model, outer: tuple[Polytope, ...]) -> Model:
+    """Cut the box down to the outer sets, which hold every state of a feasible sequence."""
+    n, half = len(model.axes), (model.upper - model.lower) / 2
+    sides, middle = np.vstack([np.eye(n), -np.eye(n)]), model.lower + half
+    reach = np.full(2 * n, -np.inf)
+    for one in outer:
+        H, h = one.H * half, one.h - one.H @ middle
+        found = support(H[None], h[None], sides, (-np.ones(n), np.ones(n)))[0]
+        if (reach := np.maximum(reach, found + 1e-3)).min() > 0.95:
+            return model
+    return model._replace(
+        lower=np.maximum(model.lower, middle - half * reach[n:]),
+        upper=np.minimum(model.upper, middle + half * reach[:n]),
+    )

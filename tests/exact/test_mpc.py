@@ -21,12 +21,17 @@ def assert_equals_exhaustive(design, count, size):
     plain = solver.solve(x, phase)
     solver = Solver(design)
     solver.prepare(1, 1)
-    solver.bounds = compute_bounds(solver.model, solver.horizon, size, float(size % 2), 2)
-    cost, modes = solver.solve(x[::-1].copy(), phase[::-1].copy())
     np.testing.assert_allclose(plain[0], judge.cost, rtol=1e-9)
     np.testing.assert_array_equal(plain[1], judge.modes)
-    np.testing.assert_array_equal(cost[::-1], plain[0])  # whatever the bounds and warm start
-    np.testing.assert_array_equal(modes[::-1], plain[1])
+    for share in (0.0, 1.0):  # whatever the bounds, the warm start and the packets
+        solver.bounds = compute_bounds(solver._narrowed, solver.horizon, size, share, 2)
+        cost, modes = solver.solve(x[::-1].copy(), phase[::-1].copy())
+        np.testing.assert_array_equal(cost[::-1], plain[0])
+        np.testing.assert_array_equal(modes[::-1], plain[1])
+        own = phase == phase[0]
+        cost, modes, _ = solver.solve_grid(x[own], int(phase[0]))
+        np.testing.assert_array_equal(cost, plain[0][own])
+        np.testing.assert_array_equal(modes, plain[1][own])
 
 
 @settings(max_examples=40)
