@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.build.blocking import stored_blocks
-from lcmpc_explicit.build.plan import make_plan, refined
+from lcmpc_explicit.build.plan import block_seconds, make_plan, refined
 from lcmpc_explicit.build.progress import Progress
 from lcmpc_explicit.build.proving import stored_certifier
 from lcmpc_explicit.build.regulating import build_regulator
@@ -194,9 +194,9 @@ def estimate_build(
 ) -> Estimate:
     """The time, memory and disk that `build_table` would take, from a sample; writes nothing."""
     plan = make_plan(design, cells, adaptive, certify, jobs)
-    began = time.perf_counter()
+    began, evaluator = time.perf_counter(), Evaluator(design, Solver(design, plan.jobs))
     if plan.refine:
-        plan = refined(plan, Evaluator(design, Solver(design)), None, Progress(False))
+        plan = refined(plan, evaluator, None, Progress(False))
     trials = plan.refine * (time.perf_counter() - began)
     found = estimate(design, plan.grid, plan.adaptive, plan.certify, plan.jobs)
-    return replace(found, trial_seconds=trials)
+    return replace(found, trial_seconds=trials, block_seconds=block_seconds(plan, evaluator))

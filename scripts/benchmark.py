@@ -1,4 +1,4 @@
-"""Speed and memory on buck-boost: `python -m scripts.benchmark [search|miqp|scaling|deploy]...`."""
+"""Speed and memory on buck-boost: `python -m scripts.benchmark [PART]...`."""
 
 import contextlib
 import re
@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 import lcmpc_explicit as lc
+from lcmpc_explicit.problem import example_names
 
 PROBLEM = lc.load_problem("buck-boost")
 DESIGN = lc.compute_design(PROBLEM)
@@ -53,6 +54,30 @@ def search():
     command = [sys.executable, "-m", "lcmpc_explicit", "--help"]
     print(f"--help {best_of(lambda: subprocess.check_output(command)):.3f} s")
     print(build(adaptive=True))
+
+
+def disturbance():
+    from tests.stress import worst_deviation
+
+    plain = build().summary()["build"]["seconds"]["proof"]
+    for bound in (0.002, 0.01):
+        table = build(lc.compute_design(PROBLEM.replace(hardware=lc.Hardware(disturbance=bound))))
+        about = table.summary()
+        print(
+            f"disturbance {bound}: proven {np.round(about['certified']['distance'], 2)}, seen",
+            worst_deviation(table, "certified").round(2),
+            f"in {about['build']['seconds']['proof'] / plain:.1f} times the proof's time",
+        )
+
+
+def dry_run():
+    """Unlike the other parts, this takes every example that has no ranges."""
+    for name in [name for name in example_names() if "range" not in name]:
+        design = lc.compute_design(lc.load_problem(name))
+        estimate = lc.estimate_build(design).summary()
+        taken = sum(build(design).summary()["build"]["seconds"].values())
+        expected = sum(value for key, value in estimate.items() if key.endswith("seconds"))
+        print(f"{name}: the estimate is {expected / taken:.2f} of {taken:.1f} s", flush=True)
 
 
 def miqp():
@@ -103,7 +128,7 @@ def deploy():
 
     path, folder = Path(SCRATCH, "full"), Path(SCRATCH, "c")
     table = lc.open_table(path) if path.exists() else build()
-    for budget in (2048, 3072, None):
+    for budget in (2048, 3072, 8192, None):
         export, cortex = lc.export_table(table, folder, max_bytes=budget), Cortex(folder)
         print(budget, f"{cortex.flash} bytes, coverage {export.coverage}, cost {export.cost_ratio}")
     lc.plot_switching(table, controller="tree").savefig("docs/images/buck-boost.png")
@@ -141,5 +166,6 @@ def deploy():
 
 with tempfile.TemporaryDirectory() as SCRATCH:
     build(cells=32, adaptive=True)  # compiles the kernels, so that no timing includes that
-    for part in sys.argv[1:] or ["search", "miqp", "scaling", "deploy"]:
-        {"search": search, "miqp": miqp, "scaling": scaling, "deploy": deploy}[part]()
+    parts = {f.__name__: f for f in (search, disturbance, dry_run, miqp, scaling, deploy)}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

@@ -42,7 +42,7 @@ from lcmpc_explicit.store.figures import CheckedBlocks, ProofFigures, TreeSize
 from lcmpc_explicit.tree.flash import block_table_bytes, flash_bytes
 
 DEFAULT_BYTES = 2**18
-_GOOD, _FAIR, _USELESS = 0.98, 0.94, 0.5  # shares of the feasible set that a game has won
+_GOOD, _FAIR, _USELESS = 0.98, 0.96, 0.5  # shares of the feasible set that a game has won
 _GAIN = 0.003  # of that share: finer cells that win less are the last to be tried
 _FINEST_CELLS = (2**12, 2**16, 2**19, 2**21, 2**23)  # that would fill the feasible set
 _NOTICE = 20e6  # of work between two lines of progress

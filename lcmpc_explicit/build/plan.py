@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from lcmpc_explicit.arguments import require_count
 from lcmpc_explicit.build.progress import Progress
-from lcmpc_explicit.build.refine import Budget, Refiner, search_whole
+from lcmpc_explicit.build.refine import FAIR_COVERAGE, Budget, Refiner, search_whole
 from lcmpc_explicit.build.sizing import choose_grid, first_grid, most_pairs
 from lcmpc_explicit.certify.performance import Evaluator
 from lcmpc_explicit.cycle.diagnosis import misses_reference
@@ -22,6 +22,7 @@ from lcmpc_explicit.problem import varies
 # The budget of a build that chooses its own cells.
 _TRIAL_SECONDS, _SEARCH_SECONDS, _OFF_REFERENCE_PAIRS = 120, 300, 2**20
 _NOMINAL_PAIRS = 2**17
+_BLOCK_SECONDS = (5, 20, 50, 100)  # by the number of states, on two cores; rough
 
 
 @dataclass(frozen=True)
@@ -66,3 +67,14 @@ def refined(plan: Plan, evaluator: Evaluator, free_disk: int | None, progress: P
         design, searched, evaluator, Budget(pairs, _TRIAL_SECONDS), plan.jobs, progress.say
     )
     return replace(plan, grid=choose_grid(design, refiner.refine()[0]))
+
+
+def block_seconds(plan: Plan, evaluator: Evaluator) -> float:
+    """The time that a block controller would add, if a quick proof of the plan's grid is poor."""
+    design, pairs = plan.design, plan.grid.size * plan.design.problem.period
+    if not plan.certify or varies(design.problem) or pairs > most_pairs(design, None):
+        return 0.0
+    sample = search_whole(first_grid(design, 2**14), evaluator.solver)
+    if evaluator.coverage(sample.prover(design, plan.grid, plan.jobs)) >= FAIR_COVERAGE:
+        return 0.0
+    return _BLOCK_SECONDS[min(len(plan.grid.cells), 4) - 1] * (0.5 + 1 / plan.jobs)

@@ -28,7 +28,7 @@ _DEFAULT_CELLS = 2**21  # over all phases, for a table without a proof
 _FIRST_PAIRS, _MOST_PAIRS = 2**16, 2**23  # (phase, cell) pairs at which refining starts and ends
 _MOST_PER_AXIS = 2**16
 _PROGRAM_BYTES = 400e6  # Python with NumPy, numba and zarr loaded
-_PROOF_SECONDS = 1e-6  # for each (phase, cell), mode and state, tree included; rough
+_PROOF_SECONDS = 2e-7  # for each (phase, cell), mode and state, tree included; rough
 _REGULATOR_SECONDS = 12  # for each state; rough
 _PROOF_DISK = 0.4  # bytes for each (phase, cell); ranks and modes compress well
 
@@ -152,6 +152,7 @@ class Estimate:
     memory_bytes: int
     disk_bytes: int
     trial_seconds: float = 0.0  # of choosing the cells, if none were given
+    block_seconds: float = 0.0  # if the proof will be poor
 
     def summary(self) -> dict[str, Any]:
         """The JSON object of ``lcmpc build --dry-run --json``."""
@@ -165,6 +166,8 @@ class Estimate:
                 * bool(self.trial_seconds),
                 f"  search   {self.search_seconds:.1f} s on {self.jobs} cores",
                 f"  proof    {self.proof_seconds:.0f} s, roughly, with the tree",
+                *[f"  block    {self.block_seconds:.0f} s, roughly, as that proof will be poor"]
+                * bool(self.block_seconds),
                 f"  memory   {format_bytes(self.memory_bytes)}",
                 f"  disk     {format_bytes(self.disk_bytes)}",
             ]
@@ -197,7 +200,7 @@ def estimate(design: Design, grid: Grid, adaptive: bool, certify: bool, jobs: in
         search_seconds=setup + seconds * total / count / jobs,
         proof_seconds=certify
         * (
-            3
+            1
             + _PROOF_SECONDS * work
             + _REGULATOR_SECONDS * varies(design.problem) * len(grid.cells)
         ),

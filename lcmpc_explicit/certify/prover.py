@@ -46,6 +46,7 @@ _SLACKS = (1.3, 4.0, 20.0)  # how many times V may grow, beyond need, to keep a 
 _MOST_GROWTH = 1e4  # a cell from which V must first grow more than this is given up
 GOOD_SHARE = 0.96
 _EFFORT, _QUICK_EFFORT = 200, 10  # visits a cell; see `lift_ranks`
+_MOST_VISITS = 2 * 10**8  # of all cells together, in the longer game
 _STARTS = 1000  # closed-loop runs that compare candidates
 
 
@@ -200,8 +201,9 @@ class Prover:
             if (rank == LOST).all():
                 continue
             if safe is not None and self._share(rank) < self._share(safe) - 1e-3:
-                self._lift(self._weight, score, cap, True, safe, _EFFORT)
-                return max(safe, rank, key=self._share)
+                if (effort := min(_EFFORT, _MOST_VISITS // rank.size)) > 3 * _QUICK_EFFORT:
+                    self._lift(self._weight, score, cap, True, safe, effort)
+                    return max(safe, rank, key=self._share)
             return rank
         self._weigh(_base_constants(self.design, self.grid))
         return rank

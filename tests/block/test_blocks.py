@@ -45,7 +45,8 @@ def built(design_of, tmp_path_factory):
         design = lc.compute_design(design_of(name).problem.replace(**changes))
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr("lcmpc_explicit.build.steps._ADDS_BLOCKS", True)
-            patch.setattr("lcmpc_explicit.build.blocking._WORK", 2e7)
+            patch.setattr("lcmpc_explicit.build.blocking._WORK", 1e7)
+            patch.setattr("lcmpc_explicit.build.blocking._GOOD", 0.9)
             return lc.build_table(design, tmp_path_factory.mktemp("block") / "t", cells=8)
 
     return build
@@ -55,9 +56,7 @@ def built(design_of, tmp_path_factory):
 def test_no_run_and_no_export_breaks_the_claim(built, case, tmp_path):
     table = built(case)
     claims, extent = table.summary()["block"], table.problem.upper - table.problem.lower
-    assert (
-        claims["coverage"] > (0.5 if case == "periodic source" else 0.9) and not claims["rejected"]
-    )
+    assert claims["coverage"] > (0.9 if case == "motor" else 0.5) and not claims["rejected"]
     assert "use --controller block" in " ".join(table.warnings)
     for target in ("verilog", "c"):
         export = lc.export_table(table, tmp_path, controller="block", target=target)

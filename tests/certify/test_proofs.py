@@ -11,7 +11,7 @@ import lcmpc_explicit as lc
 from lcmpc_explicit.certify.checker import check_proof
 from lcmpc_explicit.table import catalog_of
 from tests.plants import random_design
-from tests.stress import stress
+from tests.stress import stress, worst_deviation
 
 
 @pytest.mark.parametrize("kind", ["certified", "tree"])
@@ -111,3 +111,11 @@ def test_verify_names_the_cell_of_an_edited_table(table_of, tmp_path, target):
     assert "cell (" in result.failures[0]
     with pytest.raises(lc.TableError, match="damaged"):
         lc.open_table(path).controller()
+
+
+def test_the_distance_under_a_disturbance_is_true_and_near_what_runs_reach(design_of, tmp_path):
+    problem = design_of("buck-boost").problem.replace(hardware=lc.Hardware(disturbance=0.01))
+    table = lc.build_table(lc.compute_design(problem), tmp_path / "t", cells=128)
+    for kind in ("certified", "tree"):
+        proven, seen = table.summary()[kind]["distance"], worst_deviation(table, kind, 1500)
+        assert (seen <= proven).all() and (proven <= 5 * seen).all()
