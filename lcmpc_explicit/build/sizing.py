@@ -200,7 +200,7 @@ def estimate(design: Design, grid: Grid, adaptive: bool, certify: bool, jobs: in
         search_seconds=setup + seconds * total / count / jobs,
         proof_seconds=certify
         * (
-            1
+            2.5
             + _PROOF_SECONDS * work
             + _REGULATOR_SECONDS * varies(design.problem) * len(grid.cells)
         ),

@@ -196,14 +196,14 @@ class Prover:
             self._lift(np.zeros(self._weight.shape, np.int32), score, cap, True, rank)
             if (rank == LOST).all():
                 break
-            safe = rank.copy() if self._thorough else None
+            effort = min(_EFFORT, _MOST_VISITS // rank.size)
+            safe = rank.copy() if self._thorough and effort > 3 * _QUICK_EFFORT else None
             self._lift(self._weight, score, cap, True, rank)
             if (rank == LOST).all():
                 continue
             if safe is not None and self._share(rank) < self._share(safe) - 1e-3:
-                if (effort := min(_EFFORT, _MOST_VISITS // rank.size)) > 3 * _QUICK_EFFORT:
-                    self._lift(self._weight, score, cap, True, safe, effort)
-                    return max(safe, rank, key=self._share)
+                self._lift(self._weight, score, cap, True, safe, effort)
+                return max(safe, rank, key=self._share)
             return rank
         self._weigh(_base_constants(self.design, self.grid))
         return rank

@@ -31,6 +31,7 @@ _LOST_COVERAGE, _ADDED_COST = 0.006, 1.03
 _MOST_CELLS = 2**20  # over all phases; under a budget, finer trees would not fit
 # The share of the closed-loop cost that a node must save, and whether to start from a rough tree.
 _FITS = ((1e-3, True), (1e-4, True), (1e-5, False))
+_TIGHT_FIT = (6e-3, True)  # under a budget, this is tried too
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ def compress(
 
     found: list[ProvenTree] = []
     for proven_grid, share in _coarser_grids(table, evaluator, 0, jobs, _MOST_CELLS):
-        found += (trees := list(_fit(proven_grid, share, evaluator)))
+        found += (trees := list(_fit(proven_grid, share, evaluator, tight=True)))
         if all(size(one) > 1.5 * max_bytes and one.performance.coverage for one in trees):
             break
     found = [one for one in found if one.performance.coverage] or found
@@ -168,7 +169,9 @@ def _coarsen(values: Floats | Bools, fine: Grid, coarse: Grid) -> Floats:
     return np.ascontiguousarray(mean).reshape(len(mean), -1, *tail)
 
 
-def _fit(proven_grid: ProvenGrid, share: Floats, evaluator: Evaluator) -> Iterator[ProvenTree]:
+def _fit(
+    proven_grid: ProvenGrid, share: Floats, evaluator: Evaluator, tight: bool = False
+) -> Iterator[ProvenTree]:
     """One tree for each of `_FITS`; ``share`` (p, cells) is how much of each cell is feasible."""
     prover, score, plain = proven_grid.prover, proven_grid.score, proven_grid.proof
     grid, m = prover.grid, score.shape[2]
@@ -180,7 +183,7 @@ def _fit(proven_grid: ProvenGrid, share: Floats, evaluator: Evaluator) -> Iterat
     unserved = 0.05 * share / max(share.sum(), 1)  # the loss of giving a feasible cell no mode
 
     # A rough tree needs a proof of its own, which takes long on a large grid.
-    fits = _FITS if share.size <= _MOST_CELLS // 2 else _FITS[2:]
+    fits = (_TIGHT_FIT,) * tight + _FITS if share.size <= _MOST_CELLS // 2 else _FITS[2:]
     for price, rough in fits if total else _FITS[1:2]:
         proof = plain
         if rough and total:
