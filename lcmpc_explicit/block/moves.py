@@ -15,6 +15,7 @@ from lcmpc_explicit.certify.blocks import Schedule, reading_error, sample_limits
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import quadratic
 from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.problem.domains import domains
 from lcmpc_explicit.problem.views import constraints
 
 _PAD = 1e-5  # of a constraint's range; outweighs the float32 in which the limits are tested
@@ -104,26 +105,27 @@ def _follow(
     """One root's matrices, the images of its point, the disturbance's reach, and `Moves.limits`."""
     problem, count, n = design.problem, len(sequences), len(grid.cells)
     H, h = constraints(problem).H, sample_limits(design)
-    size = np.abs(H) @ (problem.upper - problem.lower)
+    (G, g), r = domains(problem), len(h)
     readable = np.concatenate([grid.upper - error, -grid.lower - error, h[2 * n :]])
     A, x = np.tile(np.eye(n), (count, 1, 1)), np.tile(design.cycle.states[start], (count, 1))
-    pushes, limits = np.zeros((count, n, 0)), np.zeros((length + 1, len(h), n + 1, count))
+    pushes, limits = np.zeros((count, n, 0)), np.zeros((length + 1, r + g.shape[1], n + 1, count))
     limits[:, :, n] = -1
 
-    def limit(step: int, bound: Floats) -> None:
-        margin = x @ H.T + np.abs(H @ pushes).sum(axis=2) - bound
-        rows = np.concatenate([H @ A * grid.width, margin[..., None]], axis=2) / size[:, None]
+    def limit(H: Floats, bound: Floats) -> Floats:
+        margin = (H @ x[..., None])[..., 0] + np.abs(H @ pushes).sum(axis=2) - bound
+        size = np.abs(H) @ (problem.upper - problem.lower)
+        rows = np.dstack([H @ A * grid.width, margin]) / np.where(size > 0, size, 1)[..., None]
         rows[..., n] += _PAD * np.maximum(np.abs(rows[..., :n]) @ grid.cells, 1)
-        limits[step] = rows.transpose(1, 2, 0)
+        return rows.transpose(1, 2, 0)
 
-    limit(length, h)
-    limits[length, : 2 * n] = limits[0, : 2 * n]  # the lookup itself tests the box
+    limits[length, 2 * n : r] = limit(H, h)[2 * n :]  # the lookup itself tests the box
     for step, u in enumerate(sequences.T):
+        limits[step, r:] = limit(G[u], g[u])
         A_u, phase = problem.plant.A[u], (start + offset + step) % problem.period
         A, x = A_u @ A, np.einsum("sik,sk->si", A_u, x) + design.b[phase, u]
         if problem.hardware.disturbance.any():
             pushes = np.dstack(
                 [A_u @ pushes, np.tile(np.diag(problem.hardware.disturbance), (count, 1, 1))]
             )
-        limit(step, np.minimum(h, readable))
+        limits[step, :r] = limit(H, np.minimum(h, readable))
     return A, x, np.abs(pushes).sum(axis=2), limits.reshape(-1, n + 1, count)

@@ -10,6 +10,7 @@ import numpy as np
 from lcmpc_explicit.build.refine import FAIR_COST, FAIR_COVERAGE, Cells, SearchResult
 from lcmpc_explicit.build.sizing import cells_per_step
 from lcmpc_explicit.certify.performance import Evaluator, Performance
+from lcmpc_explicit.control.guarded import can_guard
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.problem import Hardware
 from lcmpc_explicit.problem.views import constraint_names, constraints
@@ -50,7 +51,7 @@ def diagnose(
             options.insert(0, (found, f"{change}, the same cells {_describe(found)}; {remedy}"))
     if options:
         return min(options, key=lambda option: (is_poor(option[0]), -option[0].coverage))[1]
-    if design.problem.hardware.exact and not design.problem.between_samples:
+    if can_guard(design.problem):
         return (
             f"{cause}, and refining found no better grid within its budget; use --controller "
             "guarded, whose proof does not depend on the cells"

@@ -23,6 +23,7 @@ from lcmpc_explicit.certify.blocks import (
 from lcmpc_explicit.certify.checker import ProofCheck
 from lcmpc_explicit.certify.excess import excess_under_any_mode
 from lcmpc_explicit.design import Design
+from lcmpc_explicit.problem.domains import domains
 from lcmpc_explicit.problem.views import constraints
 
 _ROUND_UP = 1 + 1e-11  # outweighs float64 rounding in the bounds on V
@@ -39,6 +40,8 @@ class _Block(NamedTuple):
     A: Floats  # (k, n, n)
     b: Floats  # (k, n)
     pushed: Floats  # (k, r): the most that it adds to each constraint's row
+    domain_rows: Floats  # (k, R, n): each mode is in its domain if these times x
+    domain_room: Floats  # (k, R): are at most these
 
 
 def check_blocks(design: Design, proof: BlockProof) -> ProofCheck:
@@ -211,12 +214,17 @@ class _Checker:
         # The columns are the matrix, the offset, and what each sample's disturbance has become.
         state, steps = np.eye(n, n + 1), []
         for t, u in enumerate(modes):
+            G, g = (part[u] for part in domains(self.problem))
+            domain = (
+                G @ state[:, :n],
+                g - G @ state[:, n] - np.abs(G @ state[:, n + 1 :]).sum(axis=1),
+            )
             state = plant.A[u] @ state
             state[:, n] += self.design.b[(phase + t) % self.problem.period, u]
             if self.disturbed:
                 state = np.hstack([state, np.diag(self.problem.hardware.disturbance)])
             steps.append(
-                (state[:, :n], state[:, n], np.abs(self.H @ state[:, n + 1 :]).sum(axis=1))
+                (state[:, :n], state[:, n], np.abs(self.H @ state[:, n + 1 :]).sum(axis=1), *domain)
             )
         return _Block(*map(np.array, zip(*steps, strict=True)))
 
@@ -226,11 +234,15 @@ class _Checker:
         readable = np.concatenate(
             [self.grid.upper - self.error, -self.grid.lower - self.error, self.h[2 * n :]]
         )
-        rows = (self.H @ block.A).reshape(-1, n)
-        room = (np.minimum(self.h, readable) - block.b @ self.H.T - block.pushed).ravel()
-        for part in np.array_split(cells, len(cells) // _SLAB + 1):
-            highest = self.centre[part] @ rows.T + (self.half[part] + self.error) @ np.abs(rows.T)
-            _require((highest <= room).all(axis=1), "its sequence can break the constraints", part)
+        limits = np.minimum(self.h, readable) - block.b @ self.H.T - block.pushed
+        for what, slopes, room in (
+            ("the constraints", self.H @ block.A, limits),
+            ("[conduction]", block.domain_rows, block.domain_room),  # Theorem 7
+        ):
+            rows = slopes.reshape(-1, n)
+            for part in np.array_split(cells, len(cells) // _SLAB + 1):
+                most = self.centre[part] @ rows.T + (self.half[part] + self.error) @ np.abs(rows.T)
+                _require((most <= room.ravel()).all(axis=1), f"its sequence can break {what}", part)
 
     def check_ranked(self, root: int, modes: Ints, cells: Ints) -> None:
         """(b) to (d) for proven cells that share a sequence."""

@@ -11,8 +11,8 @@ from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.certify.proof import between_rails, state_error
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.geometry.grid import Grid
-from lcmpc_explicit.problem.between import envelopes
-from lcmpc_explicit.problem.views import constraints
+from lcmpc_explicit.problem.between import rise_over_chord
+from lcmpc_explicit.problem.views import constraints, half_width
 
 MOST_BITS = 14  # halvings of one axis
 MOST_LENGTH = 128  # samples in a block
@@ -163,17 +163,10 @@ def sample_limits(design: Design) -> Floats:
     With ``between_samples`` they leave room for the most that a sample can rise over its chord.
     """
     problem, allowed = design.problem, constraints(design.problem)
-    bulge, middle = np.zeros(len(allowed.h)), (problem.upper + problem.lower) / 2
-    for u, (G, c, share, _) in enumerate(envelopes(problem) if problem.between_samples else ()):
-        slopes = G - allowed.H - share[:, None, None] * (allowed.H @ problem.plant.A[u] - allowed.H)
-        ends = (
-            problem.plant.b[:, u] @ allowed.H.T - np.abs(allowed.H) @ problem.hardware.disturbance
-        )
-        rise = slopes @ middle + np.abs(slopes) @ (problem.upper - middle)
-        bulge = np.maximum(
-            bulge, (rise[:, None] + c - share[:, None, None] * ends).max(axis=(0, 1))
-        )
-    return allowed.h - bulge * (1 + 1e-9)
+    if not problem.between_samples:
+        return allowed.h
+    modes, half = range(len(problem.plant.A)), half_width(problem)
+    return allowed.h - np.max([rise_over_chord(problem, u, allowed.H, half) for u in modes], axis=0)
 
 
 def _whole_box(design: Design) -> Grid:

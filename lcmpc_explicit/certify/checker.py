@@ -19,6 +19,7 @@ from lcmpc_explicit.certify.proof import Proof, between_rails, level_error, stat
 from lcmpc_explicit.certify.trap import cells_between, image_spans, trap
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.problem import flow_of
+from lcmpc_explicit.problem.domains import domains
 from lcmpc_explicit.problem.views import constraint_names
 from lcmpc_explicit.threads import share_out
 
@@ -217,6 +218,14 @@ class _Checker:
         with self.lock:
             self.excess = np.maximum(self.excess, excess.max(axis=1))
 
+    def check_domain(self, j: int, u: int, index: Ints, x: Floats, proven: Bools) -> None:
+        """Theorem 7: the cell lies in its mode's domain, or is unproven and the basin does."""
+        G, g = (part[u] for part in domains(self.problem))
+        of_cell = G @ x <= (g - np.abs(G) @ self.half)[:, None]
+        extent = self.basin_outer * np.sqrt(_form(np.linalg.inv(self.P[j]), G))
+        of_basin = np.outer(G @ self.cycle.states[j] + extent <= g, ~proven)
+        _require((of_cell | of_basin).all(axis=0), j, index, f"mode {u} can break [conduction]")
+
     def centres(self, index: Ints) -> Floats:
         return self.grid.lower[:, None] + (index + 0.5) * self.grid.width[:, None]
 
@@ -302,6 +311,7 @@ class _Checker:
             k = slice(None) if proven.all() else proven
             self.check_safety(j, u, index[:, k], x[:, k])
             self.check_ranks(j, u, rank[k], index[:, k], least[k], most[k], growth[k], rank_step[k])
+        self.check_domain(j, u, index, x, proven)
         if flow_of(self.problem):
             self.check_between(j, u, index, x, proven)
 

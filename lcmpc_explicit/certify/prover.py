@@ -22,6 +22,7 @@ from lcmpc_explicit.certify.moves import (
     IN_BASIN,
     LIMIT,
     PERMITTED,
+    SAFE,
     ProofConstants,
     forbid_breaches,
     weigh_moves,
@@ -39,6 +40,7 @@ from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import flatten_design, quadratic
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem.between import envelopes
+from lcmpc_explicit.problem.domains import domains
 from lcmpc_explicit.problem.views import constraints
 from lcmpc_explicit.threads import share_out
 
@@ -85,6 +87,7 @@ class Prover:
         self._flags = np.empty(shape, np.uint8)
         self._least_value = np.empty(feasible.shape, np.float32)
 
+        self._barred = _outside_domains(design, grid, self._constants.half)
         self._least_rank = self._first_provable(0.0)
         self.basin = 0.0
         if (share := self._share(self._least_rank)) < basin_below:
@@ -153,6 +156,10 @@ class Prover:
             )
             for u, envelope in enumerate(between):
                 forbid_breaches(self.model, constants, j, u, envelope, limit, self._flags[j])
+            for u, cells in enumerate(self._barred):
+                # The basin lies in the domains of the cycle's modes, so those stay PERMITTED.
+                lost = SAFE if u == self.model.cycle_modes[j] else SAFE | PERMITTED
+                self._flags[j, cells, u] &= 255 - lost
 
         share_out(self.jobs, weigh, range(problem.period))
 
@@ -284,7 +291,19 @@ def _room(design: Design, margin: Floats | float = 0.0) -> float:
     allowed = constraints(design.problem)
     gap = np.maximum(allowed.h - design.cycle.states @ allowed.H.T - margin, 0)
     extent = np.einsum("ri,jik,rk->jr", allowed.H, np.linalg.inv(design.P), allowed.H)
+    G, g = (part[design.cycle.modes] for part in domains(design.problem))
+    gap = np.hstack([gap, (g - np.einsum("jri,ji->jr", G, design.cycle.states)) * (1 - 1e-6)])
+    extent = np.hstack([extent, np.einsum("jri,jik,jrk->jr", G, np.linalg.inv(design.P), G)])
     return float((gap**2 / np.maximum(extent, 1e-300)).min())
+
+
+def _outside_domains(design: Design, grid: Grid, half: Floats) -> list[Ints]:
+    """For each mode, the cells that reach out of its domain."""
+    G, g = domains(design.problem)
+    if not g.size:
+        return []
+    x, limits = grid.centers(grid.unflatten(np.arange(grid.size))), g - np.abs(G) @ half
+    return [np.flatnonzero(~(x @ G[u].T <= limits[u]).all(axis=1)) for u in range(len(G))]
 
 
 def _rail_limits(design: Design, grid: Grid) -> Floats:

@@ -46,6 +46,12 @@ def find_shield(
         m if problem.hardware.delay else 1, axis=1
     )
     good = kept[:, :, None].repeat(m, axis=2)
+    for u, domain in enumerate(zip(*enclosure.domains(), strict=True)):
+        own, runs = (
+            _cells_within(grid, axis, *domain),
+            kept[:, u] if problem.hardware.delay else good[:, 0, u],
+        )
+        runs[:] = np.column_stack([np.maximum(runs, own)[:, 0], np.minimum(runs, own)[:, 1]])
     start, allowed = (np.empty((len(near), *runs.shape[1:]), np.int64) for runs in (kept, good))
     while True:
         _shrink(images, kept, good)
@@ -66,28 +72,41 @@ def _admissible(
 ) -> Ints:
     """The cells (lines, 2) that keep the constraints throughout, and are never read on a rail."""
     allowed, excess = constraints(problem), enclosure.excess() if problem.between_samples else None
-    limit = (
-        allowed.h
-        - np.abs(allowed.H) @ grid.width * (0.5 + _SLACK)
-        - (0 if excess is None else excess)
-    )
-    index = (
-        np.indices((*grid.cells[:axis], 1, *grid.cells[axis + 1 :])).reshape(len(grid.cells), -1).T
-    )
-    room, slope = limit - grid.centers(index) @ allowed.H.T, allowed.H[:, axis] * grid.width[axis]
-    with np.errstate(all="ignore"):
-        ends = np.clip(room / slope, -FAR, FAR)
+    first, last = _cells_within(
+        grid, axis, allowed.H, allowed.h - (0 if excess is None else excess)
+    ).T
     merged, margin = (
         np.floor_divide(np.array(grid.cells, np.int64), np.array(reading_grid.cells, np.int64)),
         reading_margin(problem, grid),
     )
     low, high = readable_cells(problem, reading_grid)
     low, high = low * merged + margin, (high + 1) * merged - 1 - margin
-    first = np.maximum(np.ceil(ends[:, slope < 0].max(axis=1)), low[axis])
-    last = np.minimum(np.floor(ends[:, slope > 0].min(axis=1)), high[axis])
-    possible = (room[:, slope == 0] >= 0).all(axis=1) & np.delete(
-        (index >= low) & (index <= high), axis, axis=1
-    ).all(axis=1)
+    index = _first_cells(grid, axis)
+    possible = np.delete((index >= low) & (index <= high), axis, axis=1).all(axis=1)
+    return np.column_stack(
+        [np.maximum(first, low[axis]), np.where(possible, np.minimum(last, high[axis]), -FAR)]
+    ).astype(np.int64)
+
+
+def _first_cells(grid: Grid, axis: int) -> Ints:
+    """The index (lines, n) at which each line starts."""
+    return (
+        np.indices((*grid.cells[:axis], 1, *grid.cells[axis + 1 :])).reshape(len(grid.cells), -1).T
+    )
+
+
+def _cells_within(grid: Grid, axis: int, H: Floats, h: Floats) -> Ints:
+    """The cells (lines, 2) all over which ``H x <= h``."""
+    limit = h - np.abs(H) @ grid.width * (0.5 + _SLACK)
+    room, slope = (
+        limit - grid.centers(_first_cells(grid, axis)) @ H.T,
+        H[:, axis] * grid.width[axis],
+    )
+    with np.errstate(all="ignore"):
+        ends = np.clip(room / slope, -FAR, FAR)
+    first = np.ceil(ends[:, slope < 0].max(axis=1, initial=-FAR))
+    last = np.floor(ends[:, slope > 0].min(axis=1, initial=FAR))
+    possible = (room[:, slope == 0] >= 0).all(axis=1)
     return np.column_stack([first, np.where(possible, last, -FAR)]).astype(np.int64)
 
 

@@ -100,7 +100,9 @@ class _Checker:
                 )  # (e)
         asked[..., 0] = np.maximum(asked[..., 0], self.kept[:, :, None, 0])
         asked[..., 1] = np.minimum(asked[..., 1], self.kept[:, :, None, 1])
-        for acting in range(self.m):
+        for acting, (G, g) in enumerate(zip(*self.enclosure.domains(), strict=True)):
+            runs = self.kept[:, acting] if self.problem.hardware.delay else asked[:, 0, acting]
+            self.check_within(runs, G, g, f"mode {acting} can break [conduction]")  # Theorem 7
             bounds = self.image_bounds(acting)
             for a, u in (
                 [(acting, u) for u in range(self.m)]
@@ -127,11 +129,18 @@ class _Checker:
             exists = ((there >= 0) & (there < self.shape)).all(axis=1)
             yield np.ravel_multi_index(tuple(there.T), self.shape, mode="clip"), np.asarray(exists)
 
+    def check_within(self, runs: Ints, H: Floats, h: Floats, reason: str) -> None:
+        """``H x <= h`` all over these runs. That is linear, so their ends decide."""
+        limits = h - np.abs(H) @ self.grid.width * (0.5 + _SLACK)
+        for end in runs.T:
+            x = self.grid.centers(self.index + np.outer(end, np.arange(self.n) == self.axis))
+            self.require((x @ H.T <= limits).all(axis=1) | ~_is_run(runs), end, reason)
+
     def check_kept(self, kept: Ints) -> None:
-        """(b), and the first half of (c). Both are linear, so a run's ends decide."""
+        """(b), and the first half of (c)."""
         allowed, excess, empty = constraints(self.problem), self.enclosure.excess(), ~_is_run(kept)
         limits = allowed.h - (excess if self.problem.between_samples and excess is not None else 0)
-        limits = limits - np.abs(allowed.H) @ self.grid.width * (0.5 + _SLACK)
+        self.check_within(kept, allowed.H, limits, "it is kept, but reaches past the constraints")
         first, last = readable_cells(self.problem, self.shield.reading_grid)
         merged = np.floor_divide(
             np.array(self.grid.cells, np.int64), np.array(self.shield.reading_grid.cells, np.int64)
@@ -139,8 +148,6 @@ class _Checker:
         first, last = first * merged, (last + 1) * merged - 1
         for end in kept.T:
             cell = self.index + np.outer(end, np.arange(self.n) == self.axis)
-            inside = (self.grid.centers(cell) @ allowed.H.T <= limits).all(axis=1)
-            self.require(inside | empty, end, "it is kept, but reaches past the constraints")
             clear = ((cell - self.margin >= first) & (cell + self.margin <= last)).all(axis=1)
             self.require(clear | empty, end, "it can be read outside the box, or on a rail")
 

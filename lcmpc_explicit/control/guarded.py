@@ -19,6 +19,7 @@ from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import flatten_design, quadratic
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.kernels import Axes, kernel, step
+from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.views import constraints
 
 BETTER = np.float32(0.9999)  # a new sequence must gain more than rounding could pretend
@@ -228,16 +229,20 @@ def _decide(
     return mode, status, costs
 
 
+def can_guard(problem: Problem) -> bool:
+    """Whether Theorem 3 applies: it needs exact readings, and knows only of the samples."""
+    return problem.hardware.exact and not (problem.between_samples or problem.conduction)
+
+
 class GuardedController:
-    """Its theorem needs an exact model and measurement, and holds at the samples only."""
+    """Keeps a whole sequence, and takes the table's only where that is better."""
 
     kind = "guarded"
 
     def __init__(self, design: Design, grid: Grid, sequences: Paged) -> None:
         self.design, self.grid, self.sequences = design, grid, sequences
         self.guard = make_guard(design, grid)
-        problem, has_room = design.problem, bool(self.guard.tube_limit[NEW] > 0)
-        self.proven = problem.hardware.exact and not problem.between_samples and has_room
+        self.proven = can_guard(design.problem) and bool(self.guard.tube_limit[NEW] > 0)
         self.memory_size = design.problem.horizon
         self._constants = (*lookup_constants(grid), design.problem.period)
 

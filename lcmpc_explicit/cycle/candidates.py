@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.between import envelopes
+from lcmpc_explicit.problem.domains import domain_clearance
 from lcmpc_explicit.problem.views import (
     constraints,
     half_width,
@@ -167,6 +168,10 @@ def evaluate(problem: Problem, modes: Ints) -> Candidates:
         excess += np.where(over > 0, over / frequency, 0)
     corners = states if len(problem.h) else np.stack([highest, lowest])
     outside = MARGIN - clearance(problem, corners).min(axis=0).min(axis=1)
+    if problem.conduction:
+        outside = np.maximum(
+            outside, MARGIN - domain_clearance(problem, states, modes.T).min(axis=0)
+        )
     if problem.between_samples:
         inside = np.flatnonzero(outside < 0)
         outside[inside] = MARGIN - _clearance_between(problem, modes[inside], states[:, inside])

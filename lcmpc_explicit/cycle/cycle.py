@@ -21,6 +21,7 @@ from lcmpc_explicit.errors import InputError, NoSolutionError
 from lcmpc_explicit.geometry.validation import frozen
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.between import trace_cycle
+from lcmpc_explicit.problem.domains import domain_clearance
 from lcmpc_explicit.problem.views import constraint_names
 from lcmpc_explicit.text import format_numbers
 
@@ -185,6 +186,8 @@ def _refusal(problem: Problem, found: Candidates, method: str, proven: bool) -> 
     if found.fault[0] >= UNSTABLE:
         fault = f"is unstable: its spectral radius is {found.radius[0]:.6g} and must be below 1"
         remedy = f"Add the plant's losses (a load, a series resistance) or try {other}"
+    elif domain_clearance(problem, found.states[0], found.modes[0]).min() <= MARGIN:
+        fault, remedy = "breaks [conduction]", f"Raise the load or try {other}"
     elif found.fault[0] >= OUTSIDE:
         fault = f"is not strictly inside the constraints: {_worst_point(problem, found)}"
         remedy = f"Widen [constraints] or try {other}"

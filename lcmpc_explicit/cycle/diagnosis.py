@@ -100,7 +100,7 @@ def _describe_miss(problem: Problem, cycle: Cycle) -> str:
     return f"The cycle misses its reference, with {name} at {mean:.4g} for {wanted[0]:.4g}"
 
 
-def _try(problem: Problem, **changes: Any) -> tuple[Cycle, str] | None:
+def try_changes(problem: Problem, **changes: Any) -> tuple[Cycle, str] | None:
     """The cycle of a changed problem and its error, if that is near the reference."""
     try:
         changed = problem.replace(P=None, hardware=None, **changes)
@@ -114,14 +114,14 @@ def _try(problem: Problem, **changes: Any) -> tuple[Cycle, str] | None:
 def _explain_miss(problem: Problem) -> str:
     """Change one thing after another until the reference is met."""
     if problem.modes is not None:
-        if found := _try(problem, period=problem.period):
+        if found := try_changes(problem, period=problem.period):
             return (
                 f"the given modes cause it; with period = {problem.period} in their place the "
                 f"error is {found[1]}"
             )
         problem = problem.replace(period=problem.period)
     varies = bool(np.ptp(problem.reference, axis=0).any())
-    if varies and problem.criterion == "mean" and (found := _try(problem, criterion="rms")):
+    if varies and problem.criterion == "mean" and (found := try_changes(problem, criterion="rms")):
         return (
             'the mean error ignores a wave; with criterion = "rms" in [cycle] the error is '
             f"{found[1]}"
@@ -131,7 +131,7 @@ def _explain_miss(problem: Problem) -> str:
     if any(blocks):
         return "; or else ".join(filter(None, blocks))
     for period in _other_periods(problem):
-        if found := _try(problem, period=period):
+        if found := try_changes(problem, period=period):
             return (
                 f"a period of {problem.period} samples cannot give the duty ratio needed; with "
                 f"period = {period} the error is {found[1]}"
@@ -148,7 +148,7 @@ def _explain_miss(problem: Problem) -> str:
 
 
 def _blocking_limit(problem: Problem, key: str) -> str | None:
-    if getattr(problem, key) is None or not (found := _try(problem, **{key: None})):
+    if getattr(problem, key) is None or not (found := try_changes(problem, **{key: None})):
         return None
     cycle, error = found
     needs = format_numbers(cycle.ripple if key == "max_ripple" else [cycle.switching_frequency])
@@ -160,7 +160,7 @@ def _blocking_constraints(problem: Problem) -> str | None:
     half, allowed, n = half_width(problem), constraints(problem), len(problem.lower)
     for widening in (1, 100):
         box = {"lower": problem.lower - widening * half, "upper": problem.upper + widening * half}
-        if not (found := _try(problem, **box, H=None, h=None, between_samples=False)):
+        if not (found := try_changes(problem, **box, H=None, h=None, between_samples=False)):
             continue
         cycle, error = found
         path = trace_cycle(problem, cycle.modes, cycle.states) if problem.between_samples else None

@@ -11,6 +11,7 @@ import numpy as np
 from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.cycle.cycle import Cycle, find_cycle, format_modes
 from lcmpc_explicit.cycle.enumeration import candidate_count
+from lcmpc_explicit.design.light_load import require_conduction_at
 from lcmpc_explicit.design.steady import Steady, find_steady
 from lcmpc_explicit.errors import NoSolutionError
 from lcmpc_explicit.problem import Problem
@@ -57,6 +58,7 @@ def require_servable(problem: Problem) -> None:
             raise NoSolutionError(
                 f"{where}: {_describe_miss(problem, steady, plants.reference[k])}"
             )
+        require_conduction_at(problem, point)
         if (over := H @ steady.x - h).max() >= 0:
             row = int((over / (np.abs(H) @ (problem.upper - problem.lower))).argmax())
             needs = ", ".join(

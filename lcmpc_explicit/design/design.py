@@ -7,7 +7,7 @@ from typing import Any
 
 from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.cycle.cycle import Cycle, find_cycle, format_modes, origin, read_cycle
-from lcmpc_explicit.cycle.diagnosis import cycle_warnings
+from lcmpc_explicit.cycle.diagnosis import cycle_warnings, misses_reference
 from lcmpc_explicit.design.demands import (
     Corner,
     describe_demands,
@@ -16,6 +16,7 @@ from lcmpc_explicit.design.demands import (
     require_servable,
 )
 from lcmpc_explicit.design.feasible import outer_sets
+from lcmpc_explicit.design.light_load import require_conduction
 from lcmpc_explicit.design.terminal import (
     TERMINAL_COSTS,
     check_terminal_cost,
@@ -23,7 +24,7 @@ from lcmpc_explicit.design.terminal import (
     lyapunov_cost,
 )
 from lcmpc_explicit.design.tubes import Tube, ellipsoidal_tube, polytopic_tube
-from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.errors import InputError, NoSolutionError
 from lcmpc_explicit.geometry import Ellipsoid, Polytope
 from lcmpc_explicit.geometry.validation import frozen
 from lcmpc_explicit.problem import Problem, varies
@@ -213,7 +214,8 @@ def compute_design(
     ------
     NoSolutionError
         If no stable cycle lies strictly inside the constraints and meets the limits, or the
-        tube does not converge, or a corner of the ranges cannot be served.
+        tube does not converge, a corner of the ranges cannot be served, or the load is too light
+        for continuous conduction.
     InputError
         If the problem's own P fails the LMI, or the method does not apply.
     """
@@ -223,7 +225,13 @@ def compute_design(
         raise InputError(f'terminal_cost must be "lyapunov" or "lmi", not {terminal_cost!r}')
     if varies(problem):
         require_servable(problem)
-    cycle = find_cycle(problem, cycle_method)
+    try:
+        cycle = find_cycle(problem, cycle_method)
+    except NoSolutionError:
+        require_conduction(problem)
+        raise
+    if problem.conduction and misses_reference(problem, cycle):
+        require_conduction(problem)
     A = problem.plant.A[cycle.modes]
     if problem.P is not None:
         P = problem.P

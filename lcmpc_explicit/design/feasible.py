@@ -16,6 +16,7 @@ from lcmpc_explicit.geometry import Ellipsoid, Polytope
 from lcmpc_explicit.geometry.hull import cdd_vertices, first_of_each, hull_normals
 from lcmpc_explicit.geometry.support import essential_rows, support
 from lcmpc_explicit.problem import Problem
+from lcmpc_explicit.problem.domains import domains
 from lcmpc_explicit.problem.views import (
     constraints,
     equal_modes,
@@ -47,6 +48,10 @@ class _UnitModel:
         self.n = len(self.half)
         self.box = np.full(self.n, -1 - INFLATION), np.full(self.n, 1 + INFLATION)
         self.constraints = self.to_unit(constraints(problem))
+        G, g = (part[modes] for part in domains(problem))
+        length = np.linalg.norm(G * self.half, axis=2)
+        length[length == 0] = 1
+        self.domains = G * self.half / length[..., None], (g - G @ self.middle) / length
 
     def to_unit(self, polytope: Polytope) -> Rows:
         H, h = polytope.H * self.half, polytope.h - polytope.H @ self.middle
@@ -79,8 +84,8 @@ class _UnitModel:
         normals = np.broadcast_to(self.constraints[0], (count, *self.constraints[0].shape))
         offsets = np.broadcast_to(self.constraints[1] + slack, normals.shape[:2])
         return (
-            np.concatenate([normals, H @ self.A], axis=1),
-            np.concatenate([offsets, h - self.b[phase] @ H.T], axis=1),
+            np.concatenate([normals, self.domains[0], H @ self.A], axis=1),
+            np.concatenate([offsets, self.domains[1] + slack, h - self.b[phase] @ H.T], axis=1),
         )
 
     def hull(self, stacks: Sequence[Rows], limit: int) -> Rows:

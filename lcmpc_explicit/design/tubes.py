@@ -22,6 +22,7 @@ from lcmpc_explicit.errors import NoSolutionError
 from lcmpc_explicit.geometry import Ellipsoid, Polytope
 from lcmpc_explicit.geometry.support import essential_rows, support
 from lcmpc_explicit.problem import Problem
+from lcmpc_explicit.problem.domains import domains
 from lcmpc_explicit.problem.views import constraints, half_width, scaled_dynamics
 
 Tube = tuple[Polytope, ...] | tuple[Ellipsoid, ...]
@@ -167,12 +168,14 @@ def _check(problem: Problem, cycle: Cycle, tube: Tube, remedy: str) -> None:
 
 
 def _deviation_model(problem: Problem, cycle: Cycle) -> tuple[Floats, Floats]:
-    """Return the cycle's matrices (p, n, n) and the constraints' rows (p, r, n) around it."""
+    """Return the cycle's matrices (p, n, n) and the rows (p, r, n) that it must keep."""
     allowed = constraints(problem)
     binding = allowed.H.any(axis=1)
     H, h = allowed.H[binding], allowed.h[binding]
-    room = h - cycle.states @ H.T
-    return scaled_dynamics(problem)[cycle.modes], H * half_width(problem) / room[..., None]
+    G, g = (part[cycle.modes] for part in domains(problem))
+    rows = np.concatenate([np.broadcast_to(H, (len(G), *H.shape)), G], axis=1)
+    room = np.hstack([h - cycle.states @ H.T, g - np.einsum("jrn,jn->jr", G, cycle.states)])
+    return scaled_dynamics(problem)[cycle.modes], rows * half_width(problem) / room[..., None]
 
 
 def _steepest_row(A: Floats, normals: Floats) -> float:

@@ -66,6 +66,7 @@ def _add_stage(cost: float, model: Model, j: int, u: int, work: Floats, now: int
     if u < 0 or not (
         in_box(model.lower, model.upper, x, model.axes)
         and in_polytope(model.H, model.h, x, model.axes)
+        and in_domain(model, u, x)
     ):
         return np.inf
     affine(model.A[u], model.b[j, u], x, work[1 - now], model.axes)
@@ -77,6 +78,11 @@ def _add_terminal(cost: float, model: Model, j: int, work: Floats, now: int) -> 
     if not in_tube(model, j, work[now]):
         return np.inf
     return add_quadratic(cost, model.P[j], work[now], model.cycle[j], model.axes)
+
+
+@step
+def in_domain(model: Model, u: int, x: Floats) -> bool:
+    return in_polytope(model.domain_H[u], model.domain_h[u], x, model.axes)
 
 
 @step
@@ -183,7 +189,7 @@ def _open_node(model: Model, stack: _Stack, d: int) -> _Node:
 @step
 def _make_child(model: Model, node: _Node, u: int, child: Floats) -> bool:
     """``child`` receives the state that mode ``u`` leads to; false if it need not be looked at."""
-    if not model.distinct[node.phase, u]:
+    if not (model.distinct[node.phase, u] and in_domain(model, u, node.state)):
         return False
     affine(model.A[u], model.b[node.phase, u], node.state, child, model.axes)
     return in_box(model.lower, model.upper, child, model.axes)

@@ -26,7 +26,10 @@ def enumerate_sequences(
             modes = [prefix[step]] if step < head else list(range(m))
             cost = cost + quadratic(model.Q, states - model.cycle[j])
             cost[~in_constraints(model, states)] = np.inf
-            cost = (cost[:, None] + model.mode_cost[j, modes]).ravel()
+            barred = [(states @ model.domain_H[u].T > model.domain_h[u]).any(axis=1) for u in modes]
+            cost = (
+                cost[:, None] + np.where(np.transpose(barred), np.inf, model.mode_cost[j, modes])
+            ).ravel()
             images = [states @ model.A[u].T + model.b[j, u] for u in modes]
             states = np.stack(images, axis=1).reshape(-1, len(x))
         j = (phase + horizon) % p

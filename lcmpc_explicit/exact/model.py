@@ -9,6 +9,7 @@ import numpy as np
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.geometry import Ellipsoid, Polytope
+from lcmpc_explicit.problem.domains import domains
 
 
 class Model(NamedTuple):
@@ -32,6 +33,8 @@ class Model(NamedTuple):
     upper: Floats  # (n,)
     H: Floats  # (r, n)
     h: Floats  # (r,)
+    domain_H: Floats  # (m, R, n): mode u may be applied where domain_H[u] x <= domain_h[u]
+    domain_h: Floats  # (m, R)
     tube_H: Floats  # (p, facets, n)
     tube_h: Floats  # (p, facets)
     tube_shape: Floats  # (p, n, n)
@@ -54,6 +57,8 @@ def flatten_design(design: Design) -> Model:
         else:
             tube_shape[j] = cast(Ellipsoid, section).shape
 
+    G, g = domains(problem)
+
     def own(array: Floats) -> Floats:
         """Writable and in C order, so that every design meets the same compiled signature."""
         return np.array(array, dtype=np.float64, order="C")
@@ -68,24 +73,28 @@ def flatten_design(design: Design) -> Model:
         P=own(design.P),
         mode_cost=own(mode_cost),
         switch_cost=np.zeros((len(plant.A) + 1, len(plant.A))),
-        distinct=_distinct_modes(plant.A, design.b, mode_cost),
+        distinct=_distinct_modes(
+            np.hstack([part.reshape(len(g), -1) for part in (plant.A, G, g)]), design.b, mode_cost
+        ),
         lower=own(problem.lower),
         upper=own(problem.upper),
         H=own(problem.H),
         h=own(problem.h),
+        domain_H=own(G),
+        domain_h=own(g),
         tube_H=tube_H,
         tube_h=tube_h,
         tube_shape=tube_shape,
     )
 
 
-def _distinct_modes(A: Floats, b: Floats, mode_cost: Floats) -> Bools:
+def _distinct_modes(numbers: Floats, b: Floats, mode_cost: Floats) -> Bools:
     """Drop duplicate modes that can never win; k equal modes would otherwise tie k**N ways."""
-    same_A = (A[:, None] == A[None]).all(axis=(2, 3))
-    earlier = np.tri(len(A), k=-1, dtype=bool)
+    same = (numbers[:, None] == numbers[None]).all(axis=2)
+    earlier = np.tri(len(numbers), k=-1, dtype=bool)
     distinct = np.empty(mode_cost.shape, dtype=bool)
     for j, cost in enumerate(mode_cost):
-        duplicate = same_A & (b[j][:, None] == b[j][None]).all(axis=2)
+        duplicate = same & (b[j][:, None] == b[j][None]).all(axis=2)
         wins = (cost[None] < cost[:, None]) | ((cost[None] == cost[:, None]) & earlier)
         distinct[j] = ~(duplicate & wins).any(axis=1)
     return distinct

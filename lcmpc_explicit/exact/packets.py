@@ -140,7 +140,15 @@ def _search(
             if not model.distinct[(phase + d) % p, u]:
                 continue
             _advance(steps[d, u], stack.rows[d, parent], count, stack.child, stack.cell, model.axes)
-            _apply_rows(model, stack.child, count)
+            _apply_rows(model.H, model.h, stack.child, stack.child, count, model.axes)
+            _apply_rows(
+                model.domain_H[u],
+                model.domain_h[u],
+                stack.rows[d, parent],
+                stack.child,
+                count,
+                model.axes,
+            )
             if d + 1 < horizon:
                 _keep_open(
                     bounds.unit,
@@ -220,14 +228,17 @@ def _advance(c: Floats, parent: Floats, count: int, child: Floats, cell: Ints, a
 
 
 @step
-def _apply_rows(model: Model, child: Floats, count: int) -> None:
-    n = len(model.axes)
-    for row in range(len(model.h)):
+def _apply_rows(
+    H: Floats, h: Floats, states: Floats, child: Floats, count: int, axes: Axes
+) -> None:
+    """A child costs inf where its own ``states``, or its parent's, break ``H x <= h``."""
+    n = len(axes)
+    for row in range(len(h)):
         for at in range(count):
             total = 0.0
             for i in range(n):
-                total += model.H[row, i] * child[i * LANES + at]
-            if not total <= model.h[row]:
+                total += H[row, i] * states[i * LANES + at]
+            if not total <= h[row]:
                 child[n * LANES + at] = child[(n + 1) * LANES + at] = np.inf
 
 

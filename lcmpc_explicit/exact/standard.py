@@ -72,6 +72,7 @@ def _add_move(
     if not (
         in_box(model.lower, model.upper, after, model.axes)
         and in_polytope(model.H, model.h, after, model.axes)
+        and in_polytope(model.domain_H[u], model.domain_h[u], state[d], model.axes)
     ):
         return np.inf
     cost += _squared_error(C[u], bias[j, u], state[d], model.axes)

@@ -86,11 +86,8 @@ def state_claim(
 def _why_unproven(controller: Nominal, target: str) -> str | None:
     """The cause and the remedy, if no answer of this export can be CERTIFIED."""
     if isinstance(controller, GuardedController):
-        return (
-            None
-            if controller.proven
-            else ("guarded has no proof under errors, an ADC or between_samples; export the tree")
-        )
+        reason = "guarded has no proof under errors, an ADC, between_samples or [conduction]"
+        return None if controller.proven else f"{reason}; export the tree"
     if isinstance(controller, BlockController):
         return None
     if controller.kind == "nearest":

@@ -3,13 +3,14 @@
 from lcmpc_explicit.problem.hardware import Adc, Hardware
 from lcmpc_explicit.problem.load import example_names, example_text, load_problem
 from lcmpc_explicit.problem.plant import Plant
-from lcmpc_explicit.problem.problem import Problem, flow_of, varies
+from lcmpc_explicit.problem.problem import Problem, conduction_of, flow_of, varies
 
 __all__ = [
     "Adc",
     "Hardware",
     "Plant",
     "Problem",
+    "conduction_of",
     "example_names",
     "example_text",
     "flow_of",

@@ -59,16 +59,31 @@ def trace_cycle(problem: Problem, modes: Ints, states: Floats) -> Path | None:
 @lru_cache(maxsize=2)
 def envelopes(problem: Problem) -> tuple[Envelope, ...]:
     """The envelope of each mode, as docs/guarantees.md derives it; none without a flow."""
-    flow = flow_of(problem)
-    return tuple(_envelope(problem, flow, mode) for mode in range(len(flow.A))) if flow else ()
+    H, half, flow = constraints(problem).H, half_width(problem), flow_of(problem)
+    return tuple(_envelope(problem, flow, u, H, half) for u in range(len(flow.A))) if flow else ()
 
 
-def _envelope(problem: Problem, flow: Flow, mode: int) -> Envelope:
+def rise_over_chord(problem: Problem, mode: int, H: Floats, half: Floats) -> Floats:
+    """The most (r,) by which ``H x`` can rise over its chord in a sample; 0 without a flow.
+
+    The sample starts within ``half`` of the box's middle.
+    """
+    if (flow := flow_of(problem)) is None:
+        return np.zeros(len(H))
+    G, c, share, _ = _envelope(problem, flow, mode, H, half)
+    slopes = G - H - share[:, None, None] * (H @ problem.plant.A[mode] - H)
+    ends = problem.plant.b[:, mode] @ H.T - np.abs(H) @ problem.hardware.disturbance
+    rise = slopes @ (problem.upper + problem.lower) / 2 + np.abs(slopes) @ half
+    most = (rise[:, None] + c - share[:, None, None] * ends).max(axis=(0, 1))
+    return np.maximum(most, 0) * (1 + 1e-9)
+
+
+def _envelope(problem: Problem, flow: Flow, mode: int, H: Floats, half: Floats) -> Envelope:
     from scipy.linalg import expm
 
     A, b, slope = flow.A[mode], flow.b[:, mode], flow.slope[:, mode]
-    H, half, whole = constraints(problem).H, half_width(problem), problem.plant.sample_time
-    middle, tolerance = problem.lower + half, _TOLERANCE * 2 * np.abs(H) @ half
+    whole = problem.plant.sample_time
+    middle, tolerance = problem.lower + half_width(problem), _TOLERANCE * 2 * np.abs(H) @ half
     # The second derivative obeys d/dt x'' = A x'', and starts within this over the whole box.
     curvature = np.abs((middle @ A.T + b) @ A.T + slope).max(axis=0) + np.abs(A @ A) @ half
     majorant = np.where(np.eye(len(A), dtype=bool), np.maximum(A, 0), np.abs(A))

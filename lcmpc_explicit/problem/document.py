@@ -45,6 +45,7 @@ SECTIONS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "hardware": ((), ("delay", "measurement_error", "disturbance")),
     "adc": (("gain", "offset", "bits"), ()),
 }
+_OF_NAMES = ("parameters", "ranges", "tolerances", "conduction")  # the user names their keys
 # Keys that are not plain numbers.
 _WORDS = ("norm", "criterion", "terminal_set", "adaptive", "between_samples", "reference")
 
@@ -60,7 +61,7 @@ def _check_layout(document: Mapping[str, Any]) -> None:
 
     if not document:
         raise InputError("the file is empty; `lcmpc examples buck-boost` prints one to start from")
-    check(document, "top level", (), ("name", "parameters", "ranges", "tolerances", *SECTIONS))
+    check(document, "top level", (), ("name", *_OF_NAMES, *SECTIONS))
     for name, keys in SECTIONS.items():
         if name in document:
             check(document[name], f"[{name}]", *keys)
@@ -132,7 +133,7 @@ def read_document(
     ranges, arguments["tolerances"] = document.get("ranges"), document.get("tolerances")
     if isinstance(ranges, dict):
         ranges = {name: scope.numbers(ends, f"[ranges] {name}") for name, ends in ranges.items()}
-    arguments["ranges"] = ranges
+    arguments["ranges"], arguments["conduction"] = ranges, document.get("conduction")
     if "name" in document:
         arguments["name"] = document["name"]
     arguments |= changes

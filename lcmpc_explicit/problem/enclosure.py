@@ -9,13 +9,15 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem.affine import Affine, exponential
+from lcmpc_explicit.problem.domains import Domains, domains, stack_domains
 from lcmpc_explicit.problem.family import Family
 from lcmpc_explicit.problem.views import constraints
 
@@ -30,9 +32,9 @@ class Enclosure:
     """``step`` (pieces, m, n, n + 1) holds ``[A b]`` of every sampled plant of a family."""
 
     def __init__(self, family: Family, cuts: Cuts) -> None:
-        self._family, n = family, len(family.problem.lower)
+        self._family, self._cuts, n = family, cuts, len(family.problem.lower)
         with np.errstate(all="ignore"):
-            self._given = self.step = _matrices(family, cuts)
+            self._given = self.step = _matrices(family, cuts, _flow_rows)
             if family.continuous:
                 self.step = exponential(self._given * family.problem.plant.sample_time)
         self.step = self.step[:, :, :n]
@@ -54,11 +56,37 @@ class Enclosure:
 
     def excess(self) -> Floats | None:
         """For each constraint, the most by which a sample from the box rises over its chord."""
+        if not self._family.continuous:
+            return None
+        return np.nan_to_num(
+            np.abs(constraints(self._family.problem).H) @ self._bulge().max(axis=0), nan=1e300
+        )
+
+    def domains(self) -> Domains:
+        """Within the box, where each mode keeps ``[conduction]`` for every plant."""
+        problem, n = self._family.problem, len(self._family.problem.lower)
+        if not problem.conduction:
+            return domains(problem)
+        corners = np.array(
+            [*itertools.product(*zip(problem.lower, problem.upper, strict=True), [1])]
+        )
+        with np.errstate(all="ignore"):
+            start = _matrices(self._family, self._cuts, Family.conduction)
+            last = start[..., n:] * np.eye(n + 1)[n]
+            size = start.size.max(axis=0)[..., :n]
+            bulge = (size @ self._bulge()[..., None])[..., 0] if self._family.continuous else 0.0
+            first, most = _outer_rows(start, corners, bulge)
+            moved = bulge + size @ problem.hardware.disturbance
+            second = _outer_rows(start[..., :n] @ self.step + last, corners, moved)[0]
+        # Both ends of a sample lie in the box, so a condition that holds all over it needs no row.
+        needed = ~(most <= 0) & start.size.any(axis=(0, 3))
+        return stack_domains([np.vstack([first[u, k], second[u, k]]) for u, k in enumerate(needed)])
+
+    def _bulge(self) -> Floats:
+        """The most (m, n) by which each state strays from its chord, in a sample from the box."""
         from scipy.linalg import expm
 
         problem, n = self._family.problem, len(self._family.problem.lower)
-        if not self._family.continuous:
-            return None
         flow, time = self._given[:, :, :n], problem.plant.sample_time
         half, middle = (
             (problem.upper - problem.lower) / 2,
@@ -72,10 +100,19 @@ class Enclosure:
         )
         with np.errstate(all="ignore"):
             growth = expm(majorant.max(axis=0) * time * half / half[:, None]) * half[:, None] / half
-        bend = (np.abs(growth) @ A @ rate[..., None])[..., 0].max(axis=(0, 1))
-        return np.nan_to_num(
-            np.abs(constraints(problem).H) @ bend * time**2 / 8 * (1 + 1e-9), nan=1e300
-        )
+        bend = (np.abs(growth) @ A @ rate[..., None])[..., 0].max(axis=0)
+        return bend * time**2 / 8 * (1 + 1e-9)
+
+
+def _outer_rows(rows: Affine, corners: Floats, extra: Floats | float) -> tuple[Floats, Floats]:
+    """One row (m, k, n + 1) above all pieces' ``rows`` plus ``extra`` in the box, and its most."""
+    mean = rows.centre.mean(axis=0)
+    # What a piece can exceed the mean by is convex in the state, so it is greatest at a corner.
+    above = (rows.centre - mean) @ corners.T + np.abs(rows.slopes @ corners.T).sum(axis=0)
+    above += (rows.rest + 1e-9 * rows.size) @ np.abs(corners.T)
+    mean[..., -1] += above.max(axis=(0, 3)) + extra
+    mean = np.where(np.isfinite(mean).all(axis=2, keepdims=True), mean, np.eye(mean.shape[2])[-1])
+    return mean, (mean @ corners.T).max(axis=2)
 
 
 def _sides(family: Family, cuts: Cuts) -> list[Floats]:
@@ -94,8 +131,14 @@ def _widest(family: Family, cuts: Cuts) -> float:
     )
 
 
-def _matrices(family: Family, cuts: Cuts) -> Affine:
-    """The file's ``[A b]`` over a row of zeros: shape (pieces, m, n + 1, n + 1)."""
+def _flow_rows(family: Family, point: Sequence[Any]) -> list[list[list[Any]]]:
+    """For each mode, the file's ``[A b]`` over a row of zeros."""
+    n = len(family.problem.lower)
+    return [[*rows[:n], [0.0] * (n + 1)] for rows in family.rows(point)]
+
+
+def _matrices(family: Family, cuts: Cuts, rows_at: Callable[..., list[list[list[Any]]]]) -> Affine:
+    """Each mode's rows on each piece: shape (pieces, m, rows, n + 1)."""
     k, n = len(family.names), len(family.problem.lower)
     low, high = np.array(list(itertools.product(*_sides(family, cuts)))).T
     slack = 2.0**-50 * (np.abs(low) + np.abs(high))
@@ -103,12 +146,12 @@ def _matrices(family: Family, cuts: Cuts) -> Affine:
         Affine((low[i] + high[i]) / 2, np.outer(np.eye(k)[i], high[i] - low[i]) / 2, slack[i])
         for i in range(k)
     ]
-    modes = [[*rows[:n], [0.0] * (n + 1)] for rows in family.rows(point)]
+    modes = rows_at(family, point)
     entries = [point[0].lift(entry) for rows in modes for row in rows for entry in row]
 
     def gather(part: str) -> Floats:
         values = np.stack([getattr(entry, part) for entry in entries], axis=-1)
-        return values.reshape(*values.shape[:-1], len(modes), n + 1, n + 1)
+        return values.reshape(*values.shape[:-1], len(modes), -1, n + 1)
 
     return Affine(gather("centre"), gather("slopes"), gather("rest"))
 

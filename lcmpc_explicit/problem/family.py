@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -12,9 +12,10 @@ import numpy as np
 from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem.affine import Affine
+from lcmpc_explicit.problem.conduction import excess_of
 from lcmpc_explicit.problem.equations import declared, read_plant
 from lcmpc_explicit.problem.expression import CONSTANTS, FUNCTIONS, Scope
-from lcmpc_explicit.problem.problem import Problem, changes_of, text_of
+from lcmpc_explicit.problem.problem import Problem, changes_of, conduction_of, text_of
 from lcmpc_explicit.problem.syntax import parse
 from lcmpc_explicit.problem.text import parse_toml
 
@@ -158,17 +159,8 @@ class Family:
 
     def rows(self, point: Sequence[Any]) -> list[list[list[Any]]]:
         """For each mode, the rows ``[A b]`` as the file gives them, and then the rows ``[C d]``."""
-        plant, states, values = (
-            self._document["plant"],
-            self.problem.plant.states,
-            self.parameters(point),
-        )
-        found = []
-        for mode in plant.get("modes") or _as_list(plant["control_set"]):
-            inputs = [
-                _constant(u, values) for u in _as_list(mode["u"] if "modes" in plant else mode)
-            ]
-            known = values | dict(zip(self.problem.plant.inputs, inputs, strict=True))
+        plant, states, found = self._document["plant"], self.problem.plant.states, []
+        for mode, known in self._modes(point):
             written = (
                 []
                 if "modes" in plant
@@ -184,6 +176,34 @@ class Family:
                 rows[:0] = [[_constant(entry, known) for entry in row] for row in given]
             found.append(rows)
         return found
+
+    def conduction(self, point: Sequence[Any]) -> list[list[list[Any]]]:
+        """For each mode, the rows of `conduction_of`."""
+        states, texts = self.problem.plant.states, self.problem.conduction.values()
+        terms = [
+            [_evaluate(excess_of(text), known, states) for text in texts]
+            for _, known in self._modes(point)
+        ]
+        return [
+            [[each.get(name, 0.0) for name in (*states, "")] for each in mode] for mode in terms
+        ]
+
+    def conduction_at(self, points: Floats) -> Floats:
+        """Those rows (M, m, k, n + 1) at these points (M, k)."""
+        entries = [
+            entry for mode in self.conduction(list(points.T)) for row in mode for entry in row
+        ]
+        found = _stack(entries, len(points)) if entries else np.empty(0)
+        return found.reshape(len(points), *conduction_of(self.problem).shape)
+
+    def _modes(self, point: Sequence[Any]) -> Iterator[tuple[Any, dict[str, Any]]]:
+        """Each mode as the file gives it, and the values of the parameters and its inputs."""
+        plant, values = self._document["plant"], self.parameters(point)
+        for mode in plant.get("modes") or _as_list(plant["control_set"]):
+            inputs = [
+                _constant(u, values) for u in _as_list(mode["u"] if "modes" in plant else mode)
+            ]
+            yield mode, values | dict(zip(self.problem.plant.inputs, inputs, strict=True))
 
     def plants(self, points: Floats) -> Plants:
         """The plants at these points (M, k)."""

@@ -14,4 +14,5 @@ MAX_MODES = 125  # Three legs of five levels; a mode and a few markers fit in a 
 MAX_PERIOD = 2000
 MAX_HORIZON = 64
 MAX_CONSTRAINT_ROWS = 256
+MAX_CONDUCTION = 64
 MAX_CELLS = 2**24  # Per state: float32 cannot tell finer cells apart.

@@ -15,6 +15,7 @@ from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem import checks, settings
 from lcmpc_explicit.problem.checks import check_keys, choice, shown
+from lcmpc_explicit.problem.conduction import conduction_rows, read_conduction
 from lcmpc_explicit.problem.document import SECTIONS, read_document
 from lcmpc_explicit.problem.flow import Flow, read_flow
 from lcmpc_explicit.problem.hardware import Adc, Hardware, fit_hardware
@@ -63,6 +64,9 @@ class Problem:
         Further constraints ``H x <= h``.
     between_samples : bool
         Prove that the constraints hold at all times, not only at the samples.
+    conduction : mapping, optional
+        Named inequalities that must hold throughout a sample, such as a diode's
+        ``{"D1 conducts": "(1 - s)*iL >= 0"}``. They may use the states, inputs and parameters.
     reference : (1, ny), (period, ny) or (ny,) array_like
     period : int, optional
         The length of the cycle to search for.
@@ -111,6 +115,7 @@ class Problem:
     H: Floats
     h: Floats
     between_samples: bool
+    conduction: Mapping[str, str]
     reference: Floats
     period: int
     modes: tuple[int, ...] | None
@@ -129,6 +134,7 @@ class Problem:
     hardware: Hardware
     ranges: Mapping[str, tuple[float, float]]
     tolerances: Mapping[str, float]
+    _conduction: Floats
     _flow: Flow | None
     _origin: _Origin | None
 
@@ -147,6 +153,7 @@ class Problem:
         H: ArrayLike | None = None,
         h: ArrayLike | None = None,
         between_samples: bool = False,
+        conduction: Mapping[str, str] | None = None,
         reference: ArrayLike,
         period: int | None = None,
         modes: ArrayLike | None = None,
@@ -205,7 +212,7 @@ class Problem:
             where = "[table] cells"
             cells = checks.integers(checks.per_state(cells, where, n), where, 1, MAX_CELLS)
         parameters = _origin.parameters if _origin else None
-        limits = read_ranges(ranges, parameters)
+        limits, conduction = read_ranges(ranges, parameters), read_conduction(conduction)
         vars(self).update(
             name=name,
             plant=plant,
@@ -214,6 +221,7 @@ class Problem:
             H=H,
             h=h,
             between_samples=settings.between_samples(between_samples, flow is not None),
+            conduction=conduction,
             reference=settings.reference_rows(reference, ny, period),
             period=period,
             modes=None if modes is None else checks.integers(modes, "[cycle] modes", 0, m - 1),
@@ -232,6 +240,7 @@ class Problem:
             hardware=fit_hardware(hardware, plant.states, lower, upper),
             ranges=limits,
             tolerances=read_tolerances(tolerances, parameters, limits),
+            _conduction=conduction_rows(conduction, plant, parameters or {}),
             _flow=flow,
             _origin=_origin,
         )
@@ -368,6 +377,9 @@ class Problem:
             equations = [document["plant"], document["parameters"], document["cycle"]["reference"]]
             equations.append({name: self.parameters[name] for name in changes_of(self)[0]})
             data["equations"] = "".join(json.dumps(equations, sort_keys=True).split())
+        if self.conduction:
+            data["conduction"] = ["".join(text.split()) for text in self.conduction.values()]
+            data["conduction"].append(self._conduction.tolist())
         data["plant"]["outputs"] = ["".join(output.split()) for output in self.plant.outputs]
         return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()
 
@@ -382,14 +394,20 @@ class Problem:
         )
 
 
-_SETTINGS = tuple(f.name for f in fields(Problem) if f.name not in ("plant", "_flow", "_origin"))
+_SETTINGS = tuple(f.name for f in fields(Problem) if f.name != "plant" and f.name[0] != "_")
 _ADDED = {"between_samples": False, "flow": None}  # what a problem of format 1 lacks
-_IF_GIVEN = {"max_error": None, "ranges": None, "tolerances": None}  # stored only then
+# These are stored only if they are given.
+_IF_GIVEN = dict.fromkeys(("max_error", "ranges", "tolerances", "conduction"))
 
 
 def flow_of(problem: Problem) -> Flow | None:
     """The plant between its samples; None in discrete time, and in a table of format 1."""
     return problem._flow
+
+
+def conduction_of(problem: Problem) -> Floats:
+    """``F`` (m, k, n + 1): the equations of mode u are true while ``F[u] @ [x, 1] <= 0``."""
+    return problem._conduction
 
 
 def varies(problem: Problem) -> bool:

@@ -46,31 +46,36 @@ def _uncommented(line: str) -> str:
     return re.sub(_STRING + "|#.*", lambda match: match[1] or "", line)
 
 
+def decode_any(data: bytes) -> tuple[str, bool]:
+    """Decode UTF-8, UTF-16, UTF-32 or else a Windows code page; and tell whether it was that."""
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if encoding is None and 0 in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        return tidy(data.decode(encoding or "utf-8")), False
+    except UnicodeDecodeError:
+        if encoding:
+            raise InputError(f"not valid {encoding} text; save it again as UTF-8") from None
+        return tidy(data.decode("cp1252", errors="replace")), True
+
+
 def decode(data: bytes) -> str:
-    """Decode UTF-8, UTF-16, UTF-32 or a Windows code page."""
+    """Decode a problem file."""
     if len(data) > MAX_FILE_BYTES:
         raise InputError(
             f"the file is over the limit of {MAX_FILE_BYTES // 2**20} MiB; "
             "pass long lists to Problem(...) as arrays"
         )
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and 0 in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise InputError(f"not valid {encoding} text; save it again as UTF-8") from None
-        text = data.decode("cp1252", errors="replace")
-        for number, line in enumerate(text.split("\n"), 1):
-            if "\0" not in text and (found := _UNCERTAIN.search(_uncommented(line))):
-                raise InputError(
-                    f"line {number}: the file is not UTF-8, and what reads here as "
-                    f"{found[0]!r} depends on the code page; save it as UTF-8"
-                ) from None
+    text, in_code_page = decode_any(data)
     if "\0" in text:
         raise InputError("not a text file; a problem file is TOML, as `lcmpc examples` prints")
-    return tidy(text)
+    for number, line in enumerate(text.split("\n") if in_code_page else (), 1):
+        if found := _UNCERTAIN.search(_uncommented(line)):
+            raise InputError(
+                f"line {number}: the file is not UTF-8, and what reads here as "
+                f"{found[0]!r} depends on the code page; save it as UTF-8"
+            )
+    return text
 
 
 def parse_toml(text: str) -> dict[str, Any]:

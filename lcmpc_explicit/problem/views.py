@@ -4,7 +4,7 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.geometry import Polytope
-from lcmpc_explicit.problem import Problem
+from lcmpc_explicit.problem import Problem, conduction_of
 
 
 def constraints(problem: Problem) -> Polytope:
@@ -69,7 +69,7 @@ def smallest_rotation(problem: Problem, modes: Ints) -> Ints:
 
 
 def equal_modes(problem: Problem) -> Ints:
-    """Return, for each mode (m,), the first mode with its dynamics and outputs up to rounding."""
+    """Return, for each mode (m,), the first mode with its dynamics, outputs and conduction."""
     plant, half = problem.plant, half_width(problem)
     count = len(plant.A)
     same = np.ones((count, count), dtype=bool)
@@ -81,4 +81,6 @@ def equal_modes(problem: Problem) -> Ints:
         outputs / np.where(size > 0, size, 1),
     ):
         same &= [np.abs(part - one).max(axis=(1, 2)) <= 1e-14 for one in part]
+    rows = conduction_of(problem)
+    same &= (rows[:, None] == rows).all(axis=(2, 3))
     return same.argmax(axis=1)

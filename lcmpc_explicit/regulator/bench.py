@@ -12,6 +12,7 @@ from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.certify.shield import noise_bound
 from lcmpc_explicit.cycle.candidates import switching_frequency
 from lcmpc_explicit.problem import Problem
+from lcmpc_explicit.problem.conduction import breaks_conduction
 from lcmpc_explicit.problem.family import family_of
 from lcmpc_explicit.problem.hardware import quantise
 
@@ -41,13 +42,14 @@ class Traces:
     error: Floats  # (K, M, ny)
     modes: Ints  # (K, M), those in force
     status: Ints  # (K, M)
+    discontinuous: Bools  # (K, M), the samples that break [conduction]
 
     @property
     def outside(self) -> Bools:
-        """Which samples (K, M) end with a constraint broken."""
+        """Which samples (K, M) end with a constraint broken, or break ``[conduction]``."""
         problem, x = self.problem, self.states[1:]
         beyond = ((x < problem.lower) | (x > problem.upper)).any(axis=2)
-        return np.asarray(beyond | (x @ problem.H.T > problem.h).any(axis=2))
+        return np.asarray(beyond | self.discontinuous | (x @ problem.H.T > problem.h).any(axis=2))
 
     def steady(self, window: int) -> SteadyFigures:
         """The figures of the last ``window`` samples."""
@@ -93,10 +95,12 @@ def run_plants(
     family, rng, runs = family_of(problem), np.random.default_rng(seed), np.arange(len(x))
     hardware, memory = problem.hardware, regulator.blank_memory(len(x))
     mode = np.zeros(len(x), np.int64) if applied is None else applied
-    states, errors, modes, statuses = [x], [], [], []
+    states, errors, modes, statuses = [x], [], list[Ints](), []
+    broken = np.zeros((sum(lengths), len(x)), bool)
     for stretch, length in zip(points, lengths, strict=True):
         distinct, which = np.unique(stretch, axis=0, return_inverse=True)
         plants = family.plants(distinct).take(which.ravel())
+        rows = family.conduction_at(distinct)
         slopes = np.concatenate([plants.A, plants.C], axis=2)
         offsets = np.concatenate([plants.b, plants.d - plants.reference[:, None]], axis=2)
         regulator.give_set_points(memory, stretch[:, : family.conditions])
@@ -106,12 +110,19 @@ def run_plants(
             acting, mode = mode if hardware.delay else following, following
             found = np.einsum("kij,kj->ki", slopes[runs, acting], x) + offsets[runs, acting]
             x = found[:, : x.shape[1]] + disturbance
+            if problem.conduction:
+                broken[len(modes)] = breaks_conduction(rows, states[-1], x, (which.ravel(), acting))
             states.append(x)
             errors.append(found[:, x.shape[1] :].astype(np.float32))
             modes.append(acting.astype(np.int8))
             statuses.append(status.astype(np.int8))
     return Traces(
-        problem, np.array(states), np.array(errors, float), np.array(modes), np.array(statuses)
+        problem,
+        np.array(states),
+        np.array(errors, float),
+        np.array(modes),
+        np.array(statuses),
+        broken,
     )
 
 

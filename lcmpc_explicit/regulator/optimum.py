@@ -40,6 +40,8 @@ class RegionSolver:
             upper=np.full(n, 1e30),
             H=np.zeros((0, n)),
             h=np.zeros(0),
+            domain_H=np.zeros((m, 0, n)),
+            domain_h=np.zeros((m, 0)),
             tube_H=np.zeros((1, 0, n)),
             tube_h=np.zeros((1, 0)),
             tube_shape=np.zeros((1, n, n)),

@@ -12,6 +12,8 @@ from lcmpc_explicit.control.batch import BatchController, Status, blank_memory, 
 from lcmpc_explicit.control.regulating import RegulatorController
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import quadratic
+from lcmpc_explicit.problem import conduction_of
+from lcmpc_explicit.problem.conduction import breaks_conduction
 from lcmpc_explicit.verify.scenario import Bench
 
 _BAND = 0.01  # of each state's range: within this of the cycle, a run has settled
@@ -39,9 +41,12 @@ class Runs:
 
     @property
     def violated(self) -> Bools:
-        """Which runs broke a constraint after their first state."""
+        """Which runs broke a constraint after their first state, or ``[conduction]``."""
         problem, x = self.design.problem, self.states[:, 1:]
         outside = ((x < problem.lower) | (x > problem.upper)).any(axis=(1, 2))
+        if problem.conduction:
+            ends = self.states[:, :-1], x
+            outside |= breaks_conduction(conduction_of(problem), *ends, self.modes).any(axis=1)
         return np.asarray(outside | (x @ problem.H.T > problem.h).any(axis=(1, 2)))
 
     @property

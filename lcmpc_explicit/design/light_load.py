@@ -1,0 +1,148 @@
+"""Refuse a load that is too light for continuous conduction, and find the lightest that works."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.cycle.candidates import evaluate
+from lcmpc_explicit.cycle.cycle import Cycle
+from lcmpc_explicit.cycle.diagnosis import try_changes
+from lcmpc_explicit.design.steady import find_steady
+from lcmpc_explicit.errors import LcmpcError, NoSolutionError
+from lcmpc_explicit.problem import Problem, conduction_of
+from lcmpc_explicit.problem.domains import domain_clearance
+from lcmpc_explicit.problem.family import family_of
+from lcmpc_explicit.problem.views import half_width
+
+_ROOM = 0.1  # of a condition's swing: what a load that "works" leaves for the proof's cells
+_JUMP_ROOM = 0.5  # the same for a regulator, which must also allow for a jump of the conditions
+_UNMODELLED = "discontinuous conduction is not modelled"
+_OTHERWISE = "Or enlarge the inductor, switch faster, or use a synchronous switch."
+
+
+def require_conduction(problem: Problem) -> None:
+    """Raise if the reference can be met, but only by a cycle that breaks ``[conduction]``."""
+    if not (problem.conduction and (found := _unhindered(problem))):
+        return
+    values = _values(problem, found.modes, found.states)
+    if domain_clearance(problem, found.states, found.modes).min() > 0:
+        return
+    k = int(_shortfall(values, conduction_of(problem)[found.modes]).argmax())
+    remedy = "Raise the load."
+    if load := _find_load(problem, found, k):
+        name, value = load[0], problem.parameters[load[0]]
+
+        def works(trial: float) -> bool:
+            changed = problem.with_parameters({name: trial})
+            states = evaluate(changed, found.modes[None]).states[0]
+            rows = conduction_of(changed)[found.modes]
+            lack = _shortfall(_values(changed, found.modes, states), rows).max()
+            return bool(lack <= -_ROOM and domain_clearance(changed, states, found.modes).min() > 0)
+
+        heavier = (value * 2.0 ** (load[1] * power) for power in range(1, 21))
+        if enough := next(filter(works, heavier), None):
+            edge = _edge(works, value, enough)
+            remedy = f"The lightest load that works is {name} = {edge:g}, where it is {value:g}."
+            if not try_changes(problem.with_parameters({name: edge})):
+                remedy += " It needs wider [constraints] or another period too."
+    raise NoSolutionError(
+        f"[conduction]: the load is too light for continuous conduction. The cycle that meets the "
+        f"reference breaks {_quote(problem, k)}, and {_UNMODELLED}. {remedy} {_OTHERWISE}"
+    )
+
+
+def require_conduction_at(problem: Problem, point: Floats) -> None:
+    """Raise if the steady state of this plant of the family, with its ripple, breaks it."""
+    family = family_of(problem)
+    if not problem.conduction or (lack := _steady_shortfall(problem, point)).max() < 0:
+        return
+
+    def lack_with(i: int, value: float) -> float:
+        return _steady_shortfall(problem, np.where(np.arange(len(point)) == i, value, point)).max()
+
+    remedy, others = "Narrow the range of the load.", family.lower + family.upper - point
+    # The load is the range whose other end helps most.
+    best, i = min(((lack_with(i, others[i]), i) for i in range(family.conditions)), default=(0, 0))
+    if best <= -_JUMP_ROOM:
+        edge = _edge(lambda value: lack_with(i, value) <= -_JUMP_ROOM, point[i], others[i])
+        remedy = f"The lightest load that works there is {family.names[i]} = {edge:g}."
+    raise NoSolutionError(
+        f"[ranges]: at the corner {family.describe(point)} the load is too light for continuous "
+        f"conduction. Its ripple breaks {_quote(problem, int(lack.argmax()))}, and {_UNMODELLED}. "
+        f"{remedy} {_OTHERWISE}"
+    )
+
+
+def _quote(problem: Problem, k: int) -> str:
+    name, text = list(problem.conduction.items())[k]
+    return f'"{name}" ({text})'
+
+
+def _unhindered(problem: Problem) -> Cycle | None:
+    """The cycle that meets the reference if the diodes conduct both ways."""
+    for widening in (0, 1, 100):
+        wider = widening * half_width(problem)
+        box = {"lower": problem.lower - wider, "upper": problem.upper + wider}
+        if found := try_changes(problem, conduction=None, **box):
+            return found[0]
+    return None
+
+
+def _values(problem: Problem, modes: np.ndarray, states: Floats) -> Floats:
+    """Each condition (2, p, k) at the start and the end of each sample of a cycle."""
+    ends = np.dstack([[states, np.roll(states, -1, axis=0)], np.ones((2, len(states)))])
+    return np.einsum("jkn,ejn->ejk", conduction_of(problem)[modes], ends)
+
+
+def _shortfall(values: Floats, rows: Floats) -> Floats:
+    """By how many of its own swings (k,) each condition is broken; ``rows`` say where it binds."""
+    binds = rows[..., :-1].any(axis=-1)
+    most = np.where(binds, values, -np.inf).max(axis=(0, 1))
+    swing = np.where(binds, most - values, 0).max(axis=(0, 1))
+    return most / np.maximum(swing, 1e-9 * np.minimum(np.abs(most), 1e100) + 1e-300)
+
+
+def _find_load(problem: Problem, cycle: Cycle, k: int) -> tuple[str, int] | None:
+    """The parameter that moves condition k's mean and not the output, and the way that helps."""
+    found, size = [], np.abs(problem.reference).max() + 1e-300
+    before = _values(problem, cycle.modes, cycle.states)[..., k].mean()
+    for name, value in problem.parameters.items():
+        try:
+            changed = problem.with_parameters({name: 1.01 * value})
+        except LcmpcError:
+            continue
+        orbit = evaluate(changed, cycle.modes[None])
+        gain = (before - _values(changed, cycle.modes, orbit.states[0])[..., k].mean()) / (
+            abs(before) + 1e-300
+        )
+        drift = np.abs(orbit.mean_error[0] - cycle.mean_error).max() / size
+        found.append((abs(gain) - 3 * drift, name, int(np.sign(gain))))
+    best = max((one[0] for one in found), default=0.0)  # of a value and its alias, take the first
+    return next(one[1:] for one in found if one[0] > 0.99 * best) if best > 1e-3 else None
+
+
+def _steady_shortfall(problem: Problem, point: Floats) -> Floats:
+    """`_shortfall` of the averaged steady state, with the ripple of the fastest switching."""
+    family, limit = family_of(problem), problem.max_switching_frequency
+    plant, rows = family.plants(point[None]).take(0), family.conduction_at(point[None])[0]
+    x, duty = find_steady(problem, plant)[:2]
+    used = duty > 0.02
+    period = max(1 / duty[used].min(), 1 / (limit * problem.plant.sample_time) if limit else 0)
+    swing = ((plant.A @ x + plant.b - x) * duty[:, None] * period / 2)[used]
+    ends = np.dstack([[x - swing, x + swing], np.ones((2, len(swing)))])
+    return _shortfall(np.einsum("jkn,ejn->ejk", rows[used], ends), rows[used])
+
+
+def _edge(works: Callable[[float], bool], failing: float, working: float) -> float:
+    """The value nearest to ``failing`` that works, in three digits."""
+    for _ in range(12):
+        middle = (failing + working) / 2
+        if failing * working > 0:
+            middle = math.copysign(math.sqrt(failing * working), working)
+        middle = float(f"{middle:.3g}")
+        failing, working = (failing, middle) if works(middle) else (middle, working)
+    return working
