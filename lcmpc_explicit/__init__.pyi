@@ -17,14 +17,18 @@ from .exact import Solution as Solution
 from .export import Export as Export
 from .export import export_table as export_table
 from .export import verify_export as verify_export
+from .export.cosimulation import simulate_netlist as simulate_netlist
 from .export.iosystem import io_system as io_system
 from .geometry import Ellipsoid as Ellipsoid
 from .geometry import Polytope as Polytope
+from .importing import Import as Import
+from .importing import import_netlist as import_netlist
 from .problem import Adc as Adc
 from .problem import Hardware as Hardware
 from .problem import Plant as Plant
 from .problem import Problem as Problem
 from .problem import load_problem as load_problem
+from .report import plot_circuit as plot_circuit
 from .report import plot_design as plot_design
 from .report import plot_differences as plot_differences
 from .report import plot_proven as plot_proven
@@ -36,6 +40,7 @@ from .table import Table as Table
 from .table import build_table as build_table
 from .table import estimate_build as estimate_build
 from .table import open_table as open_table
+from .verify.circuit import CircuitRun as CircuitRun
 from .verify.comparison import Comparison as Comparison
 from .verify.comparison import compare_controllers as compare_controllers
 from .verify.run import Run as Run

@@ -96,3 +96,18 @@ def edited(tmp_path):
         return load_problem(path)
 
     return load
+
+
+@pytest.fixture
+def imported(tmp_path):
+    """The problem that `import` makes of a netlist's text."""
+
+    def load(text, output, reference, sample_time=2e-6):
+        netlist, path = tmp_path / "imported.cir", tmp_path / "imported.toml"
+        netlist.write_text(text, "utf-8")
+        lc.import_netlist(
+            netlist, path, sample_time=sample_time, outputs=output, reference=reference
+        )
+        return load_problem(path)
+
+    return load

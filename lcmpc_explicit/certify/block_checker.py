@@ -135,7 +135,7 @@ class _Checker:
         return ProofCheck(
             valid=True,
             message="every condition holds",
-            max_steps=blocks * self.schedule.length,
+            max_steps=blocks * self.schedule.length + self.problem.hardware.delay,
             distance=tuple(
                 np.minimum(self.distance, self.problem.upper - self.problem.lower).tolist()
             ),
@@ -345,6 +345,7 @@ class _Checker:
     ) -> None:
         """(c): no cell in which the next reading can lie has a rank above ``most``."""
         _require(most >= 0, reason, cells)
+        most = np.minimum(most, 2.0**62)  # an unproven cell's rank, inf, must lie above it
         A, spread, width = (
             block.A[-1],
             block.pushed[-1, : len(self.error)] + self.error,

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.certify.proof import between_rails, state_error
+from lcmpc_explicit.certify.proof import IDEAL_COUNTS, between_rails, state_error
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem.between import rise_over_chord
@@ -143,7 +143,11 @@ class BlockProof:
 
 def reading_error(design: Design) -> Floats:
     """How far (n,) the true state can be from the cell that it was looked up in."""
-    return state_error(design, _whole_box(design))
+    problem, error = design.problem, state_error(design, _whole_box(design))
+    if problem.between_samples and not (problem.hardware.adc or problem.hardware.delay):
+        # The tree's box is then a smaller one, in whose cells the ideal ADC's counts do not nest.
+        return error + 2 * (problem.upper - problem.lower) / IDEAL_COUNTS
+    return error
 
 
 def readable_box(design: Design) -> tuple[Floats, Floats]:

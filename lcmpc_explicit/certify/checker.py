@@ -39,8 +39,8 @@ class ProofCheck:
     phase, cell : int, tuple of int
         Where the proof fails; None if it does not.
     max_steps : int
-        The most steps from any CERTIFIED state to the core; under a disturbance, to a cell
-        that touches it.
+        The most steps from any CERTIFIED state to the core; under a disturbance, to within
+        ``distance``.
     distance : tuple of float
         How near the cycle each state ends; zeros unless there is a disturbance.
     excess : dict
@@ -117,6 +117,7 @@ class _Checker:
         if proof.basin:
             self.highest = max(self.highest, 2 * proof.gain * math.log(self.basin_outer))
         steps = math.ceil(max(self.highest - proof.gain * math.log(proof.core), 0))
+        steps += self.problem.hardware.delay + bool(self.disturbance.any())
         radius = 0.0
         if self.disturbance.any():
             radius = max(self.core_image, self.core_reach)

@@ -51,7 +51,7 @@ def _run(words: list[str]) -> int:
     options = parse(words)
     from lcmpc_explicit.cli import commands  # imports NumPy, which --help can do without
 
-    data, text, fine = getattr(commands, options.command)(options)
+    data, text, fine = getattr(commands, options.command.replace("import", "import_"))(options)
     error = _write(sys.stdout, json.dumps(_strict(data)) if options.json else text.rstrip("\n"))
     # A reader that has gone, as `head` does, changes no verdict. Windows reports that as EINVAL.
     if error and error.errno not in (errno.EPIPE, errno.EINVAL):

@@ -29,6 +29,17 @@ def examples(options: Namespace) -> Result:
     return {"examples": found}, "\n".join(lines), True
 
 
+def import_(options: Namespace) -> Result:
+    result = lc.import_netlist(
+        options.netlist,
+        options.file or f"{Path(options.netlist).stem}.toml",
+        sample_time=values.number(options.sample_time, "--sample-time"),
+        outputs=options.output,
+        reference=values.numbers(",".join(options.reference), "--reference"),
+    )
+    return result.summary(), str(result), True
+
+
 def design(options: Namespace) -> Result:
     problem, method = lc.load_problem(options.problem), options.cycle_method
     if options.periods is not None:
@@ -98,6 +109,10 @@ def solve(options: Namespace) -> Result:
 def simulate(options: Namespace) -> Result:
     from lcmpc_explicit.verify.comparison import tabulate_runs
 
+    if options.netlist:
+        return _simulate_circuit(options)
+    if options.state is None or options.probes:
+        raise InputError("give --state; or --netlist, which --probes goes with")
     source, found = _open_source(options.source)
     x, scenario = values.state(options.state, found.problem.plant.states), values.scenario(options)
     run = lc.simulate(source, x, scenario=scenario, **_run_settings(options))
@@ -114,12 +129,40 @@ def simulate(options: Namespace) -> Result:
         comparison = _compare(source, x, options)
         data["comparison"], fine = comparison.summary(), fine and comparison.passed
         lines[1:] = [str(comparison)]
+    _save_run(run, options)
+    return data, "\n".join(lines), fine
+
+
+def _simulate_circuit(options: Namespace) -> Result:
+    if options.compare or options.vary or options.phase is not None:
+        raise InputError("--netlist makes one run; drop --compare, --vary and --phase")
+    if Path(options.source).is_file() or options.source in example_names():
+        raise InputError(f"--netlist needs a table; make one with `lcmpc build {options.source}`")
+    table = lc.open_table(options.source)
+    x = values.state(options.state, table.problem.plant.states) if options.state else None
+    run = _run_circuit(table, options, x=x, steps=options.steps, scenario=values.scenario(options))
+    _save_run(run, options)
+    return run.summary(), str(run), run.passed
+
+
+def _run_circuit(table: lc.Table, options: Namespace, **settings: Any) -> lc.CircuitRun:
+    probes = options.probes.split(",") if options.probes else None
+    return lc.simulate_netlist(
+        table,
+        options.netlist,
+        controller=options.controller,
+        probes=probes,
+        seed=options.seed,
+        **settings,
+    )
+
+
+def _save_run(run: lc.Run | lc.CircuitRun, options: Namespace) -> None:
     if options.output:
         Path(options.output).parent.mkdir(parents=True, exist_ok=True)
         run.to_csv(options.output)
     if options.plot:
-        _save(lc.plot_run(run), options.plot)
-    return data, "\n".join(lines), fine
+        _save(lc.plot_run(run) if isinstance(run, lc.Run) else lc.plot_circuit(run), options.plot)
 
 
 def verify(options: Namespace) -> Result:
@@ -163,8 +206,9 @@ def export(options: Namespace) -> Result:
 
 def report(options: Namespace) -> Result:
     table = lc.open_table(options.table)
+    circuit = _run_circuit(table, options) if options.netlist else None
     result = lc.write_report(
-        table, options.output, controller=options.controller, seed=options.seed
+        table, options.output, controller=options.controller, seed=options.seed, circuit=circuit
     )
     text = f"{'PASSED' if result.passed else 'FAILED'}: wrote {options.output}"
     return {"report": options.output} | result.summary(), text, result.passed

@@ -13,6 +13,7 @@ _DEFAULT = "default: regulator for a problem with ranges or tolerances, else"
 _KINDS = ("regulator", "certified", "tree", "block", "guarded", "nearest")
 _PLACES = {
     "problem": "a problem file, or the name of an example",
+    "netlist": "a netlist as LTspice, ngspice or KiCad saves it",
     "table": "a table that `lcmpc build` made",
     "source": "a table, a problem file, or the name of an example",
 }
@@ -56,6 +57,12 @@ def _build_parser() -> argparse.ArgumentParser:
     add = command("examples", "list the examples, or print one to start from", None)
     add("name", nargs="?", metavar="NAME")
 
+    add = command("import", "write a problem file from a SPICE netlist", "netlist")
+    add("--sample-time", metavar="2u", required=True, help="in seconds")
+    add("--output", metavar="v(out)", required=True, action="append", help="or v(a,b), or i(L1)")
+    add("--reference", metavar="5", required=True, action="append", help="one for each --output")
+    add("-o", dest="file", metavar="PROBLEM", help="default: NAME.toml")
+
     add = command("design", "find the limit cycle and the terminal ingredients", "problem")
     add("--periods", metavar="2..13", help="list the best cycle of each of these periods")
     add("--cycle-method", choices=("auto", "enumerate", "milp", "search"), default="auto")
@@ -75,11 +82,12 @@ def _build_parser() -> argparse.ArgumentParser:
     command("info", "describe a table and what is proven of it", "table")
 
     add = command("solve", "solve the MPC problem exactly at one state", "source")
-    _add_start(add, required=True)
+    _add_start(add, "a value for each state", required=True)
     add("--method", choices=("pruned", "exhaustive"), default="pruned")
 
     add = command("simulate", "run a controller in closed loop", "source")
-    _add_start(add, required=True)
+    _add_start(add, "a value for each state; optional with --netlist")
+    _add_netlist(add)
     add("--controller", choices=(*_KINDS, "exact", "standard"), help=f"{_DEFAULT} certified")
     add("-o", "--output", metavar="CSV", help="write every step")
     add("--plot", metavar="FILE", help="draw the run")
@@ -90,7 +98,7 @@ def _build_parser() -> argparse.ArgumentParser:
     add("--export", metavar="DIR", help="compile this exported C, and verify that instead")
     add("--samples", type=int, default=10_000, metavar="N", help="states to compare answers at")
     add("--runs", type=int, default=300, metavar="N", help="closed-loop runs")
-    _add_start(add, required=False)
+    _add_start(add, "the start of the side-by-side runs")
     _add_bench(add)
 
     add = command("export", "write a controller as C, Verilog or plain data", "table")
@@ -105,12 +113,17 @@ def _build_parser() -> argparse.ArgumentParser:
     add = command("report", "write one HTML page to sign off", "table")
     add("--controller", choices=_KINDS, help=f"{_DEFAULT} certified")
     add("--seed", type=int, default=0)
+    _add_netlist(add)
     add("-o", "--output", metavar="HTML", default="report.html")
     return parser
 
 
-def _add_start(add: Any, required: bool) -> None:
-    purpose = "a value for each state" if required else "the start of the side-by-side runs"
+def _add_netlist(add: Any) -> None:
+    add("--netlist", metavar="FILE", help="run the exported C against this circuit in ngspice")
+    add("--probes", metavar="vC1,iL1", help="the netlist's state for each of the table's")
+
+
+def _add_start(add: Any, purpose: str, required: bool = False) -> None:
     add("--state", metavar="5,0", required=required, help=purpose)
     add("--phase", type=int, metavar="J", help="default: the feasible phase of least cost")
 

@@ -39,7 +39,7 @@ _FEWEST_RUNS = 200
 _COMPARED = 2**18  # (start, phase, mode) triples at which a start function is held against Python
 
 
-class _Parts:
+class Parts:
     """Start, prediction and lookup from floats or, with ``counts``, from integers."""
 
     def __init__(
@@ -168,12 +168,12 @@ def check_routes(
 ) -> list[str]:
     """What is wrong with the C's constants, start, prediction or control step; empty if nothing."""
     design, bench = original.design, Bench(original.design.problem, None, seed)
-    routes: list[_Parts | _ControlStep] = [_Parts(compiled, original, None)]
+    routes: list[Parts | _ControlStep] = [Parts(compiled, original, None)]
     scale = None
     if not isinstance(original, GuardedController):
         counts = make_counts(original)
         if isinstance(original, CellController):
-            routes.append(_Parts(compiled, original, counts))
+            routes.append(Parts(compiled, original, counts))
         if compiled.has_control_step:
             routes.append(_ControlStep(compiled, original, counts))
             scale = np.column_stack([counts.gain, counts.offset, counts.top])
@@ -184,7 +184,7 @@ def check_routes(
     )
     for route in routes:
         fault = _close_loop(route, design, bench, errors, x, phase, applied)
-        if isinstance(route, _Parts) and route.start_differs(route.read(x)):
+        if isinstance(route, Parts) and route.start_differs(route.read(x)):
             fault = fault or "the start differs from the table's"
         failures += [f"through {route.name}, {fault}"] * bool(fault)
     return failures
@@ -201,7 +201,7 @@ def _draw_starts(design: Design, count: int, rng: np.random.Generator) -> tuple[
 
 
 def _close_loop(
-    route: _Parts | _ControlStep,
+    route: Parts | _ControlStep,
     design: Design,
     bench: Bench,
     errors: Floats,

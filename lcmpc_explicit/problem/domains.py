@@ -32,7 +32,8 @@ def domains(problem: Problem) -> Domains:
     # A run's first state can lie outside the box by the error of its reading.
     half = half_width(problem) * (1 + 2.0**-12) + hardware.measurement_error + 2.0**-18 * size
     half = half + (2 * hardware.adc.gain if hardware.adc else 0)
-    rows = [_own_rows(problem, u, half) for u in range(len(problem.plant.A))]
+    halves = [_first_states(problem, u, half) for u in range(len(problem.plant.A))]
+    rows = [_own_rows(problem, u, own) for u, own in enumerate(halves)]
     if hardware.delay:
         earlier = np.vstack([_carried_on(problem, u, own) for u, own in enumerate(rows)])
         rows = [np.vstack([own, earlier]) for own in rows]
@@ -56,6 +57,28 @@ def _highest(problem: Problem, rows: Floats, half: Floats) -> Floats:
     return np.nan_to_num(most, nan=np.inf)
 
 
+def _first_states(problem: Problem, u: int, half: Floats) -> Floats:
+    """How far from the box's middle a sample of mode u can start.
+
+    With a delay, a run can begin anywhere that the mode in force leads into the box from.
+    """
+    if not (problem.hardware.delay and conduction_of(problem)[u, :, :-1].any()):
+        return half
+    A, unit, middle = (
+        scaled_dynamics(problem)[u],
+        half_width(problem),
+        (problem.upper + problem.lower) / 2,
+    )
+    if not np.linalg.cond(A) < _MOST_CONDITION:
+        raise InputError(
+            f"[conduction]: with delay = 1, a sample of mode {u} must not forget a state; leave "
+            "out the state that settles within a sample, or shorten sample_time"
+        )
+    back = np.linalg.inv(A) * unit[:, None] / unit
+    shift = np.abs((middle - problem.plant.b[:, u]) @ back.T - middle).max(axis=0)
+    return np.maximum(half, np.abs(back) @ half + shift)
+
+
 def _own_rows(problem: Problem, u: int, half: Floats) -> Floats:
     """Each condition at both ends of the sample, with room for its rise in between."""
     start = conduction_of(problem)[u]
@@ -77,11 +100,6 @@ def _carried_on(problem: Problem, u: int, rows: Floats) -> Floats:
     if not len(rows):
         return rows
     A, half = scaled_dynamics(problem)[u], half_width(problem)
-    if not np.linalg.cond(A) < _MOST_CONDITION:
-        raise InputError(
-            f"[conduction]: with delay = 1, a sample of mode {u} must not forget a state; leave "
-            "out the state that settles within a sample, or shorten sample_time"
-        )
     G = np.linalg.solve(A.T, (rows[:, :-1] * half).T).T / half
     return np.column_stack([G, rows[:, -1] - (problem.plant.b[:, u] @ G.T).min(axis=0)])
 

@@ -2,9 +2,10 @@
 
 from lcmpc_explicit.report.maps import plot_design, plot_differences, plot_proven, plot_switching
 from lcmpc_explicit.report.page import write_report
-from lcmpc_explicit.report.waves import plot_run, plot_spectrum
+from lcmpc_explicit.report.waves import plot_circuit, plot_run, plot_spectrum
 
 __all__ = [
+    "plot_circuit",
     "plot_design",
     "plot_differences",
     "plot_proven",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import io
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,9 +18,10 @@ from lcmpc_explicit.export.sources import Sources, c_sources, verilog_sources
 from lcmpc_explicit.problem.units import output_labels, state_labels
 from lcmpc_explicit.report.maps import plot_design, plot_differences, plot_proven, plot_switching
 from lcmpc_explicit.report.regulation import draw_maps, draw_start, draw_step
-from lcmpc_explicit.report.waves import plot_run, plot_spectrum
+from lcmpc_explicit.report.waves import plot_circuit, plot_run, plot_spectrum
 from lcmpc_explicit.store.describe import describe_family, table_section
 from lcmpc_explicit.table import Table, catalog_of
+from lcmpc_explicit.verify.circuit import CircuitRun
 from lcmpc_explicit.verify.comparison import run_rows
 from lcmpc_explicit.verify.datasheet import DataSheet
 from lcmpc_explicit.verify.experiments import Experiments
@@ -35,9 +37,17 @@ class _Picture(NamedTuple):
 
 
 def write_report(
-    table: Table, path: str | os.PathLike[str], *, controller: str | None = None, seed: int = 0
+    table: Table,
+    path: str | os.PathLike[str],
+    *,
+    controller: str | None = None,
+    seed: int = 0,
+    circuit: CircuitRun | None = None,
 ) -> Verification:
-    """Verify a controller and write the page. For a rejected proof it has no figures."""
+    """Verify a controller and write the page. For a rejected proof it has no figures.
+
+    A ``circuit`` from `simulate_netlist` adds its waveforms, and fails the verdict if it failed.
+    """
     result, problem = verify_table(table, controller=controller, seed=seed), table.problem
     pictures, runs = [], []
     if result.data_sheet:
@@ -47,6 +57,19 @@ def write_report(
     if result.worst:
         runs = [_replay(table, result, kind) for kind in (result.controller, "exact", "standard")]
         pictures += _draw_runs(table, result, runs)
+    sections = findings(result)
+    if circuit:
+        caption = "The exported C drives the netlist, with the models that the netlist gives."
+        pictures.append(_Picture("Against the circuit", caption, _embed(plot_circuit(circuit))))
+        failures = ["the run against the circuit failed"] * (not circuit.passed)
+        sections, result = (
+            sections + circuit.sections(),
+            replace(
+                result,
+                failures=result.failures + failures,
+                warnings=result.warnings + circuit.warnings,
+            ),
+        )
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("lcmpc_explicit.report"), autoescape=True
     )
@@ -57,7 +80,7 @@ def write_report(
         outputs=output_labels(problem),
         result=result,
         family=describe_family(problem),
-        findings=findings(result),
+        findings=sections,
         replays=[(run["reason"], replay_command(result, run)) for run in result.worst],
         pictures=pictures,
         runs=runs and run_rows([run.summary() for run in runs]),

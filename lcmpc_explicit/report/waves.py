@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from lcmpc_explicit.problem.units import output_labels, state_labels
+from lcmpc_explicit.verify.circuit import CircuitRun
 from lcmpc_explicit.verify.run import Run
 
 
@@ -32,6 +33,37 @@ def plot_run(run: Run, *others: Run) -> Figure:
     axes[-1].yaxis.set_major_locator(MaxNLocator(integer=True, nbins=4))
     axes[-1].xaxis.set_major_formatter(EngFormatter("s"))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    return figure
+
+
+def plot_circuit(run: CircuitRun) -> Figure:
+    """The circuit's states beside the model's: the whole run, and its end."""
+    model, names = run.model, state_labels(run.model.design.problem)
+    figure = Figure(figsize=(9, 1.9 * len(names) + 0.9), layout="constrained")
+    axes = figure.subplots(len(names), 2, sharex="col", squeeze=False, width_ratios=(2, 1))
+    for column, start in zip(
+        axes.T, (0, run.time[-1] - 30 * model.design.problem.plant.sample_time), strict=True
+    ):
+        ours, theirs = (
+            run.time >= start,
+            (model.time >= start) & (model.time <= run.time[-1] * (1 + 1e-9)),
+        )
+        for i, axis in enumerate(column):
+            axis.plot(run.time[ours], run.states[ours, i], lw=1, label="circuit, in ngspice")
+            axis.plot(
+                model.time[theirs],
+                model.states[theirs, i],
+                "." if start else "-",
+                lw=0.5,
+                alpha=0.7,
+                label="model, at the samples",
+            )
+        column[-1].set_xlabel("time")
+        column[-1].xaxis.set_major_formatter(EngFormatter("s"))
+        column[-1].xaxis.set_major_locator(MaxNLocator(2 if start else 6))
+    for axis, name in zip(axes[:, 0], names, strict=True):
+        axis.set_ylabel(plain(name))
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     return figure
 
 

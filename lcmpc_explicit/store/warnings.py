@@ -59,7 +59,7 @@ def proof_advice(store: Store, figures: ProofFigures) -> str | None:
     grid = store.figures("certified") if store.stored_kinds else None
     budget = figures.size.max_bytes if figures.size else None
     if figures.length:
-        return _block_advice(store, budget)
+        return _block_advice(store, figures, budget)
     if budget and not (grid and _shortfall("", grid)):
         return f"no better tree fits in {budget:,} bytes; raise --max-bytes or drop it"
     if store.regulator_figures:
@@ -71,11 +71,16 @@ def proof_advice(store: Store, figures: ProofFigures) -> str | None:
     )
 
 
-def _block_advice(store: Store, budget: int | None) -> str:
+def _block_advice(store: Store, figures: ProofFigures, budget: int | None) -> str:
     if budget:
         return f"no better one was found within {budget:,} bytes; raise --max-bytes or drop it"
     if store.stored_kinds and not _shortfall("", store.figures("tree")):
         return "this plant moves too far in a block; use --controller tree"
+    if figures.coverage >= LOW_COVERAGE:
+        return (
+            f"it takes no reading into account for {figures.length} samples at a time; the "
+            "guarantees hold all the same, and `lcmpc verify` shows how long it settles"
+        )
     errors = "" if store.design.problem.hardware.exact else " and the errors of [hardware]"
     return (
         f"near the constraints no sequence wins back a cell's width{errors} within the budget of "

@@ -1,8 +1,7 @@
-"""Run exported C in closed loop around an ngspice circuit; see docs/spice.md."""
+"""Run exported C in closed loop around a netlist with external gate sources; see docs/spice.md."""
 
 import argparse
 import ctypes as c
-import ctypes.util
 import json
 import subprocess
 import sys
@@ -12,15 +11,8 @@ from pathlib import Path
 import numpy as np
 
 import lcmpc_explicit as lc
+from lcmpc_explicit.circuit.ngspice import run_transient
 from lcmpc_explicit.export.compiler import find_compiler
-
-
-class Value(c.Structure):
-    _fields_ = (("name", c.c_char_p), ("real", c.c_double))
-
-
-class Point(c.Structure):
-    _fields_ = (("count", c.c_int), ("index", c.c_int), ("values", c.POINTER(c.POINTER(Value))))
 
 
 class Loop:
@@ -30,16 +22,7 @@ class Loop:
         self.problem, self.code, self.probes = problem, code, probes
         self.phase, self.gates = c.c_uint(0), np.zeros(problem.plant.u.shape[1])
         self.state = (c.c_int32 * 256)()  # room for any lcmpc_state
-        self.rows, self.samples, self.statuses, self.log = [], [], [], []
-
-    def on_point(self, point, *_):
-        values = (point[0].values[k][0] for k in range(point[0].count))
-        found = {value.name.decode().lower(): value.real for value in values}
-        x = [found.get(probe, np.nan) for probe in self.probes]
-        self.rows.append([found["time"], *x])
-        if found["time"] >= (len(self.samples) - 1e-6) * self.problem.plant.sample_time:
-            self.sample(x)
-        return 0
+        self.rows, self.samples, self.statuses = [], [], []
 
     def sample(self, x):
         reading, mode = np.array(x, np.float32), c.c_uint8()
@@ -54,34 +37,18 @@ class Loop:
         if status not in (lc.Status.OUTSIDE, lc.Status.INVALID):
             self.gates = self.problem.plant.u[mode.value]
         self.phase.value = (self.phase.value + 1) % self.problem.period
-        self.samples.append(x)
+        self.samples.append(x.tolist())
         self.statuses.append(status)
-
-    def on_source(self, value, _time, name, *_):
-        value[0] = self.gates[int(name.lower().removeprefix(b"vgate"))]
-        return 0
+        return {f"vgate{k}": value for k, value in enumerate(self.gates)}
 
     def run(self, netlist, steps):
-        name, step = ctypes.util.find_library("ngspice"), self.problem.plant.sample_time
-        if name is None:
-            sys.exit("libngspice is missing; on Debian, install libngspice0")
-        spice, tail = c.CDLL(name), (c.c_int, c.c_void_p)
-        text = c.CFUNCTYPE(c.c_int, c.c_char_p, *tail)(lambda line, *_: self.log.append(line) or 0)
-        point = c.CFUNCTYPE(c.c_int, c.POINTER(Point), c.c_int, *tail)(self.on_point)
-        ignore = c.CFUNCTYPE(c.c_int)(lambda: 0)
-        source = c.CFUNCTYPE(c.c_int, c.POINTER(c.c_double), c.c_double, c.c_char_p, *tail)
-        source = source(self.on_source)
-        spice.ngSpice_Init(text, None, ignore, point, ignore, None, None)
-        spice.ngSpice_Init_Sync(source, None, None, None, None)
         lines = [line for line in netlist.splitlines() if line.strip().lower() != ".end"]
-        # The clock's edges make the simulator stop exactly at each sampling instant.
-        edge = step / 1000
-        lines += [f"Vlcmpc lcmpc_clock 0 pulse(0 1 0 {edge} {edge} {step / 2} {step})", ".end"]
-        spice.ngSpice_Circ((c.c_char_p * (len(lines) + 1))(*map(str.encode, lines), None))
-        spice.ngSpice_Command(f"tran {step / 20} {steps * step} 0 {step / 20} uic".encode())
-        if len(self.samples) < steps or np.isnan(self.samples).any():
-            log = b"\n".join(self.log[-15:]).decode(errors="replace")
-            sys.exit(f"{log}\nthe run is incomplete; check the netlist and the --probes")
+        try:
+            self.rows = run_transient(
+                lines, self.probes, self.problem.plant.sample_time, steps, {}, self.sample
+            )
+        except lc.InputError as error:
+            sys.exit(str(error))
 
 
 def main():
@@ -96,7 +63,7 @@ def main():
     table = lc.open_table(options.table)
     problem = table.problem
     if problem.hardware.delay or "lcmpc_step" in (options.export / "lcmpc.h").read_text():
-        sys.exit("this driver runs neither guarded nor a delay; adapt Loop.sample")
+        sys.exit("this driver runs no plan and no delay; use `lcmpc simulate --netlist`")
     with tempfile.TemporaryDirectory() as scratch:
         build = [
             *find_compiler(),

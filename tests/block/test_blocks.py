@@ -11,7 +11,9 @@ from scipy.linalg import expm
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.certify.block_checker import check_blocks
+from lcmpc_explicit.certify.blocks import BlockProof, BlockTree, Schedule
 from lcmpc_explicit.export.counts import make_counts
+from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem import flow_of
 from lcmpc_explicit.table import catalog_of
 from tests.export.cortex import Cortex
@@ -184,3 +186,14 @@ def test_the_checker_rejects_every_wider_claim():
     assert "constraints" in verdict({"H": [[1, 0]], "h": [190]})
     assert "tree's box" in verdict({"hardware": lc.Hardware(delay=1)})
     assert "tree's box" in verdict({"between_samples": True})
+
+
+def test_the_checker_sees_an_unproven_cell_after_a_deadbeat_block():
+    problem = lc.Problem(
+        A=[[0.0]], b=[[0.0], [10.0]], u=[0, 1], sample_time=1, time="discrete", lower=[-1],
+        upper=[3], reference=[0], period=1, horizon=2, Q=[1], R=[0.01],
+    )  # fmt: skip
+    arrays = map(np.array, ([[0], [1]], [1, 0], [1, 3], [2], [0], [[0, 1]]))
+    tree = BlockTree(Grid(problem.lower, problem.upper, (2,)), Schedule(1, 1), *arrays)
+    proof = BlockProof(tree, np.array([0, -1, -1]), np.array([-1, 0]), 1.0, 0.01, 100.0)
+    assert "unproven cell" in check_blocks(lc.compute_design(problem), proof).message

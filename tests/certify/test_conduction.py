@@ -155,3 +155,12 @@ def test_bad_conditions(text, word):
 def test_conditions_are_stored_and_fingerprinted():
     assert lc.Problem.from_dict(BUCK.to_dict()).fingerprint == BUCK.fingerprint
     assert BUCK.replace(conduction=None).fingerprint != BUCK.fingerprint
+
+
+def test_a_delayed_start_from_outside_the_box_is_not_taken_on_trust(tmp_path):
+    limits = {**BUCK.conduction, "the switch conducts": "s*iL >= 0"}
+    problem = BUCK.replace(lower=[0.05, -1], conduction=limits, hardware=lc.Hardware(delay=1))
+    controller = lc.build_table(lc.compute_design(problem), tmp_path / "t", cells=128).controller()
+    for current, proven in ((-0.2, False), (0.5, True)):
+        controller.reset([current, 2], phase=0, mode=1)
+        assert (controller.step([current, 2])[1] is lc.Status.CERTIFIED) == proven

@@ -1,0 +1,1 @@
+"""SPICE netlists: reading them, deriving their equations, and running them in ngspice."""

@@ -1,0 +1,66 @@
+"""Sparse Gauss-Jordan elimination, on numbers or on symbols.
+
+Each entry also carries its exact value, modulo a prime, at a random choice of the parameters. That
+decides what is zero, so no tolerance is needed, and a long symbolic entry can be given a name.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+_PRIME = 2**61 - 1
+
+
+class Entry(NamedTuple):
+    """A coefficient."""
+
+    residue: int
+    value: Any  # a float, or an expression of sympy
+
+
+Column = tuple[str, str]  # a kind of unknown, and a name
+Row = dict[Column, Entry]  # the sum of each coefficient times its column's unknown is 0
+Tidy = Callable[[Any], Any]
+ONE, MINUS_ONE = Entry(1, 1), Entry(_PRIME - 1, -1)
+
+
+def named(name: str, value: Any) -> Entry:
+    """The coefficient that is minus this parameter."""
+    return Entry(int.from_bytes(hashlib.sha256(name.encode()).digest()) % _PRIME, -value)
+
+
+def add_to(row: Row, column: Column, entry: Entry, tidy: Tidy) -> None:
+    """Add ``entry`` to one coefficient of ``row``."""
+    if old := row.pop(column, None):
+        entry = Entry((old.residue + entry.residue) % _PRIME, old.value + entry.value)
+    if entry.residue:
+        row[column] = Entry(entry.residue, tidy(entry.value))
+
+
+def eliminate(
+    rows: list[Row], is_unknown: Callable[[Column], bool], tidy: Tidy
+) -> tuple[dict[Column, Row], list[Row]]:
+    """Each unknown that can be, as a sum of the other columns; and the rows left without any."""
+    waiting, solved = [dict(row) for row in rows], dict[Column, Row]()
+    # Short rows and coefficients of 1 come first: they keep the expressions short.
+    while options := [
+        (entry.residue not in (1, _PRIME - 1), len(row), k, column)
+        for k, row in enumerate(waiting)
+        for column, entry in row.items()
+        if is_unknown(column)
+    ]:
+        *_, k, column = min(options, key=lambda option: option[:3])
+        pivot = (own := waiting.pop(k)).pop(column)
+        inverse, solution = _PRIME - pow(pivot.residue, -1, _PRIME), dict[Column, Entry]()
+        for other, entry in own.items():
+            value = tidy(-tidy(entry.value) / pivot.value)
+            solution[other] = Entry(entry.residue * inverse % _PRIME, value)
+        for row in (*waiting, *solved.values()):
+            if factor := row.pop(column, None):
+                for other, entry in solution.items():
+                    product = factor.residue * entry.residue % _PRIME, factor.value * entry.value
+                    add_to(row, other, Entry(*product), tidy)
+        solved[column] = solution
+    return solved, [row for row in waiting if row]

@@ -1,0 +1,176 @@
+"""The equations of all modes as one formula each, in the netlist's own names."""
+
+from __future__ import annotations
+
+import itertools
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import sympy
+
+from lcmpc_explicit.circuit.analysis import Analysis, Probe, Sum
+from lcmpc_explicit.circuit.modes import Mode
+from lcmpc_explicit.circuit.network import Network
+from lcmpc_explicit.errors import InputError
+
+_LONGEST = 20  # operations in a coefficient; a longer one becomes a parameter
+
+
+class Formulas(NamedTuple):
+    """Expressions of a problem file."""
+
+    derivatives: dict[str, str]
+    outputs: list[str]
+    conduction: dict[str, str]
+
+
+def write_formulas(
+    network: Network, outputs: list[Probe], modes: list[Mode], inputs: list[str]
+) -> Formulas:
+    """Terms that all modes share stand alone, and the rest behind factors such as ``(1 - S1)``."""
+    writer = _Writer(network, modes, inputs)
+    analysis = Analysis(network, outputs, sympy.Symbol, writer.tidy)
+    solved = [found for mode in modes if (found := analysis.solve(mode.closed))]
+    if len(solved) < len(modes):
+        raise InputError(f"{network.netlist.path}: its equations have no solution; check its gains")
+    conduction = {}
+    for k, diode in enumerate(network.diodes()):
+        own = [
+            (diode.name in mode.closed, one.diodes[k])
+            for mode, one in zip(modes, solved, strict=True)
+        ]
+        if any(terms for on, terms in own if on):
+            conduction[f"{diode.name} conducts"] = (
+                writer.join([terms if on else {} for on, terms in own]) + " >= 0"
+            )
+        if not all(on for on, _ in own):
+            sums = [{} if on else terms | {diode.others[1]: -1} for on, terms in own]
+            conduction[f"{diode.name} blocks"] = f"{writer.join(sums)} <= 0"
+    return Formulas(
+        {
+            name: writer.rate([one.rates[i] for one in solved])
+            for i, name in enumerate(analysis.states)
+        },
+        [writer.join([one.outputs[i] for one in solved]) for i in range(len(outputs))],
+        conduction,
+    )
+
+
+def _text(expression: Any) -> str:
+    return str(sympy.sstr(expression)).replace("**", "^")
+
+
+class _Writer:
+    def __init__(self, network: Network, modes: list[Mode], inputs: list[str]) -> None:
+        self._parameters, self._inputs = network.netlist.parameters, inputs
+        self._settings, self._named = [mode.setting for mode in modes], dict[Any, Any]()
+        stores = [part.value for part in network.branches if part.kind in "LC"]
+        self._stores = set(map(sympy.Symbol, [*stores, *network.mutual.values()]))
+
+    def tidy(self, value: Any) -> Any:
+        value = sympy.sympify(value)
+        if not value.has(sympy.Add) and len(value.free_symbols) < _LONGEST / 2:
+            return value
+        # Once a name stands for a part of it, little would cancel, and factoring is slow.
+        if (
+            value.free_symbols.isdisjoint(self._named.values())
+            and sympy.count_ops(value) < 2 * _LONGEST
+        ):
+            value = sympy.factor(value)
+            if sympy.count_ops(value) <= _LONGEST:
+                return value
+        if value not in self._named:
+            name = self._parameters.define(
+                f"k{len(self._named) + 1}", _text(value), "a coefficient"
+            )
+            self._named[value] = sympy.Symbol(name)
+        return self._named[value]
+
+    def rate(self, sums: list[Sum]) -> str:
+        """A derivative, over its inductance or capacitance."""
+        divisor = sympy.S.One
+        for coefficient in (c for terms in sums for c in terms.values()):
+            for factor in sympy.Mul.make_args(sympy.denom(coefficient)):
+                if factor.free_symbols and factor.free_symbols <= self._stores:
+                    divisor = sympy.lcm(divisor, factor)
+        text = self.join([{name: c * divisor for name, c in terms.items()} for terms in sums])
+        below = _text(divisor) if divisor.is_Atom else f"({_text(divisor)})"
+        return text if divisor == 1 else f"({text}) / {below}"
+
+    def join(self, sums: list[Sum]) -> str:
+        """One expression that is each mode's own sum."""
+        where = defaultdict[tuple[str, Any], list[int]](list)
+        for mode, terms in enumerate(sums):
+            for name, coefficient in terms.items():
+                for piece in _pieces(coefficient):
+                    where[name, piece].append(mode)
+        groups = defaultdict[tuple[int, ...], dict[str, Any]](dict)
+        for (name, piece), modes in where.items():
+            groups[tuple(modes)][name] = groups[tuple(modes)].get(name, 0) + piece
+        signed = []
+        for shared, terms in groups.items():
+            own = [_term(name, coefficient) for name, coefficient in terms.items()]
+            if factor := self._indicator(shared):
+                sign = max(one for one, _ in own)
+                inner = _sum([(sign * one, text) for one, text in own])
+                own = [(sign, f"{factor}*({inner})" if len(own) > 1 else f"{factor}*{inner}")]
+            signed += own
+        return _sum(signed)
+
+    def _indicator(self, modes: tuple[int, ...]) -> str:
+        """The shortest product that is 1 in just these modes, or else a sum of products."""
+        wanted, count = [self._settings[k] for k in modes], len(self._inputs)
+
+        def product(setting: tuple[int, ...], places: tuple[int, ...] | range) -> str:
+            return "*".join(
+                self._inputs[i] if setting[i] else f"(1 - {self._inputs[i]})" for i in places
+            )
+
+        for places in (
+            c for k in range(count + 1) for c in itertools.combinations(range(count), k)
+        ):
+            if wanted == [
+                one for one in self._settings if all(one[i] == wanted[0][i] for i in places)
+            ]:
+                return product(wanted[0], places)
+        return f"({' + '.join(product(setting, range(count)) for setting in wanted)})"
+
+
+def _pieces(coefficient: Any) -> list[Any]:
+    """Summands, cut so that ``(a*R1 + a*R2 + R1*R2)/(R1 + R2)`` gives ``a`` and the parallel."""
+    above, below = sympy.fraction(sympy.factor(coefficient))
+    parts = defaultdict[Any, Any](int)
+    for term in sympy.Add.make_args(sympy.expand(above)):
+        parts[
+            term.as_independent(*below.free_symbols, as_Add=False)[0].as_coeff_Mul()[1]
+            if below.free_symbols
+            else term
+        ] += term
+    return [sympy.factor(part / below) for part in parts.values()]
+
+
+def _term(name: str, coefficient: Any) -> tuple[int, str]:
+    """The sign and the text of a coefficient times a state or a source."""
+    sign = -1 if sympy.sympify(coefficient).could_extract_minus_sign() else 1
+    size = sympy.sympify(sign * coefficient)
+    if size.is_Add:
+        return sign, f"({_text(size)})*{name}"
+    above, below = sympy.fraction(size)
+    text = (
+        name
+        if above == 1
+        else f"({_text(above)})*{name}"
+        if above.is_Add
+        else f"{_text(above)}*{name}"
+    )
+    return sign, text + (f"/{_text(below)}" if below.is_Atom else f"/({_text(below)})") * (
+        below != 1
+    )
+
+
+def _sum(terms: list[tuple[int, str]]) -> str:
+    """What is added comes first."""
+    text = "".join(
+        f" {'+' if sign > 0 else '-'} {text}" for sign, text in sorted(terms, key=lambda t: -t[0])
+    )
+    return text[3:] if text[1:2] == "+" else f"-{text[3:]}" if text else "0"

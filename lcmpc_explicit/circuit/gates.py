@@ -1,0 +1,216 @@
+"""Find what drives each switch, and which switches share an input."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lcmpc_explicit.arrays import Bools, Floats
+from lcmpc_explicit.circuit.netlist import GROUND, Netlist, Part
+from lcmpc_explicit.errors import InputError
+
+MAX_INPUTS = 4
+_INSTANTS = 2000  # at which the gates are compared, over their longest period
+_SLOW = 50  # a pulse of this many times the shortest period is an event, and no gate drive
+_SKEW, _DEAD_TIME = 0.02, 0.15  # of the period
+_LONGEST_PATH = 8
+
+Setting = tuple[int, ...]  # a value, 0 or 1, for each input
+
+
+class Drive(NamedTuple):
+    """One switch. Without an ``input`` it stays as ``when`` says."""
+
+    input: int | None
+    when: int  # the input's value at which it is on
+    voltage: float  # on its gate while it is on
+
+
+@dataclass(frozen=True)
+class Gates:
+    """The inputs, and the netlist's own pattern of them."""
+
+    inputs: list[str]  # each is named after the first switch that it turns on
+    drives: dict[str, Drive]
+    sources: dict[str, tuple[int, float, float]]  # each one's input, and its level for 0 and 1
+    pattern: list[tuple[Setting, float]]  # with the share of the period that each lasts
+    period: float
+    nodes: set[str]  # that belong to the gate drive alone
+
+    def is_on(self, switch: str, setting: Setting) -> bool:
+        """Whether a switch is closed."""
+        index, when, _ = self.drives[switch]
+        return when == (1 if index is None else setting[index])
+
+
+class _Path(NamedTuple):
+    """A control voltage, as the gain on each source; and the nodes that it passes."""
+
+    gains: dict[str, float]
+    nodes: tuple[str, ...]
+
+
+def find_gates(netlist: Netlist) -> Gates:
+    """Switches that are on together, or in complement but for a dead time, share an input."""
+    switches = [part for part in netlist.parts if part.kind in "SM"]
+    power = {GROUND, *(node for part in netlist.parts if part.kind in "SML" for node in ends(part))}
+    paths = {part.name: _control(netlist, part, power) for part in switches}
+    used = {name for path in paths.values() for name in path.gains}
+    pulses = {part.name: part for part in netlist.parts if part.name in used and _period(part)}
+    if not pulses:
+        raise InputError(
+            f"{netlist.path}: no switch is driven. Give each switch (S) or MOSFET (M) a source "
+            "that repeats, such as Vg gate 0 PULSE(0 5 0 10n 10n 5u 10u)"
+        )
+    fastest = min(map(_period, pulses.values()))
+    pulses = {name: part for name, part in pulses.items() if _period(part) < _SLOW * fastest}
+    period = max(map(_period, pulses.values()))
+    gates = Gates([], {}, {}, [], period, {n for p in paths.values() for n in p.nodes} - power)
+    waves: list[
+        list[tuple[Part, Bools, bool]]
+    ] = []  # of each input: its switches, when they are on
+    for part in switches:
+        own = [pulses[name] for name in paths[part.name].gains if name in pulses]
+        if len(own) > 1:
+            raise part.card.error("two PULSE sources drive it; give it one")
+        on, voltage = _levels(netlist, part, paths[part.name], own[0] if own else None)
+        if not own:
+            gates.drives[part.name] = Drive(None, int(on[0]), voltage)
+            netlist.notes.append(
+                f"{part.name} has no gate drive, and stays {'on' if on[0] else 'off'}."
+            )
+            continue
+        if on[0] == on[1]:
+            raise part.card.error(
+                f"{own[0].name} never turns it {'off' if on[0] else 'on'}; check the levels of "
+                "that PULSE against the threshold in the switch's model"
+            )
+        wave = np.where(_is_pulsed(own[0], period), on[1], on[0])
+        index, when = _place(part, wave, waves)
+        if index == len(waves):
+            waves.append([])
+            gates.inputs.append(part.name)
+        waves[index].append((part, wave, when))
+        gates.drives[part.name] = Drive(index, int(when), voltage)
+        low, high = own[0].points[:2] if on[1] == when else own[0].points[1::-1]
+        gates.sources[own[0].name] = index, low, high
+    if len(waves) > MAX_INPUTS:
+        raise InputError(
+            f"{netlist.path}: {', '.join(gates.inputs)} are driven separately, and at most "
+            f"{MAX_INPUTS} may be; drive some together or in complement"
+        )
+    gates.pattern.extend(_segments(np.column_stack([group[0][1] for group in waves])))
+    return gates
+
+
+def ends(part: Part) -> tuple[str, ...]:
+    """The two nodes between which a part carries current."""
+    return part.nodes[::2] if part.kind == "M" else part.nodes[:2]
+
+
+def is_p_channel(part: Part) -> bool:
+    """Whether a MOSFET turns on with a negative gate."""
+    return bool(part.model and (part.model.kind == "pmos" or "pchan" in part.model.flags))
+
+
+def _period(part: Part) -> float:
+    return max(part.points[6], 0) if part.wave == "pulse" and len(part.points) > 6 else 0.0
+
+
+def _is_pulsed(source: Part, span: float) -> Bools:
+    """Whether it is at its second level, from the middle of one edge to that of the other."""
+    _, _, delay, rise, fall, width, period = source.points[:7]
+    time: Floats = (np.arange(_INSTANTS) + 0.5) / _INSTANTS * span
+    with np.errstate(all="ignore"):
+        return (time - delay - rise / 2) % period < width + (rise + fall) / 2
+
+
+def _control(netlist: Netlist, part: Part, power: set[str]) -> _Path:
+    """A high-side gate may be driven from the ground, so that is tried too."""
+    gate, reference = part.nodes[2:] if part.kind == "S" else part.nodes[1:]
+    steps = iter(range(5000))
+    found = [*_walk(netlist, (gate,), reference, power, steps)]
+    found += _walk(netlist, (gate,), GROUND, power, steps) if part.kind == "M" else ()
+    timed = {one.name for one in netlist.parts if one.wave}
+    if not found:
+        raise part.card.error(
+            "no source sets its control voltage. If a controller or a comparator drives it, "
+            "replace that by a PULSE source"
+        )
+    return min(found, key=lambda path: (not timed & path.gains.keys(), not path.gains))
+
+
+def _walk(
+    netlist: Netlist, nodes: tuple[str, ...], goal: str, power: set[str], steps: Iterator[int]
+) -> Iterator[_Path]:
+    """Ways from the last of ``nodes`` to ``goal``, through sources and gate resistors."""
+    if nodes[-1] == goal:
+        yield _Path({}, nodes)
+        return
+    if len(nodes) > _LONGEST_PATH or next(steps, None) is None:
+        return
+    for part in netlist.parts:
+        if part.kind not in "VER" or nodes[-1] not in ends(part):
+            continue
+        sign, other = (1, part.nodes[1]) if part.nodes[0] == nodes[-1] else (-1, part.nodes[0])
+        is_load = part.kind == "R" and nodes[-1] in power and other in power
+        if other in nodes or is_load:
+            continue
+        own = _Path({part.name: sign} if part.kind == "V" else {}, ())
+        if part.kind == "E":
+            sensed = _walk(netlist, (*nodes, part.nodes[2]), part.nodes[3], power, steps)
+            if not (inner := max(sensed, key=lambda path: len(path.gains), default=None)):
+                continue
+            gain = sign * netlist.parameters.values[part.value]
+            own = _Path({name: gain * each for name, each in inner.gains.items()}, inner.nodes)
+        for rest in _walk(netlist, (*nodes, other), goal, power, steps):
+            yield _Path(own.gains | rest.gains, own.nodes + rest.nodes)
+
+
+def _levels(netlist: Netlist, part: Part, path: _Path, pulse: Part | None) -> tuple[Bools, float]:
+    """Whether the switch is on at each level of its pulse, and its gate voltage when on."""
+    voltage = np.zeros(2)
+    for source in netlist.parts:
+        if source.name in path.gains:
+            level = (
+                source.points[:2] if source is pulse else netlist.parameters.values[source.value]
+            )
+            voltage += path.gains[source.name] * np.asarray(level)
+    if part.kind == "M":
+        sign, threshold = -1 if is_p_channel(part) else 1, netlist.setting(part, "vto", 0)
+        threshold = abs(threshold) if sign < 0 else threshold
+    else:
+        closing, opening = netlist.setting(part, "von", np.nan), netlist.setting(part, "voff", 0)
+        sign = -1 if closing < opening else 1
+        threshold = sign * (closing + opening) / 2
+        threshold = netlist.setting(part, "vt", 0) if np.isnan(closing) else threshold
+    return sign * voltage > threshold, float((sign * voltage).max())
+
+
+def _place(
+    part: Part, wave: Bools, waves: list[list[tuple[Part, Bools, bool]]]
+) -> tuple[int, bool]:
+    """The input that a switch belongs to, and the value of it that turns the switch on."""
+    for index, group in enumerate(waves):
+        for other, theirs, when in group:
+            if (wave != theirs).mean() <= _SKEW and (wave & theirs).any():
+                return index, when
+            gap = _DEAD_TIME if set(ends(part)) & set(ends(other)) else _SKEW
+            if (wave & theirs).mean() <= _SKEW and (~wave & ~theirs).mean() <= gap:
+                return index, not when
+    return len(waves), True
+
+
+def _segments(settings: Bools) -> list[tuple[Setting, float]]:
+    """The settings (instants, inputs) in their order, without those that edges alone make."""
+    starts = np.flatnonzero((settings != np.roll(settings, 1, axis=0)).any(axis=1))
+    starts = starts if len(starts) else np.zeros(1, int)
+    shares = np.diff(starts, append=starts[0] + len(settings)) / len(settings)
+    kept = shares >= min(0.01, np.sort(shares)[-2:][0])
+    return [
+        (tuple(map(int, settings[start])), float(share / shares[kept].sum()))
+        for start, share in zip(starts[kept], shares[kept], strict=True)
+    ]

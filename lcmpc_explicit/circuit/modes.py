@@ -1,0 +1,218 @@
+"""The control set of a network, which diodes conduct in each mode, and the operating point."""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.circuit.analysis import Analysis, Probe
+from lcmpc_explicit.circuit.gates import Setting
+from lcmpc_explicit.circuit.network import Network, linearise_diode
+from lcmpc_explicit.errors import InputError, NoSolutionError
+from lcmpc_explicit.text import format_numbers
+
+MAX_DIODES = 8  # that are free to conduct at once
+_MOST_TRIALS = 100  # of the ways to choose the conducting diodes
+_REACHED = 2e-3  # of the reference
+
+
+class Mode(NamedTuple):
+    """``rows`` act on ``[x, 1]``: the rates, the outputs, and what each diode keeps below 0."""
+
+    setting: Setting
+    closed: set[str]
+    rows: Floats
+
+
+class Operation(NamedTuple):
+    """The averaged circuit at its reference."""
+
+    states: list[str]
+    modes: list[Mode]
+    x: Floats
+    pattern: list[tuple[int, float]]  # a switching period: each mode, and the share that it lasts
+
+
+class _Balance(NamedTuple):
+    shares: Floats
+    x: Floats
+    y: Floats
+    miss: float
+
+
+def find_operation(network: Network, outputs: list[Probe], reference: Floats) -> Operation:
+    """The fewest conducting diodes that agree with the operating point that they lead to."""
+    finder = _Finder(network, outputs, reference)
+    options = finder.all_options()
+    pattern = [(setting, share) for setting, share in network.gates.pattern if setting in options]
+    own = np.array([sum(share for one, share in pattern if one == setting) for setting in options])
+    if len(options) < 2:
+        raise InputError(
+            f"{network.netlist.path}: in {'all but one' if options else 'every'} position, the "
+            f"switches of {', '.join(network.gates.inputs)} short a source or a capacitor, or open "
+            "an inductor. Check each switch's nodes and gate, that every inductor has a switch or "
+            "a diode to freewheel through, and that a transformer's coupling is 0.95 or more"
+        )
+    start = own / own.sum() if (own > 0).sum() > 1 else np.full(len(own), 1 / len(own))
+    modes, found = finder.best_choice(list(options.values()), start)
+    modes = finder.relinearise(modes, found)
+    found = finder.balance(modes, start)
+    if not found.miss <= _REACHED:
+        raise NoSolutionError(
+            f"{network.netlist.path}: no duty ratio holds the output at "
+            f"{format_numbers(reference)}; the nearest is {format_numbers(found.y.round(9))}. "
+            "Check the reference and its sign, the supply, the load and each diode's direction"
+        )
+    for mode in (unfit := [m for m in modes if not finder.agrees(m, found.x)]):
+        finder.leave_out(mode.setting, "its diodes would change over")
+    kept = [k for k, mode in enumerate(modes) if not any(mode is one for one in unfit)]
+    place = {modes[k].setting: (index, k) for index, k in enumerate(kept)}
+    timing = [
+        (place[one][0], share / own[place[one][1]] * found.shares[place[one][1]])
+        for one, share in pattern
+        if one in place
+    ]
+    timing += [(index, found.shares[k]) for index, k in place.values() if not own[k]]
+    return Operation(finder.states, [modes[k] for k in kept], found.x, timing)
+
+
+class _Finder:
+    def __init__(self, network: Network, outputs: list[Probe], reference: Floats) -> None:
+        self._network, self._reference = network, reference
+        self._values = network.netlist.parameters.values
+        self._analysis = Analysis(network, outputs, self._values.__getitem__, float)
+        self.states, self._diodes = self._analysis.states, network.diodes()
+        self._first_diode = len(self.states) + len(outputs)  # among a mode's rows
+        if not self.states:
+            raise InputError(
+                f"{network.netlist.path}: the sources fix every voltage and current, so there is "
+                "nothing to control; check the nodes of the inductors and capacitors"
+            )
+
+    def all_options(self) -> dict[Setting, list[Mode]]:
+        """For each admissible setting, its modes, with the fewest conducting diodes first."""
+        network, options = self._network, {}
+        for setting in itertools.product((0, 1), repeat=len(network.gates.inputs)):
+            on = [
+                p
+                for p in network.branches
+                if p.kind == "S" and network.gates.is_on(p.name, setting)
+            ]
+            bridged = [set(part.nodes) for part in on]
+            free = [part.name for part in self._diodes if set(part.nodes) not in bridged]
+            if len(free) > MAX_DIODES:
+                raise InputError(
+                    f"{network.netlist.path}: over {MAX_DIODES} diodes may conduct at once; remove "
+                    "those that only protect"
+                )
+            subsets = (c for k in range(len(free) + 1) for c in itertools.combinations(free, k))
+            closed = ({*(part.name for part in on), *subset} for subset in subsets)
+            found = (
+                self._mode(setting, one) for one in closed if self._analysis.is_admissible(one)
+            )
+            if modes := [mode for mode in found if mode]:
+                options[setting] = modes
+            else:
+                self.leave_out(setting, "it shorts a source or a capacitor, or opens an inductor")
+        return options
+
+    def leave_out(self, setting: Setting, reason: str) -> None:
+        pairs = zip(self._network.gates.inputs, setting, strict=True)
+        position = ", ".join(f"{name} = {value}" for name, value in pairs)
+        self._network.netlist.notes.append(f"{position} is not in the control set: {reason}.")
+
+    def best_choice(self, options: list[list[Mode]], start: Floats) -> tuple[list[Mode], _Balance]:
+        """A mode for each setting. Those that the netlist's own pattern lacks are chosen last."""
+        varied = [own if share else own[:1] for own, share in zip(options, start, strict=True)]
+        choices = sorted(
+            itertools.islice(itertools.product(*(own[:12] for own in varied)), 50_000),
+            key=lambda modes: sum(len(mode.closed) for mode in modes),
+        )
+        agreeing = []
+        for modes in map(list, choices[:_MOST_TRIALS]):
+            found = self.balance(modes, start)
+            if all(self.agrees(m, found.x) for m, share in zip(modes, start, strict=True) if share):
+                agreeing.append((found, modes))
+                if found.miss <= _REACHED:
+                    break
+        if not agreeing:
+            raise NoSolutionError(
+                f"{self._network.netlist.path}: at no operating point near the reference does each "
+                "diode conduct or block for a whole position of the switches. Check the "
+                "reference's sign and each diode's direction, and remove clamps; resonant "
+                "converters and discontinuous conduction are not modelled"
+            )
+        found, modes = min(agreeing, key=lambda pair: pair[0].miss)
+        fitting = (
+            [m for m in (chosen, *own) if self.agrees(m, found.x)]
+            for chosen, own in zip(modes, options, strict=True)
+        )
+        return [[*own, chosen][0] for own, chosen in zip(fitting, modes, strict=True)], found
+
+    def relinearise(self, modes: list[Mode], found: _Balance) -> list[Mode]:
+        """Take each diode's tangent at its mean current; one that only blocks, at the greatest."""
+        point, netlist = np.append(found.x, 1), self._network.netlist
+        currents = [abs(x) for x, name in zip(found.x, self.states, strict=True) if name[0] == "i"]
+        for k, diode in enumerate(self._diodes, self._first_diode):
+            shares = found.shares * [diode.name in mode.closed for mode in modes]
+            mean = (
+                -np.array([mode.rows[k] @ point for mode in modes]) @ shares / (shares.sum() or 1)
+            )
+            current = max(mean if mean > 1e-9 else max(currents, default=1), 1e-6)
+            linearise_diode(netlist, diode, float(current))
+            what = f"a drop and a resistance, which fit it at {current:.3g} A"
+            what = what if any(diode.name in mode.closed for mode in modes) else "always blocking"
+            netlist.notes.append(f"{diode.name} is taken as {what}.")
+        return [self._mode(mode.setting, mode.closed) or mode for mode in modes]
+
+    def agrees(self, mode: Mode, x: Floats) -> bool:
+        """Whether each diode does at ``x`` what the mode takes it to do."""
+        return bool((mode.rows[self._first_diode :] @ np.append(x, 1) <= 1e-9).all())
+
+    def balance(self, modes: list[Mode], start: Floats) -> _Balance:
+        """The shares nearest to ``start`` that give the reference; with its modes alone, if so."""
+        from scipy.optimize import least_squares
+
+        n, rows = len(self.states), np.array([mode.rows[: self._first_diode] for mode in modes])
+        rows[:, :n] /= np.abs(rows[:, :n, :n]).max(axis=(0, 2), initial=1e-300)[:, None]
+        size = np.abs(self._reference).max() or 1.0
+
+        def at(shares: Floats) -> _Balance:
+            mean = np.tensordot(shares := shares / shares.sum(), rows, 1)
+            x = np.linalg.lstsq(mean[:n, :n], -mean[:n, n], rcond=1e-10)[0]
+            y, drift = mean[n:] @ [*x, 1], np.abs(mean[:n] @ [*x, 1]).max()
+            miss = np.abs(y - self._reference).max() / size + (drift > 1e-6 * np.abs(x).max())
+            return _Balance(shares, x, y, float(miss))
+
+        def residuals(own: Floats, free: Floats) -> Floats:
+            error = (at(own @ free).y - self._reference) / size
+            return np.concatenate([300 * np.arcsinh(error), own @ free - start, [own.sum() - 1]])
+
+        found = []
+        for free in (np.eye(len(start))[start > 0], np.eye(len(start))):
+            first = np.clip(free @ start, 1e-3, 1 - 1e-3)
+            own = least_squares(residuals, first, bounds=(1e-9, 1), args=(free,), max_nfev=60).x
+            found.append(at(own @ free))
+            if found[-1].miss <= _REACHED or start.all():
+                break
+        return min(found, key=lambda one: one.miss)
+
+    def _mode(self, setting: Setting, closed: set[str]) -> Mode | None:
+        if (equations := self._analysis.solve(closed)) is None:
+            return None
+        sums = [*equations.rates, *equations.outputs, *equations.diodes]
+        rows = np.zeros((len(sums), len(self.states) + 1))
+        for row, terms in zip(rows, sums, strict=True):
+            row[:-1] = [terms.get(name, 0) for name in self.states]
+            row[-1] = sum(
+                c * self._values[name] for name, c in terms.items() if name not in self.states
+            )
+        for row, diode in zip(rows[self._first_diode :], self._diodes, strict=True):
+            if diode.name in closed:
+                row *= -1
+            else:
+                row[-1] -= self._values[diode.others[1]]
+        return Mode(setting, closed, rows) if np.abs(rows).max() < 1e60 else None

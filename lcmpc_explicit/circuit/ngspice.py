@@ -1,0 +1,163 @@
+"""ngspice's shared library as a plant: it stops at every sample, and asks for the gates."""
+
+from __future__ import annotations
+
+import ctypes as c
+import ctypes.util
+import functools
+import os
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.errors import InputError
+
+_POINTS = 16  # in a sample, at least
+_LOCK = threading.Lock()  # the library holds one circuit
+
+# From the vectors' values at a sample: the external sources' next values, or None to stop.
+Control = Callable[[Floats], Mapping[str, float] | None]
+
+
+class _Value(c.Structure):
+    _fields_ = (("name", c.c_char_p), ("real", c.c_double))
+
+
+class _Point(c.Structure):
+    _fields_ = (("count", c.c_int), ("index", c.c_int), ("values", c.POINTER(c.POINTER(_Value))))
+
+
+class _Transient:
+    """One run. An exception cannot pass through the library, so it is kept for afterwards."""
+
+    def __init__(
+        self,
+        vectors: Sequence[str],
+        sample_time: float,
+        sources: Mapping[str, float],
+        control: Control,
+    ) -> None:
+        self._names, self._sample_time, self._control = ["time", *vectors], sample_time, control
+        self._places: list[int] = []
+        self.sources: Mapping[str, float] | None = sources
+        self.rows, self.log, self.samples = list[list[float]](), list[str](), 0
+        self.error: BaseException | None = None
+
+    def on_point(self, point: Any) -> None:
+        try:
+            values = point.values
+            if not self._places:
+                names = [values[k][0].name.decode().lower() for k in range(point.count)]
+                if lacking := set(self._names) - set(names):
+                    raise InputError(f"ngspice has no vector {min(lacking)}; check the probes")
+                self._places = list(map(names.index, self._names))
+            if self.sources is not None:
+                self.rows.append(row := [values[k][0].real for k in self._places])
+                if row[0] >= (self.samples - 1e-6) * self._sample_time:
+                    self.samples += 1
+                    self.sources = self._control(np.array(row[1:]))
+        except BaseException as error:
+            self.error, self.sources = self.error or error, None
+
+
+class _Library:
+    """It can be initialised only once, so its callbacks serve whichever run is current."""
+
+    run: _Transient | None = None
+
+    def __init__(self, name: str) -> None:
+        self.calls, tail = c.CDLL(name), (c.c_int, c.c_void_p)
+        text = c.CFUNCTYPE(c.c_int, c.c_char_p, *tail)(self._on_text)
+        point = c.CFUNCTYPE(c.c_int, c.POINTER(_Point), c.c_int, *tail)(self._on_point)
+        source = c.CFUNCTYPE(c.c_int, c.POINTER(c.c_double), c.c_double, c.c_char_p, *tail)(
+            self._on_source
+        )
+        self._callbacks = text, point, source, (ignore := c.CFUNCTYPE(c.c_int)(lambda: 0))
+        self.calls.ngSpice_Init(text, None, ignore, point, ignore, None, None)
+        self.calls.ngSpice_Init_Sync(source, None, None, None, None)
+
+    def _on_text(self, line: bytes, *_: Any) -> int:
+        if self.run and line.startswith(b"stderr"):
+            self.run.log.append(line[6:].decode(errors="replace").strip())
+        return 0
+
+    def _on_point(self, point: Any, *_: Any) -> int:
+        if self.run:
+            self.run.on_point(point[0])
+        return 0
+
+    def _on_source(self, value: Any, _time: float, name: bytes, *_: Any) -> int:
+        sources = self.run.sources if self.run else None
+        value[0] = (
+            np.nan if sources is None else sources.get(name.decode().lower(), 0.0)
+        )  # NaN ends the run
+        return 0
+
+
+@functools.cache
+def _load(given: str | None) -> _Library:
+    usual = [
+        ctypes.util.find_library("ngspice"),
+        "ngspice.dll",
+        "/opt/homebrew/lib/libngspice.dylib",
+    ]
+    for name in filter(None, [given] if given else usual):
+        try:
+            return _Library(name)
+        except (OSError, AttributeError):
+            continue
+    raise InputError(
+        f"ngspice's shared library {f'is not at {given}' if given else 'was not found'}. "
+        "Install it (Debian and Ubuntu: apt install libngspice0; macOS: brew install libngspice; "
+        "Windows: ngspice.dll from ngspice's download page, or from KiCad's bin folder), and if "
+        "need be set NGSPICE_LIBRARY_PATH to that file"
+    )
+
+
+def require_ngspice() -> None:
+    """Raise an error that says how to get the library, if it is missing."""
+    _load(os.environ.get("NGSPICE_LIBRARY_PATH"))
+
+
+def run_transient(
+    lines: Sequence[str],
+    vectors: Sequence[str],
+    sample_time: float,
+    steps: int,
+    sources: Mapping[str, float],
+    control: Control,
+) -> Floats:
+    """Run a deck from its ``ic=`` values, for ``steps`` samples or until ``control`` stops it.
+
+    Returns a row for each of ngspice's own steps: the time, and then the ``vectors``.
+    """
+    library, run = (
+        _load(os.environ.get("NGSPICE_LIBRARY_PATH")),
+        _Transient(vectors, sample_time, sources, control),
+    )
+    edge, step = sample_time / 1000, sample_time / _POINTS
+    # The clock's edges make the simulator stop exactly at each sampling instant.
+    clock = f"Vlcmpc lcmpc_clock 0 pulse(0 1 0 {edge} {edge} {sample_time / 2} {sample_time})"
+    deck = [line.encode() for line in (*lines, clock, ".end")]
+    with _LOCK:
+        library.run = run
+        try:
+            library.calls.ngSpice_Circ((c.c_char_p * (len(deck) + 1))(*deck, None))
+            library.calls.ngSpice_Command(
+                f"tran {step} {steps * sample_time} 0 {step} uic".encode()
+            )
+        finally:
+            library.run = None
+            for command in (b"remcirc", b"destroy all"):
+                library.calls.ngSpice_Command(command)
+    if run.error:
+        raise run.error
+    if run.sources is not None and run.samples <= steps:
+        raise InputError(
+            f"ngspice stopped after {run.samples} samples: {' '.join(run.log[-4:])} "
+            "Give each switch some resistance, and a winding with leakage a snubber"
+        )
+    return np.array(run.rows)

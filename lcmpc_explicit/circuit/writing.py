@@ -1,0 +1,165 @@
+"""The text of an imported problem file."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+import textwrap
+import zlib
+from typing import Any, NamedTuple
+
+from lcmpc_explicit.circuit.formulas import Formulas
+from lcmpc_explicit.circuit.modes import Operation
+from lcmpc_explicit.circuit.network import Network
+from lcmpc_explicit.problem.limits import MAX_NAME_LENGTH
+
+_STAMP = "# Written by `lcmpc import`, which replaces this file only while it is unedited: {:08x}\n"
+_PREFIXES = dict(zip(range(-12, 12, 3), ("p", "n", "u", "m", "", "k", "M", "G"), strict=True))
+
+
+class Draft(NamedTuple):
+    """All that a problem file says, but for its proposals."""
+
+    network: Network
+    operation: Operation
+    formulas: Formulas
+    inputs: list[str]
+    sample_time: float
+    outputs: list[tuple[str, float]]  # as the user named each, and its reference
+
+    def text(
+        self, modes: list[int], lower: list[float], upper: list[float], mpc: dict[str, Any]
+    ) -> str:
+        """The file, with these proposals."""
+        netlist, states, weights = self.network.netlist, self.operation.states, self.weights()
+        units = ["A" if name[0] == "i" else "V" for name in states]
+        formulas = [
+            *self.formulas.derivatives.values(),
+            *self.formulas.outputs,
+            *self.formulas.conduction.values(),
+            *weights,
+        ]
+        wanted = [
+            self._quantity(value, "V" if name[0] in "vV" else "A") for name, value in self.outputs
+        ]
+        lines = [
+            *_comment(f"From {netlist.path.name}: {netlist.title}".rstrip(": ")),
+            "#",
+            "# Idealised or ignored:",
+            *(line for note in dict.fromkeys(netlist.notes) for line in _comment(note, "- ")),
+            "",
+            _entry("name", netlist.path.stem[:MAX_NAME_LENGTH].strip() or "circuit"),
+            "",
+            "[parameters]",
+            *(
+                _entry(name, self._parameter(name))
+                for name in netlist.parameters.needed_by(formulas)
+            ),
+            "",
+            *_comment(
+                "For a regulator that holds the output while the supply and the load vary, add "
+                "[ranges] and [tolerances] on any of these names."
+            ),
+            "",
+            "[plant]",
+            *(line for name in states for line in _comment(f"{name} is {self._meaning(name)}.")),
+            _entry("states", states),
+            *(line for k in range(len(self.inputs)) for line in _comment(self._driven(k))),
+            _entry("inputs", self.inputs),
+            _entry("control_set", [list(mode.setting) for mode in self.operation.modes]),
+            *_comment(", ".join(name for name, _ in self.outputs)),
+            _entry("outputs", self.formulas.outputs),
+            _entry("sample_time", self._quantity(self.sample_time, "s")),
+            "",
+            "[plant.derivatives]",
+            *(_entry(name, text) for name, text in self.formulas.derivatives.items()),
+        ]
+        if self.formulas.conduction:
+            lines += ["", "[conduction]", "# The equations are true only while these hold."]
+            lines += [
+                _entry(json.dumps(name), text) for name, text in self.formulas.conduction.items()
+            ]
+        lines += [
+            "",
+            "[constraints]",
+            "# Proposed, from the operating point. Put your parts' real limits here.",
+            _entry("lower", list(map(self._quantity, lower, units))),
+            _entry("upper", list(map(self._quantity, upper, units))),
+            "",
+            "[cycle]",
+            _entry("reference", wanted),
+            "# Proposed, near the netlist's own frequency. Delete modes to have them searched for.",
+            _entry("period", len(modes)),
+            _entry("modes", modes),
+            "",
+            "[mpc]",
+            "# Proposed. Q weighs each state by its stored energy.",
+            *(_entry(key, value) for key, value in ({"Q": weights} | mpc).items()),
+        ]
+        body = "\n".join(lines) + "\n"
+        return _STAMP.format(zlib.crc32(body.encode())) + body
+
+    def weights(self) -> list[str]:
+        """Each state's inductance or capacitance, over that of the capacitor with most energy."""
+        network, values = self.network, self.network.netlist.parameters.values
+        sizes = {
+            network.stores[part.name]: part.value
+            for part in network.branches
+            if part.name in network.stores
+        }
+        sizes |= {network.stores[core.name]: core.windings[0].value for core in network.cores}
+        point = dict(zip(self.operation.states, self.operation.x, strict=True))
+        main = max(point, key=lambda name: (name[0] == "v", values[sizes[name]] * point[name] ** 2))
+        return ["1" if name == main else f"{sizes[name]}/{sizes[main]}" for name in point]
+
+    def _meaning(self, state: str) -> str:
+        (_, part), *rest = self.network.probes[state]
+        first, second = part.card.text.split()[1:3]
+        if part.kind == "C":
+            return f"the voltage of {part.name} from {first} to {second}, without any ESR"
+        if rest:
+            return f"the magnetising current, as {part.name} would carry it"
+        return f"the current in {part.name}, from {first} to {second}"
+
+    def _driven(self, index: int) -> str:
+        drives = self.network.gates.drives.items()
+        on, off = (
+            ", ".join(name for name, one in drives if one[:2] == (index, when)) for when in (1, 0)
+        )
+        return f"{self.inputs[index]} = 1 turns {on} on" + f", and {off} off" * bool(off) + "."
+
+    def _parameter(self, name: str) -> str | float:
+        parameters = self.network.netlist.parameters
+        if not re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", parameters.texts[name]):
+            return parameters.texts[name]
+        return self._quantity(parameters.values[name], parameters.units[name])
+
+    def _quantity(self, value: float, unit: str) -> str | float:
+        """Such as "47 uH"; a plain number if a parameter has taken that suffix as its name."""
+        power = 3 * math.floor(math.log10(abs(value) or 1) / 3 + 1e-12)
+        if (
+            not unit
+            or power not in _PREFIXES
+            or (suffix := _PREFIXES[power] + unit)
+            in {"MF", "MH", *self.network.netlist.parameters.texts, *self.inputs}
+        ):
+            return value
+        return f"{value / 10.0**power:.12g} {suffix}"
+
+
+def is_unedited(text: str) -> bool:
+    """Whether this is a file as `Draft.text` wrote it."""
+    body = text.partition("\n")[2]
+    return text == _STAMP.format(zlib.crc32(body.encode())) + body
+
+
+def _entry(key: str, value: Any) -> str:
+    return f"{key} = {json.dumps(value, ensure_ascii=False)}"
+
+
+def _comment(text: str, bullet: str = "") -> list[str]:
+    printable = "".join(letter if letter.isprintable() else " " for letter in text[:2000])
+    return textwrap.wrap(
+        printable, 98, initial_indent=f"# {bullet}", subsequent_indent="# " + " " * len(bullet)
+    )

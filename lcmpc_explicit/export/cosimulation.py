@@ -1,0 +1,286 @@
+"""Exported C in closed loop around a netlist in ngspice."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.circuit.analysis import Analysis
+from lcmpc_explicit.circuit.deck import Deck, Stretch
+from lcmpc_explicit.circuit.netlist import read_netlist
+from lcmpc_explicit.circuit.network import idealise
+from lcmpc_explicit.circuit.ngspice import require_ngspice, run_transient
+from lcmpc_explicit.control.batch import Status
+from lcmpc_explicit.errors import InputError, NoSolutionError
+from lcmpc_explicit.exact.model import quadratic
+from lcmpc_explicit.export.compiled import CompiledController
+from lcmpc_explicit.export.compiled_regulator import CompiledRegulator
+from lcmpc_explicit.export.exporter import checked_controller, checked_regulator, export_table
+from lcmpc_explicit.export.routes import Parts
+from lcmpc_explicit.problem import Problem, varies
+from lcmpc_explicit.problem.checks import suggestion
+from lcmpc_explicit.problem.family import family_of
+from lcmpc_explicit.table import Table
+from lcmpc_explicit.verify.circuit import CircuitRun, Waveforms
+from lcmpc_explicit.verify.run import Run, simulate
+from lcmpc_explicit.verify.scenario import Bench, Scenario
+
+MOST_STEPS = 200_000
+_CLEAR = 0.01  # of each range: what a start of our choice keeps from the limits, on the model
+
+
+def simulate_netlist(
+    table: Table,
+    netlist: str | os.PathLike[str],
+    x: ArrayLike | None = None,
+    *,
+    controller: str | None = None,
+    steps: int | None = None,
+    scenario: Scenario | None = None,
+    probes: Sequence[str] | None = None,
+    seed: int = 0,
+) -> CircuitRun:
+    """Export a controller as C, and run that against a netlist in ngspice.
+
+    The controller takes over the netlist's gate sources, with the problem's delay and errors.
+
+    Parameters
+    ----------
+    table : Table
+    netlist : path
+    x : (n,) array_like, optional
+        The start. By default rest, or else the first proven state on the way to the cycle.
+    controller : str, optional
+        By default that of `export_table`.
+    steps : int, optional
+        By default enough to settle.
+    scenario : Scenario, optional
+        Its parameters are the netlist's components and ``.param`` names.
+    probes : sequence of str, optional
+        The netlist's state for each of the table's, such as ``["vC1", "iL1"]``. By default they are
+        matched by name, or else currents and voltages each in their order.
+    seed : int
+        Of the measurement errors.
+    """
+    require_ngspice()
+    problem, scenario = table.problem, scenario or Scenario()
+    circuit = _Circuit(problem, Path(netlist), probes)
+    stretches = circuit.stretches(scenario)
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        firmware = _Firmware(table, controller, Path(folder))
+
+    def known(values: Mapping[str, float]) -> dict[str, float]:
+        return {name: value for name, value in values.items() if name in problem.parameters}
+
+    changes = [(time, known(values)) for time, values in scenario.changes if problem.parameters]
+    scenario = replace(scenario, parameters=known(scenario.parameters), changes=changes)
+    if steps is not None and not 0 < steps <= MOST_STEPS:
+        raise InputError(f"steps: {steps} is out of range; ngspice runs 1 to {MOST_STEPS:,}")
+    x = _choose_start(table, firmware.kind) if x is None else x
+    model = simulate(table, x, controller=firmware.kind, steps=steps, scenario=scenario, seed=seed)
+    bench, steps = (
+        Bench(problem, scenario, seed),
+        steps or min(max(len(model.modes), 400), MOST_STEPS),
+    )
+    waveforms = _close_loop(circuit, firmware, bench, stretches, model, steps)
+    return CircuitRun(str(netlist), circuit.matches, bench, model, waveforms, steps)
+
+
+def _choose_start(table: Table, kind: str) -> Floats:
+    problem, point = table.problem, table.design.cycle.states[0]
+    clear = _CLEAR * (problem.upper - problem.lower)
+    for share in (0, 0.25, 0.5, 0.75, 0.9):
+        try:
+            run = simulate(table, share * point + 0.0, controller=kind, steps=400)
+        except NoSolutionError:
+            continue
+        inside = (run.states > problem.lower + clear) & (run.states < problem.upper - clear)
+        if inside.all() and np.isin(run.status, (Status.CERTIFIED, Status.SAFE)).all():
+            return run.states[0]
+    return point
+
+
+class _Circuit:
+    """A netlist, and which of its states and inputs are the problem's."""
+
+    def __init__(self, problem: Problem, path: Path, probes: Sequence[str] | None) -> None:
+        self._problem, plant = problem, problem.plant
+        self._network = network = idealise(read_netlist(path), plant.sample_time, set())
+        self._parameters, self._deck = network.netlist.parameters, Deck(network)
+        self._analysis = Analysis(network, [], self._parameters.values.__getitem__, float)
+        self._states = self._match_states(probes)
+        inputs = network.gates.inputs
+        if len(inputs) != len(plant.inputs) or not np.isin(plant.u, (0, 1)).all():
+            raise InputError(
+                f"{path}: its inputs are {', '.join(inputs)}, each 0 or 1, and the table's are "
+                f"{', '.join(plant.inputs)}; build the table from `lcmpc import` of this netlist"
+            )
+        self._inputs = list(plant.inputs) if set(plant.inputs) == set(inputs) else inputs
+        pairs = zip((*plant.states, *plant.inputs), (*self._states, *self._inputs), strict=True)
+        self.matches = dict(pairs)
+        weights = [self._deck.vectors(name) for name in self._states]
+        self.vectors = list(dict.fromkeys(name for own in weights for name in own))
+        self.weights = np.array([[own.get(name, 0.0) for own in weights] for name in self.vectors])
+
+    def _match_states(self, probes: Sequence[str] | None) -> list[str]:
+        wanted, own = self._problem.plant.states, list(self._network.probes)
+        spelling = {name.lower(): name for name in own}
+        found = [spelling.get(name.strip().lower()) for name in probes or wanted]
+        if not (probes or all(found)):
+            queues = {
+                kind: (name for name in self._analysis.states if name[0] == kind) for kind in "iv"
+            }
+            found = [next(queues.get(name[0].lower(), iter(())), None) for name in wanted]
+            found += [None] * (len(wanted) != len(self._analysis.states))
+        if not all(found) or len(found) != len(wanted):
+            raise InputError(
+                f"probes: the table's states are {', '.join(wanted)}, and the netlist's are "
+                f"{', '.join(own)}; give --probes with one of the second for each of the first"
+            )
+        return [name for name in found if name]
+
+    def stretches(self, scenario: Scenario) -> list[Stretch]:
+        """The parameters' values over time. Each one that is set must change the circuit."""
+        parameters, problem, found, overrides = (
+            self._parameters,
+            self._problem,
+            [],
+            dict[str, float](),
+        )
+        plain = self._deck.lines([(0.0, parameters.values_with({}))], {})
+        for time, values in [
+            (0.0, scenario.parameters),
+            *sorted(scenario.changes, key=lambda c: c[0]),
+        ]:
+            for name in values:
+                other = parameters.values_with({name: 2 * abs(parameters.values.get(name, 0)) + 1})
+                is_set_point = varies(problem) and name in family_of(problem).set_points
+                if not is_set_point and self._deck.lines([(0.0, other)], {}) == plain:
+                    names = [p.value for p in self._network.netlist.parts if p.value]
+                    raise InputError(
+                        f"no value in {self._network.netlist.path} rests on {name}; edit its "
+                        f"model there, or {suggestion(name, parameters.needed_by(names))}"
+                    )
+            overrides |= values
+            sample_time = problem.plant.sample_time
+            found.append(
+                (round(time / sample_time) * sample_time, parameters.values_with(overrides))
+            )
+        return list(dict(found).items())
+
+    def lines(self, stretches: list[Stretch], x: Floats) -> list[str]:
+        """The deck that starts from the state ``x``."""
+        start = dict(zip(self._states, x.tolist(), strict=True))
+        known = stretches[0][1] | start
+        for (_, name), row in self._analysis.dependent.items():
+            start.setdefault(
+                name, sum(entry.value * known.get(one, 0) for (_, one), entry in row.items())
+            )
+        return self._deck.lines(stretches, start)
+
+    def gates(self, mode: int) -> dict[str, float]:
+        """The level of each gate source."""
+        setting, gates = (
+            dict(zip(self._inputs, self._problem.plant.u[mode], strict=True)),
+            self._network.gates,
+        )
+        return {
+            self._deck.name(name): levels[int(setting[gates.inputs[index]])]
+            for name, (index, *levels) in gates.sources.items()
+        }
+
+
+class _Firmware:
+    """The exported C of any kind, called through its floating-point entries."""
+
+    def __init__(self, table: Table, kind: str | None, folder: Path) -> None:
+        self.kind, self._design = (
+            export_table(table, folder, controller=kind).controller,
+            table.design,
+        )
+        self._code: CompiledRegulator | Parts
+        if self.kind == "regulator":
+            self._code = CompiledRegulator(checked_regulator(table, None), folder, "lcmpc")
+        else:
+            original = checked_controller(table, self.kind, None)
+            self._code = Parts(CompiledController(original, folder, "lcmpc"), original, None)
+
+    def start(self, seen: Floats, conditions: Floats, phase: int) -> None:
+        """Take the phase and the mode in force of the best first answer; ``phase`` in a tie."""
+        problem, design = self._design.problem, self._design
+        phases = [phase] if len(problem.plant.b) > 1 else range(problem.period)
+        self._phase, self.applied = np.array(
+            np.meshgrid(phases, range(len(problem.plant.A)))
+        ).reshape(2, -1)
+        trial, applied, each = self._phase, self.applied, np.tile(seen, (len(self._phase), 1))
+        self._begin(each)
+        status = self.step(each, conditions.repeat(len(each), axis=0))[1] % Status.SAFE
+        value = quadratic(design.P[trial], each - design.cycle.states[trial])
+        best = np.lexsort((value, trial != phase, status))[:1]
+        self._phase, self.applied = trial[best], applied[best]
+        self._begin(each[:1])
+
+    def _begin(self, seen: Floats) -> None:
+        if isinstance(self._code, Parts):
+            self._code.begin(seen, self._phase)
+        else:
+            self._memory = self._code.blank_memory(len(seen))
+
+    def step(self, seen: Floats, conditions: Floats) -> tuple[np.ndarray, np.ndarray]:
+        """The modes to apply now, -1 where there is none, and the statuses."""
+        problem, before = self._design.problem, self.applied
+        if isinstance(self._code, Parts):
+            mode, status = self._code.step(seen, self._phase, before)
+        else:
+            self._code.give_set_points(self._memory, conditions)
+            mode, status = self._code.step(seen, before, self._memory)
+        served = status % Status.SAFE <= Status.UNCERTIFIED
+        self._phase, self.applied = (
+            (self._phase + 1) % problem.period,
+            np.where(served, mode, before),
+        )
+        return np.where(served, before if problem.hardware.delay else mode, -1), status
+
+
+def _close_loop(
+    circuit: _Circuit,
+    firmware: _Firmware,
+    bench: Bench,
+    stretches: list[Stretch],
+    model: Run,
+    steps: int,
+) -> Waveforms:
+    errors, samples, answers = (
+        bench.errors(steps + 1)[:, 0],
+        list[Floats](),
+        list[tuple[int, int]](),
+    )
+    start = model.states[0]
+    firmware.start(
+        bench.measure(start, errors[0]), bench.conditions(0), int(model.phases[:1].sum())
+    )
+
+    def control(values: Floats) -> dict[str, float] | None:
+        # ngspice's first point is a moment after the start, with the gates not yet set.
+        samples.append(values @ circuit.weights if samples else start)
+        if (k := len(answers)) == steps:
+            return {}
+        mode, status = firmware.step(
+            bench.measure(samples[-1], errors[k])[None], bench.conditions(k)
+        )
+        answers.append((int(mode[0]), int(status[0])))
+        return circuit.gates(mode[0]) if mode[0] >= 0 else None
+
+    sample_time, first = bench.problem.plant.sample_time, circuit.gates(int(model.modes[:1].sum()))
+    rows = run_transient(
+        circuit.lines(stretches, start), circuit.vectors, sample_time, steps, first, control
+    )
+    modes, status = np.array(answers).T
+    return Waveforms(rows[:, 0], rows[:, 1:] @ circuit.weights, np.array(samples), modes, status)

@@ -1,0 +1,192 @@
+"""From a SPICE netlist to a problem file."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lcmpc_explicit.circuit.analysis import Probe
+from lcmpc_explicit.circuit.formulas import write_formulas
+from lcmpc_explicit.circuit.modes import find_operation
+from lcmpc_explicit.circuit.netlist import GROUND, Netlist, node_name, read_netlist
+from lcmpc_explicit.circuit.network import Network, idealise
+from lcmpc_explicit.circuit.writing import Draft, is_unedited
+from lcmpc_explicit.design import compute_design
+from lcmpc_explicit.design.proposal import propose
+from lcmpc_explicit.errors import InputError, NoSolutionError
+from lcmpc_explicit.problem import Problem
+from lcmpc_explicit.problem.checks import positive, shaped, shown, suggestion
+from lcmpc_explicit.text import format_warnings
+
+
+@dataclass(frozen=True)
+class Import:
+    """What `import_netlist` wrote. ``notes`` list all that was idealised or ignored."""
+
+    path: str
+    states: list[str]
+    inputs: list[str]
+    derivatives: dict[str, str]
+    conduction: dict[str, str]
+    notes: list[str]
+    warnings: list[str]
+
+    def summary(self) -> dict[str, Any]:
+        """The JSON object of ``lcmpc import --json``."""
+        return asdict(self)
+
+    def __str__(self) -> str:
+        lines = [
+            f"wrote {self.path}",
+            *(f"  d {name}/dt = {text}" for name, text in self.derivatives.items()),
+            *(f"  {name}: {text}" for name, text in self.conduction.items()),
+            "idealised or ignored",
+            *(f"  {note}" for note in self.notes),
+            "The limits, the cycle and the weights are proposals; put in your parts' real limits.",
+        ]
+        return "\n".join([*lines, *format_warnings(self.warnings)])
+
+
+def import_netlist(
+    netlist: str | os.PathLike[str],
+    path: str | os.PathLike[str],
+    *,
+    sample_time: float,
+    outputs: str | Sequence[str],
+    reference: ArrayLike,
+) -> Import:
+    """Derive a converter's equations from its netlist, and write them as a problem file.
+
+    Parameters
+    ----------
+    netlist : path
+        As LTspice, ngspice or KiCad saves it, with a PULSE source on each gate.
+    path : path
+        Of the problem file. Only an earlier import that has not been edited is replaced.
+    sample_time : float
+        In seconds.
+    outputs : str, or sequence of str
+        Such as ``"v(out)"``, ``"v(a,b)"`` or ``"i(L1)"``.
+    reference : float, or one for each output
+
+    Raises
+    ------
+    InputError
+        Names the line of the netlist and the remedy.
+    NoSolutionError
+        If the circuit cannot give the reference, or the file's design fails, as it does for a load
+        that is too light. In the second case the file has been written.
+    """
+    names, target = [outputs] if isinstance(outputs, str) else list(outputs), Path(path)
+    wanted = shaped(reference, "reference", "one for each output", (len(names),))
+    if target.exists() and not (
+        target.is_file() and is_unedited(target.read_text("utf-8", "replace"))
+    ):
+        raise InputError(
+            f"{target} exists and is not an unedited import; move it, or give another name"
+        )
+    draft = _draft(read_netlist(Path(netlist)), positive(sample_time, "sample_time"), names, wanted)
+    text, warnings, refusal = _complete(draft)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    target.write_text(text, "utf-8")
+    if refusal:
+        raise NoSolutionError(f"{target} was written, but has no design. {refusal}")
+    notes, formulas = list(dict.fromkeys(draft.network.netlist.notes)), draft.formulas
+    return Import(
+        str(target),
+        draft.operation.states,
+        draft.inputs,
+        formulas.derivatives,
+        formulas.conduction,
+        notes,
+        warnings,
+    )
+
+
+def _draft(netlist: Netlist, sample_time: float, names: list[str], reference: np.ndarray) -> Draft:
+    probes = [_read_probe(netlist, name) for name in names]
+    observed = {node for probe in probes for node in probe.nodes}
+    sensed = {probe.branch for probe in probes}
+    observed |= {node for part in netlist.parts if part.name in sensed for node in part.nodes}
+    network = idealise(netlist, sample_time, observed)
+    for name, probe in zip(names, probes, strict=True):
+        _require_kept(network, name, probe)
+    operation = find_operation(network, probes, reference)
+    inputs = [netlist.parameters.reserve(name) for name in network.gates.inputs]
+    formulas = write_formulas(network, probes, operation.modes, inputs)
+    return Draft(
+        network,
+        operation,
+        formulas,
+        inputs,
+        sample_time,
+        list(zip(names, reference.tolist(), strict=True)),
+    )
+
+
+def _read_probe(netlist: Netlist, text: str) -> Probe:
+    match = re.fullmatch(r"\s*([vi])\s*\((.+)\)\s*", str(text), re.IGNORECASE)
+    words = [word.strip() for word in match[2].split(",")] if match else []
+    if not match or len(words) > 1 + (match[1] in "vV"):
+        raise InputError(f"output: {shown(text)} is not of the form v(out), v(a,b) or i(L1)")
+    if match[1] in "iI":
+        parts = {part.name.lower(): part.name for part in netlist.parts}
+        if words[0].lower() not in parts:
+            raise InputError(
+                f"output: there is no part {words[0]}; {suggestion(words[0], parts.values())}"
+            )
+        return Probe(branch=parts[words[0].lower()])
+    known, nodes = sorted({node for part in netlist.parts for node in part.nodes}), []
+    for word in map(node_name, words):
+        options = [
+            node for node in (word, f"/{word}", word.replace(".", "_")) if node in known
+        ]  # KiCad's
+        if not options:
+            raise InputError(f"output: there is no node {word}; {suggestion(word, known)}")
+        nodes.append(options[0])
+    return Probe((*nodes, GROUND)[:2])
+
+
+def _require_kept(network: Network, name: str, probe: Probe) -> None:
+    nodes = {node for part in network.branches for node in part.nodes}
+    if not (
+        set(probe.nodes) <= nodes and probe.branch in ("", *(p.name for p in network.branches))
+    ):
+        raise InputError(
+            f"output: {name} is not in the power stage, or that has no ground (0); choose a node "
+            "or a part that carries the load"
+        )
+
+
+def _complete(draft: Draft) -> tuple[str, list[str], str]:
+    """The text with its proposals, the warnings of its design, and why there is none."""
+
+    def load(text: str) -> Problem:
+        try:
+            return Problem._from_text(text, "circuit", {}, {})
+        except InputError as error:
+            raise InputError(
+                f"{draft.network.netlist.path}: its equations make no problem file: {error}"
+            ) from None
+
+    operation, count = draft.operation, len(draft.inputs)
+    wide = (10 * np.abs(operation.x).max() + 1) * np.ones(len(operation.x))
+    rough = load(draft.text([0], (-wide).tolist(), wide.tolist(), {"R": [1] * count, "horizon": 1}))
+    is_current = np.array([name[0] == "i" for name in operation.states])
+    found = propose(rough, operation.x, operation.pattern, draft.network.gates.period, is_current)
+    mpc: dict[str, Any] = {"R": [found.R] * count, "horizon": found.horizon}
+    for extra in ({}, {"terminal_set": "ellipsoidal"}):
+        text = draft.text(found.modes, found.lower, found.upper, mpc | extra)
+        try:
+            return text, compute_design(load(text)).warnings, ""
+        except NoSolutionError as error:
+            if "ellipsoidal" not in (refusal := str(error)):
+                break
+    return text, [], refusal

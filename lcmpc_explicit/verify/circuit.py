@@ -1,0 +1,250 @@
+"""A run against a circuit, and where that parts from the model."""
+
+from __future__ import annotations
+
+import csv
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.control.batch import Status
+from lcmpc_explicit.cycle.candidates import switching_frequency
+from lcmpc_explicit.problem import conduction_of
+from lcmpc_explicit.problem.conduction import breaks_conduction
+from lcmpc_explicit.problem.views import constraint_names, constraints
+from lcmpc_explicit.text import (
+    Section,
+    as_text,
+    distinct_names,
+    format_numbers,
+    format_sections,
+    format_warnings,
+)
+from lcmpc_explicit.verify.run import Run
+from lcmpc_explicit.verify.scenario import Bench
+
+_PARTING = 0.1  # of a state's largest step: a sample that the model misses by more gets a warning
+_OFF = 0.02  # of the reference
+
+
+class Waveforms(NamedTuple):
+    """What the simulator gave. The last mode is -1 if the controller had none."""
+
+    time: Floats  # (T,)
+    states: Floats  # (T, n)
+    samples: Floats  # (K + 1, n), or (K, n) if it had none
+    modes: Ints  # (K,)
+    status: Ints  # (K,)
+
+
+class CircuitRun:
+    """A run of exported C against a netlist; made by `simulate_netlist`.
+
+    Attributes
+    ----------
+    time : (T,) array
+        The simulator's own steps.
+    states : (T, n) array
+    modes, status : (K,) int arrays
+        At the samples.
+    model : Run
+        The same controller from the same start, on the problem's equations.
+    """
+
+    def __init__(
+        self,
+        netlist: str,
+        matches: dict[str, str],
+        bench: Bench,
+        model: Run,
+        waveforms: Waveforms,
+        steps: int,
+    ) -> None:
+        self._netlist, self._matches, self._bench, self.model = netlist, matches, bench, model
+        self.time, self.states, self._samples = waveforms[:3]
+        self.modes, self.status = (part[waveforms.modes >= 0] for part in waveforms[3:])
+        self._problem, self._completed = bench.problem, len(self.modes) == steps
+
+    @cached_property
+    def _sample(self) -> Ints:
+        """The sample (T,) that each of the simulator's steps ends in."""
+        count = np.ceil(self.time / self._problem.plant.sample_time - 1e-6).astype(int)
+        return np.clip(count - 1, 0, max(len(self.modes) - 1, 0))
+
+    @cached_property
+    def _residuals(self) -> Floats:
+        """The circuit's next state (K, n), less the model's from the same state and mode."""
+        x, first = self._samples, int(self.model.phases[:1].sum())
+        ahead = [
+            self._bench.advance(k, x[k : k + 1], np.array([first + k]), mode[None])[0]
+            for k, mode in enumerate(self.modes)
+        ]
+        return x[1:] - np.reshape(ahead, (-1, x.shape[1]))
+
+    @cached_property
+    def _broken(self) -> list[tuple[int, str]]:
+        """The first sample at which each constraint or condition is broken, and its name."""
+        problem, x, allowed = self._problem, self._samples, constraints(self._problem)
+        found = dict(
+            zip(constraint_names(problem), (x[1:] @ allowed.H.T > allowed.h).T, strict=True)
+        )
+        rows = conduction_of(self._bench.true_problem(0))
+        for k, name in enumerate(problem.conduction):
+            # A real diode holds its current at 0, where the model's would go on falling.
+            found[f'"{name}"'] = breaks_conduction(
+                rows[:, [k]], x[:-1], x[1:] - self._residuals, self.modes
+            )
+        return sorted(
+            (int(broken.argmax()) + 1, name) for name, broken in found.items() if broken.any()
+        )
+
+    @cached_property
+    def _steady(self) -> dict[str, Any]:
+        """Over the whole periods of the last quarter, in continuous time."""
+        problem, count = self._problem, len(self.modes)
+        keys = ("mean_output", "mean_error", "ripple", "switching_frequency")
+        if not self._completed or count < problem.period:
+            return dict.fromkeys(keys)
+        tail, true = (
+            max(count // 4 // problem.period, 1) * problem.period,
+            self._bench.true_problem(count),
+        )
+        own = np.flatnonzero(self._sample >= count - tail)
+        own, mode = own[own > 0], self.modes[self._sample[own[own > 0]]]
+        ends = [
+            np.einsum("kij,kj->ki", true.plant.C[mode], self.states[k]) + true.plant.d[mode]
+            for k in (own - 1, own)
+        ]
+        mean = np.average(sum(ends) / 2, axis=0, weights=self.time[own] - self.time[own - 1])
+        wanted = (true if self.model.controller == "regulator" else problem).reference.mean(axis=0)
+        frequency = switching_frequency(
+            problem.plant.u, self.modes[-tail - 1 :], problem.plant.sample_time
+        )
+        values = (mean, mean - wanted, np.ptp(ends[1], axis=0), frequency)
+        return {key: np.asarray(value).tolist() for key, value in zip(keys, values, strict=True)}
+
+    @property
+    def passed(self) -> bool:
+        """Whether the controller always had a mode, and no constraint or condition was broken."""
+        return self._completed and not self._broken
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """Where the circuit and the model part: a sentence for each, with a remedy."""
+        problem, found = self._problem, []
+        if self._broken:
+            k, name = self._broken[0]
+            found.append(
+                f"The circuit breaks {name} after {self._when(k)}; keep the load and the start "
+                "within what the table was built for."
+            )
+        if not self._completed:
+            found.append(
+                f"The controller has no mode after {self._when(len(self.modes))}, at "
+                f"{format_numbers(self._samples[-1])}; start nearer the cycle, or mend the model."
+            )
+        steps = np.abs(np.diff(self._samples, axis=0)).max(axis=0, initial=0) + 1e-4 * (
+            problem.upper - problem.lower
+        )
+        missed = np.abs(self._residuals) > _PARTING * steps + problem.hardware.disturbance
+        for i in np.flatnonzero(missed.any(axis=0)):
+            k = int(missed[:, i].argmax())
+            found.append(
+                f"The circuit parts from the model in {missed[:, i].sum():,} samples, first after "
+                f"{self._when(k)}: in mode {self.modes[k]}, {problem.plant.states[i]} ends "
+                f"{self._residuals[k, i]:+.3g} from where its equation leads. Import the netlist "
+                "again if it has changed, or state that much as a disturbance in [hardware]."
+            )
+        error = np.array(self._steady["mean_error"] or 0)
+        if (
+            np.abs(error) > _OFF * np.abs(problem.reference).max(axis=0)
+        ).any() and problem.reference.any():
+            remedy = (
+                "run it for more --steps"
+                if self.model.controller == "regulator"
+                else "only a regulator corrects that, so add [ranges] or [tolerances]"
+            )
+            found.append(f"The circuit's mean output is off by {format_numbers(error)}; {remedy}.")
+        return found
+
+    def _when(self, sample: int) -> str:
+        return f"{1e3 * sample * self._problem.plant.sample_time:.4g} ms"
+
+    def summary(self) -> dict[str, Any]:
+        """The JSON object of ``lcmpc simulate --netlist --json``."""
+        proven = np.isin(self.status, (Status.CERTIFIED, Status.SAFE))
+        return {
+            "netlist": self._netlist,
+            "controller": self.model.controller,
+            "matches": self._matches,
+            "state": self._samples[0].tolist(),
+            "steps": len(self.modes),
+            "passed": self.passed,
+            "completed": self._completed,
+            "violated": bool(self._broken),
+            "proven_samples": int(proven.sum()),
+            "minimum": self.states.min(axis=0).tolist(),
+            "maximum": self.states.max(axis=0).tolist(),
+            **self._steady,
+            "residual": np.abs(self._residuals).max(axis=0, initial=0).tolist(),
+            "model": self.model.summary(),
+            "warnings": self.warnings,
+        }
+
+    def sections(self) -> list[Section]:
+        """The figures, under their headings."""
+        data, plant = self.summary(), self._problem.plant
+        status = "SAFE" if data["controller"] == "regulator" else "CERTIFIED"
+        renamed = ", ".join(
+            f"{ours} is {theirs}" for ours, theirs in self._matches.items() if ours != theirs
+        )
+        rows = [("taken", renamed)] * bool(renamed) + [
+            (
+                "start",
+                ", ".join(
+                    f"{name} = {x:.4g}" for name, x in zip(plant.states, data["state"], strict=True)
+                ),
+            ),
+            ("status", f"{status} at {data['proven_samples']:,} of {data['steps']:,} samples"),
+        ]
+        if data["mean_output"]:
+            on_model = data["model"]["mean_error"]
+            rows += [
+                ("mean output", format_numbers(data["mean_output"])),
+                (
+                    "mean error",
+                    format_numbers(data["mean_error"])
+                    + (f"; on the model {format_numbers(on_model)}" if on_model else ""),
+                ),
+                ("ripple", f"{format_numbers(data['ripple'])} peak to peak"),
+                ("switching", f"{data['switching_frequency']:.0f} Hz"),
+            ]
+        worst = ", ".join(
+            f"{name} {x:.2g}" for name, x in zip(plant.states, data["residual"], strict=True)
+        )
+        rows.append(("residual", f"in one sample the model misses by at most: {worst}"))
+        verdict = "PASSED" if self.passed else "FAILED"
+        return [
+            Section(
+                f"{verdict}: the C of {data['controller']} against {self._netlist} in ngspice", rows
+            )
+        ]
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write a row for each of the simulator's steps: time, mode, status and states."""
+        own, names = ["time", "mode", "status"], map(as_text, self._problem.plant.states)
+        modes, status = (np.append(part, -1)[self._sample] for part in (self.modes, self.status))
+        with Path(path).open("w", newline="", encoding="utf-8") as file:
+            writer = csv.writer(file)
+            writer.writerow([*own, *distinct_names(names, own)])
+            writer.writerows(zip(self.time, modes, status, *self.states.T, strict=True))
+
+    def __str__(self) -> str:
+        return "\n".join([*format_sections(self.sections()), *format_warnings(self.warnings)])
+
+    def __repr__(self) -> str:
+        return f"<CircuitRun of {self.model.controller!r}: {len(self.modes)} steps>"
