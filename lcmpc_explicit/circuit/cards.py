@@ -77,7 +77,7 @@ def _read(path: Path, deck: Deck) -> str:
                 f"a netlist may have {MAX_FILES} files of {MAX_BYTES // 2**20} MiB together; copy "
                 "just the models that it uses"
             )
-        text = decode_any(data)[0]
+        text = decode_any(data)[0].replace("Âµ", "µ")  # UTF-8 that was read as a code page
         if "\0" in text:
             raise InputError("not a text file; give the netlist that your simulator exports")
     except OSError as error:

@@ -98,6 +98,8 @@ def read_netlist(path: Path) -> Netlist:
     deck = read_deck(path)
     reader = _Reader(deck.missing, deck.notes)
     reader.expand(_Level("", None, {}), deck.cards, 0)
+    if not reader.parts:
+        raise InputError(f"{path}: it has no parts below its title line; export the netlist again")
     if reader.ignored:
         deck.notes.append(f"Ignored: {', '.join(dict.fromkeys(reader.ignored))}.")
     deck.notes.extend(f"Not found, and not needed: {card.text}" for card in deck.missing)

@@ -103,7 +103,7 @@ def idealise(netlist: Netlist, sample_time: float, observed: set[str]) -> Networ
         for part in branches
         if part.kind in "CVSD"
         for resistor in _chain(part, branches, set()).resistors
-        if parameters.values[resistor.value] <= _PARASITIC
+        if parameters.values.get(resistor.value, 0) <= _PARASITIC
     }
     probes = {state: weights[name] for name, state in stores.items()}
     return Network(netlist, gates, branches, cores, mutual, probes, stores, parasitic)
@@ -238,7 +238,9 @@ def _without_fast_parts(
         return [values[part.value] for part in branches if part.kind == kind] or [math.inf]
 
     def ohms(*chains: Chain) -> float:
-        return sum(values[resistor.value] for chain in chains for resistor in chain.resistors)
+        return sum(
+            values.get(resistor.value, 0) for chain in chains for resistor in chain.resistors
+        )
 
     supplies = [_chain(part, branches, set()) for part in branches if part.kind == "V"]
     capacitors = {

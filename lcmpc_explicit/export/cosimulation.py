@@ -135,7 +135,8 @@ class _Circuit:
         found = [spelling.get(name.strip().lower()) for name in probes or wanted]
         if not (probes or all(found)):
             queues = {
-                kind: (name for name in self._analysis.states if name[0] == kind) for kind in "iv"
+                kind: iter([name for name in self._analysis.states if name[0] == kind])
+                for kind in "iv"
             }
             found = [next(queues.get(name[0].lower(), iter(())), None) for name in wanted]
             found += [None] * (len(wanted) != len(self._analysis.states))

@@ -51,6 +51,7 @@ def saved(tmp_path):
         {" a": " Net-(D1-K)", "Vin in": "Vin +24V", "S1 in": "S1 +24V"},
         {"C1 out 0 10u": "C1 out 0 4u\nC2 0 out 3u m=2"},
         {"L1 a out 100u": "L1 a b 60u\nL2 out b 40u"},
+        {"C1 out 0 10u": "C1 out e 10u\nLesl e 0 1n"},
         {"R1 out 0 4": "X1 out 0 load r=8\n.subckt load p n r=1\nR1 p n {r}\nRb p n r=8\n.ends"},
         {"pulse(0 5 0 1n 1n 3.999u 10u)": "DC 0 PULSE (5, 0, 4u, 1n, 1n, 6u, 10u)"},
         {"Vg g a": "Rg g h 10\nCg g a 1n\nRp g a 10k\nEg h a k 0 1\nVg k 0"},
