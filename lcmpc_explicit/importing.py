@@ -180,7 +180,7 @@ def _complete(draft: Draft) -> tuple[str, list[str], str]:
     wide = (10 * np.abs(operation.x).max() + 1) * np.ones(len(operation.x))
     rough = load(draft.text([0], (-wide).tolist(), wide.tolist(), {"R": [1] * count, "horizon": 1}))
     is_current = np.array([name[0] == "i" for name in operation.states])
-    found = propose(rough, operation.x, operation.pattern, draft.network.gates.period, is_current)
+    found = propose(rough, operation.pattern, draft.network.gates.period, is_current)
     mpc: dict[str, Any] = {"R": [found.R] * count, "horizon": found.horizon}
     for extra in ({}, {"terminal_set": "ellipsoidal"}):
         text = draft.text(found.modes, found.lower, found.upper, mpc | extra)

@@ -157,7 +157,10 @@ class Analysis:
             for (one, other), name in network.mutual.items():
                 flow += minus(name, ("d", network.stores[other])) if one == part.name else []
             return [[*level, (("x", state), MINUS_ONE)], flow]
-        if kind in "SD" and closed is None:
+        # Whether a diode shorts anything depends on its direction, which is tested later.
+        if (kind in "SD" and closed is None) or (
+            kind == "D" and ideal and part.name in (closed or ())
+        ):
             return [[*voltage, (("i", part.name), named(f"{part.name} ", 1))]]
         if kind in "SD" and part.name not in (closed or ()):
             return [current]

@@ -46,6 +46,9 @@ def write_formulas(
         if not all(on for on, _ in own):
             sums = [{} if on else terms | {diode.others[1]: -1} for on, terms in own]
             conduction[f"{diode.name} blocks"] = f"{writer.join(sums)} <= 0"
+            for rating in diode.others[2:]:
+                sums = [{} if on else terms | {rating: 1} for on, terms in own]
+                conduction[f"{diode.name} does not break down"] = f"{writer.join(sums)} >= 0"
     return Formulas(
         {
             name: writer.rate([one.rates[i] for one in solved])

@@ -16,7 +16,8 @@ MAX_INPUTS = 4
 _INSTANTS = 2000  # at which the gates are compared, over their longest period
 _SLOW = 50  # a pulse of this many times the shortest period is an event, and no gate drive
 _SKEW, _DEAD_TIME = 0.02, 0.15  # of the period
-_LONGEST_PATH = 8
+_LONGEST_PATH = 10
+STRAY_OHMS = 1.0  # a resistor up to this may be a part's own, or a shunt
 
 Setting = tuple[int, ...]  # a value, 0 or 1, for each input
 
@@ -27,6 +28,7 @@ class Drive(NamedTuple):
     input: int | None
     when: int  # the input's value at which it is on
     voltage: float  # on its gate while it is on
+    from_ground: bool  # that voltage is to the ground, and not to its own source
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Gates:
 
     def is_on(self, switch: str, setting: Setting) -> bool:
         """Whether a switch is closed."""
-        index, when, _ = self.drives[switch]
+        index, when = self.drives[switch][:2]
         return when == (1 if index is None else setting[index])
 
 
@@ -56,8 +58,9 @@ class _Path(NamedTuple):
 def find_gates(netlist: Netlist) -> Gates:
     """Switches that are on together, or in complement but for a dead time, share an input."""
     switches = [part for part in netlist.parts if part.kind in "SM"]
-    power = {GROUND, *(node for part in netlist.parts if part.kind in "SML" for node in ends(part))}
-    paths = {part.name: _control(netlist, part, power) for part in switches}
+    wires = _wires(netlist)
+    power = {GROUND}.union(*(ends(p) for p in netlist.parts if p.kind in "SML" and p not in wires))
+    paths = {part.name: _control(netlist, part, power, wires) for part in switches}
     used = {name for path in paths.values() for name in path.gains}
     pulses = {part.name: part for part in netlist.parts if part.name in used and _period(part)}
     if not pulses:
@@ -68,17 +71,21 @@ def find_gates(netlist: Netlist) -> Gates:
     fastest = min(map(_period, pulses.values()))
     pulses = {name: part for name, part in pulses.items() if _period(part) < _SLOW * fastest}
     period = max(map(_period, pulses.values()))
-    gates = Gates([], {}, {}, [], period, {n for p in paths.values() for n in p.nodes} - power)
-    waves: list[
-        list[tuple[Part, Bools, bool]]
-    ] = []  # of each input: its switches, when they are on
+    # The pins of a transistor's subcircuit lie behind its own resistances.
+    driving = {node for path in paths.values() for node in path.nodes}
+    gates, legs = (
+        Gates([], {}, {}, [], period, driving - _spread(power, wires)),
+        _legs(netlist, wires),
+    )
+    waves: list[list[tuple[Part, Bools, bool]]] = []  # each input's switches, and when they are on
     for part in switches:
         own = [pulses[name] for name in paths[part.name].gains if name in pulses]
         if len(own) > 1:
             raise part.card.error("two PULSE sources drive it; give it one")
         on, voltage = _levels(netlist, part, paths[part.name], own[0] if own else None)
+        from_ground = part.kind == "M" and part.nodes[2] not in paths[part.name].nodes
         if not own:
-            gates.drives[part.name] = Drive(None, int(on[0]), voltage)
+            gates.drives[part.name] = Drive(None, int(on[0]), voltage, from_ground)
             netlist.notes.append(
                 f"{part.name} has no gate drive, and stays {'on' if on[0] else 'off'}."
             )
@@ -89,12 +96,12 @@ def find_gates(netlist: Netlist) -> Gates:
                 "that PULSE against the threshold in the switch's model"
             )
         wave = np.where(_is_pulsed(own[0], period), on[1], on[0])
-        index, when = _place(part, wave, waves)
+        index, when = _place(part, wave, waves, legs)
         if index == len(waves):
             waves.append([])
             gates.inputs.append(part.name)
         waves[index].append((part, wave, when))
-        gates.drives[part.name] = Drive(index, int(when), voltage)
+        gates.drives[part.name] = Drive(index, int(when), voltage, from_ground)
         low, high = own[0].points[:2] if on[1] == when else own[0].points[1::-1]
         gates.sources[own[0].name] = index, low, high
     if len(waves) > MAX_INPUTS:
@@ -116,6 +123,33 @@ def is_p_channel(part: Part) -> bool:
     return bool(part.model and (part.model.kind == "pmos" or "pchan" in part.model.flags))
 
 
+def _wires(netlist: Netlist) -> list[Part]:
+    """The resistors and inductors that are small enough to be a part's own."""
+    values = netlist.parameters.values
+    largest = max((values[part.value] for part in netlist.parts if part.kind == "L"), default=0)
+    most = {"R": STRAY_OHMS, "L": min(largest / 100, 50e-9)}
+    return [p for p in netlist.parts if p.kind in most and values[p.value] <= most[p.kind]]
+
+
+def _spread(nodes: set[str], wires: list[Part]) -> set[str]:
+    """These nodes, and all that ``wires`` join to them."""
+    more = nodes.union(*(part.nodes for part in wires if nodes & set(part.nodes)))
+    return nodes if more == nodes else _spread(more, wires)
+
+
+def _legs(netlist: Netlist, wires: list[Part]) -> dict[str, set[str]]:
+    """For each switch, the nodes beside it that swing: no source or large capacitor holds them."""
+    values, parts = netlist.parameters.values, netlist.parts
+    largest = max((values[part.value] for part in parts if part.kind == "C"), default=0)
+    holding = [
+        p for p in parts if p.kind == "V" or (p.kind == "C" and values[p.value] > largest / 100)
+    ]
+    held = _spread({GROUND}, wires + [part for part in holding if not _period(part)])
+    return {
+        part.name: _spread(set(ends(part)), wires) - held for part in parts if part.kind in "SM"
+    }
+
+
 def _period(part: Part) -> float:
     return max(part.points[6], 0) if part.wave == "pulse" and len(part.points) > 6 else 0.0
 
@@ -128,23 +162,35 @@ def _is_pulsed(source: Part, span: float) -> Bools:
         return (time - delay - rise / 2) % period < width + (rise + fall) / 2
 
 
-def _control(netlist: Netlist, part: Part, power: set[str]) -> _Path:
+def _control(netlist: Netlist, part: Part, power: set[str], wires: list[Part]) -> _Path:
     """A high-side gate may be driven from the ground, so that is tried too."""
     gate, reference = part.nodes[2:] if part.kind == "S" else part.nodes[1:]
-    steps = iter(range(5000))
-    found = [*_walk(netlist, (gate,), reference, power, steps)]
-    found += _walk(netlist, (gate,), GROUND, power, steps) if part.kind == "M" else ()
+    passable = [
+        p
+        for p in netlist.parts
+        if p.kind in "VE" or p in wires or (p.kind == "R" and not set(p.nodes) <= power)
+    ]
+    goals, steps = [reference, GROUND] if part.kind == "M" else [reference], iter(range(5000))
+    found = [path for goal in goals for path in _walk(netlist, (gate,), goal, passable, steps)]
     timed = {one.name for one in netlist.parts if one.wave}
     if not found:
         raise part.card.error(
             "no source sets its control voltage. If a controller or a comparator drives it, "
             "replace that by a PULSE source"
         )
-    return min(found, key=lambda path: (not timed & path.gains.keys(), not path.gains))
+    return min(
+        found,
+        key=lambda path: (
+            not timed & path.gains.keys(),
+            not path.gains,
+            reference not in path.nodes,
+            len(path.nodes),
+        ),
+    )
 
 
 def _walk(
-    netlist: Netlist, nodes: tuple[str, ...], goal: str, power: set[str], steps: Iterator[int]
+    netlist: Netlist, nodes: tuple[str, ...], goal: str, passable: list[Part], steps: Iterator[int]
 ) -> Iterator[_Path]:
     """Ways from the last of ``nodes`` to ``goal``, through sources and gate resistors."""
     if nodes[-1] == goal:
@@ -152,21 +198,18 @@ def _walk(
         return
     if len(nodes) > _LONGEST_PATH or next(steps, None) is None:
         return
-    for part in netlist.parts:
-        if part.kind not in "VER" or nodes[-1] not in ends(part):
-            continue
+    for part in (part for part in passable if nodes[-1] in ends(part)):
         sign, other = (1, part.nodes[1]) if part.nodes[0] == nodes[-1] else (-1, part.nodes[0])
-        is_load = part.kind == "R" and nodes[-1] in power and other in power
-        if other in nodes or is_load:
+        if other in nodes:
             continue
         own = _Path({part.name: sign} if part.kind == "V" else {}, ())
         if part.kind == "E":
-            sensed = _walk(netlist, (*nodes, part.nodes[2]), part.nodes[3], power, steps)
+            sensed = _walk(netlist, (*nodes, part.nodes[2]), part.nodes[3], passable, steps)
             if not (inner := max(sensed, key=lambda path: len(path.gains), default=None)):
                 continue
             gain = sign * netlist.parameters.values[part.value]
             own = _Path({name: gain * each for name, each in inner.gains.items()}, inner.nodes)
-        for rest in _walk(netlist, (*nodes, other), goal, power, steps):
+        for rest in _walk(netlist, (*nodes, other), goal, passable, steps):
             yield _Path(own.gains | rest.gains, own.nodes + rest.nodes)
 
 
@@ -191,14 +234,14 @@ def _levels(netlist: Netlist, part: Part, path: _Path, pulse: Part | None) -> tu
 
 
 def _place(
-    part: Part, wave: Bools, waves: list[list[tuple[Part, Bools, bool]]]
+    part: Part, wave: Bools, waves: list[list[tuple[Part, Bools, bool]]], legs: dict[str, set[str]]
 ) -> tuple[int, bool]:
     """The input that a switch belongs to, and the value of it that turns the switch on."""
     for index, group in enumerate(waves):
         for other, theirs, when in group:
             if (wave != theirs).mean() <= _SKEW and (wave & theirs).any():
                 return index, when
-            gap = _DEAD_TIME if set(ends(part)) & set(ends(other)) else _SKEW
+            gap = _DEAD_TIME if legs[part.name] & legs[other.name] else _SKEW
             if (wave & theirs).mean() <= _SKEW and (~wave & ~theirs).mean() <= gap:
                 return index, not when
     return len(waves), True

@@ -8,19 +8,20 @@ from typing import NamedTuple
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats
-from lcmpc_explicit.circuit.analysis import Analysis, Probe
+from lcmpc_explicit.circuit.analysis import Analysis, Probe, Sum
 from lcmpc_explicit.circuit.gates import Setting
-from lcmpc_explicit.circuit.network import Network, linearise_diode
+from lcmpc_explicit.circuit.netlist import GROUND
+from lcmpc_explicit.circuit.network import Network, linearise_diode, on_resistance
 from lcmpc_explicit.errors import InputError, NoSolutionError
 from lcmpc_explicit.text import format_numbers
 
 MAX_DIODES = 8  # that are free to conduct at once
-_MOST_TRIALS = 100  # of the ways to choose the conducting diodes
+_MOST_TRIALS = 200  # of the ways to choose the conducting diodes
 _REACHED = 2e-3  # of the reference
 
 
 class Mode(NamedTuple):
-    """``rows`` act on ``[x, 1]``: the rates, the outputs, and what each diode keeps below 0."""
+    """``rows`` act on ``[x, 1]``: the rates, the outputs, a limit for each diode, and more."""
 
     setting: Setting
     closed: set[str]
@@ -58,6 +59,7 @@ def find_operation(network: Network, outputs: list[Probe], reference: Floats) ->
         )
     start = own / own.sum() if (own > 0).sum() > 1 else np.full(len(own), 1 / len(own))
     modes, found = finder.best_choice(list(options.values()), start)
+    finder.refit_high_sides(modes, found.x)
     modes = finder.relinearise(modes, found)
     found = finder.balance(modes, start)
     if not found.miss <= _REACHED:
@@ -128,21 +130,24 @@ class _Finder:
         """A mode for each setting. Those that the netlist's own pattern lacks are chosen last."""
         varied = [own if share else own[:1] for own, share in zip(options, start, strict=True)]
         choices = sorted(
-            itertools.islice(itertools.product(*(own[:12] for own in varied)), 50_000),
+            itertools.islice(itertools.product(*(own[:24] for own in varied)), 50_000),
             key=lambda modes: sum(len(mode.closed) for mode in modes),
         )
         agreeing = []
         for modes in map(list, choices[:_MOST_TRIALS]):
             found = self.balance(modes, start)
-            if all(self.agrees(m, found.x) for m, share in zip(modes, start, strict=True) if share):
+            used = [mode for mode, share in zip(modes, start, strict=True) if share]
+            if all(self.agrees(mode, found.x) for mode in used) and not self._saturates(
+                used, found.x
+            ):
                 agreeing.append((found, modes))
                 if found.miss <= _REACHED:
                     break
         if not agreeing:
             raise NoSolutionError(
                 f"{self._network.netlist.path}: at no operating point near the reference does each "
-                "diode conduct or block for a whole position of the switches. Check the "
-                "reference's sign and each diode's direction, and remove clamps; resonant "
+                "diode conduct, or block below its BV, for a whole position of the switches. Check "
+                "the reference's sign and each diode's direction. Clamps, reset windings, resonant "
                 "converters and discontinuous conduction are not modelled"
             )
         found, modes = min(agreeing, key=lambda pair: pair[0].miss)
@@ -168,6 +173,54 @@ class _Finder:
             netlist.notes.append(f"{diode.name} is taken as {what}.")
         return [self._mode(mode.setting, mode.closed) or mode for mode in modes]
 
+    def refit_high_sides(self, modes: list[Mode], x: Floats) -> None:
+        """A gate that is driven from the ground gets only what its source leaves."""
+        netlist, drives = self._network.netlist, self._network.gates.drives
+        for part in (
+            p for p in self._network.branches if p.kind == "S" and drives[p.name].from_ground
+        ):
+            found = [
+                self._voltage(mode.closed, (part.nodes[1], GROUND))
+                for mode in modes
+                if part.name in mode.closed
+            ]
+            source = max((row @ np.append(x, 1) for row in found), default=0)
+            if found and (gate := drives[part.name].voltage - source) <= netlist.setting(
+                part, "vto", 0
+            ):
+                raise part.card.error(
+                    f"its gate is at {drives[part.name].voltage:g} V from the ground, which does "
+                    f"not turn it on with its source at {source:.3g} V; put the PULSE between its "
+                    "gate and its source"
+                )
+            if found:
+                netlist.parameters.estimate(part.value, on_resistance(netlist, part, gate))
+
+    def _voltage(self, closed: set[str], nodes: tuple[str, ...]) -> Floats:
+        """The row of a voltage in one mode; zeros if it floats."""
+        found = Analysis(self._network, [Probe(nodes)], self._values.__getitem__, float).solve(
+            closed
+        )
+        return self._row(found.outputs[0] if found else {})
+
+    def _row(self, terms: Sum) -> Floats:
+        sources = (c * self._values[name] for name, c in terms.items() if name not in self.states)
+        return np.array([*(terms.get(name, 0) for name in self.states), sum(sources)], float)
+
+    def _saturates(self, modes: list[Mode], x: Floats) -> bool:
+        """Whether only a switch's resistance resets a transformer, as at too long an on-time."""
+        branches = self._network.branches if self._network.cores else []
+        supply = max(
+            (abs(self._values[p.value]) for p in branches if p.kind == "V"), default=np.inf
+        )
+        drops = (
+            self._voltage(mode.closed, part.nodes) @ np.append(x, 1)
+            for mode in modes
+            for part in branches
+            if part.kind == "S" and part.name in mode.closed
+        )
+        return any(abs(drop) > supply / 4 for drop in drops)
+
     def agrees(self, mode: Mode, x: Floats) -> bool:
         """Whether each diode does at ``x`` what the mode takes it to do."""
         return bool((mode.rows[self._first_diode :] @ np.append(x, 1) <= 1e-9).all())
@@ -178,6 +231,11 @@ class _Finder:
 
         n, rows = len(self.states), np.array([mode.rows[: self._first_diode] for mode in modes])
         rows[:, :n] /= np.abs(rows[:, :n, :n]).max(axis=(0, 2), initial=1e-300)[:, None]
+        # The averaged circuit leaves a flying capacitor's voltage undecided. A leak then shows its
+        # mean current, which must stay 0.
+        _, sizes, directions = np.linalg.svd(np.tensordot(start, rows, 1)[:n, :n])
+        loose = directions[(sizes < 1e-7 * sizes[0]) & (len(start) > 2)]
+        rows[:, :n, :n] -= loose.T @ loose
         size = np.abs(self._reference).max() or 1.0
 
         def at(shares: Floats) -> _Balance:
@@ -188,7 +246,9 @@ class _Finder:
             return _Balance(shares, x, y, float(miss))
 
         def residuals(own: Floats, free: Floats) -> Floats:
-            error = (at(own @ free).y - self._reference) / size
+            one = at(own @ free)
+            drift = loose @ one.x / (np.abs(one.x).max() or 1)
+            error = np.append((one.y - self._reference) / size, 30 * drift)
             return np.concatenate([300 * np.arcsinh(error), own @ free - start, [own.sum() - 1]])
 
         found = []
@@ -204,15 +264,12 @@ class _Finder:
         if (equations := self._analysis.solve(closed)) is None:
             return None
         sums = [*equations.rates, *equations.outputs, *equations.diodes]
-        rows = np.zeros((len(sums), len(self.states) + 1))
-        for row, terms in zip(rows, sums, strict=True):
-            row[:-1] = [terms.get(name, 0) for name in self.states]
-            row[-1] = sum(
-                c * self._values[name] for name, c in terms.items() if name not in self.states
-            )
+        rows, ratings = np.array(list(map(self._row, sums))), []
         for row, diode in zip(rows[self._first_diode :], self._diodes, strict=True):
             if diode.name in closed:
                 row *= -1
             else:
-                row[-1] -= self._values[diode.others[1]]
+                ratings += [-row - self._row({name: 1}) for name in diode.others[2:]]
+                row -= self._row({diode.others[1]: 1})
+        rows = np.vstack([rows, *ratings])
         return Mode(setting, closed, rows) if np.abs(rows).max() < 1e60 else None

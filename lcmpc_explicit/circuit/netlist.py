@@ -245,6 +245,14 @@ class _Reader:
             r"(?i)\b(value|vol|cur|poly|table|laplace)\b", card.text[1:]
         ):
             raise card.error(_BEHAVIOURAL)
+        if {"flux", "q", "bs"} & pairs.keys():
+            raise card.error("a nonlinear part cannot be imported; give its value at the load")
+        if (
+            kind in "RLC"
+            and len(plain) > 1
+            and any(plain[0].lower() in one.models for one in level.outwards())
+        ):
+            self.ignored.append(f"the model {plain.pop(0)}")
         plain = plain or [pairs.pop(key) for key in (kind.lower(), "dc") if key in pairs]
         if len(plain) < {"K": 3, "F": 2, "H": 2}.get(kind, kind not in "VI") or len(words) <= count:
             raise card.error("it is incomplete; give its nodes, and then its value or its model")
@@ -262,10 +270,9 @@ class _Reader:
         elif extra := [word for word in plain[cut + 1 :] if word.lower() != "noiseless"]:
             raise card.error(f"{extra[0]!r} is not understood; give one value, such as 4.7u")
         text = text or self._text(level, plain[cut], card)
-        if "m" in pairs and kind in "RLC":
-            text = (
-                f"({text}){'*' if kind == 'C' else '/'}({self._text(level, pairs.pop('m'), card)})"
-            )
+        if copies := kind in "RLC" and pairs.pop("m", "").strip("{}"):
+            text = f"({text}){'*' if kind == 'C' else '/'}({self._text(level, copies, card)})"
+            pairs |= {key: f"({pairs[key]})/({copies})" for key in ("rser", "rpar") if key in pairs}
         value = self.parameters.define(name, text, card.place, _UNITS.get(kind, ""))
         number = self.parameters.values[value]
         if (kind in "LC" and number <= 0) or (kind == "R" and number < 0):

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from lcmpc_explicit.circuit.gates import Gates, ends, find_gates, is_p_channel
+from lcmpc_explicit.circuit.gates import STRAY_OHMS, Gates, ends, find_gates, is_p_channel
 from lcmpc_explicit.circuit.netlist import Netlist, Part
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem.limits import MAX_STATES
@@ -16,7 +15,6 @@ MAX_BRANCHES = 80
 _TIGHT = 0.95  # a coupling from here up is taken as perfect
 _THERMAL_VOLTAGE = 0.025865  # at SPICE's 27 degrees Celsius
 _LEAKAGE = 1e-3  # of a diode's working current: below this it counts as blocking
-_PARASITIC = 1.0  # ohms: a resistor up to this, in series with a part, does not excuse a short
 
 
 class Chain(NamedTuple):
@@ -49,7 +47,7 @@ class Network:
     parasitic: set[str]
 
     def diodes(self) -> list[Part]:
-        """In each, ``value`` names its resistance, and ``others`` its drop and its knee."""
+        """``value`` names each one's resistance, and ``others`` its drop, knee and any BV."""
         return [part for part in self.branches if part.kind == "D"]
 
 
@@ -67,7 +65,7 @@ def idealise(netlist: Netlist, sample_time: float, observed: set[str]) -> Networ
     )
     for part in parts:
         if part.wave:
-            netlist.notes.append(f"{part.name} is held at its first value, without its waveform.")
+            _hold(netlist, part)
         if part.kind in "EG" and gates.nodes & set(part.nodes):
             raise part.card.error("it senses a gate; model the switch with an S or an M part")
     branches = [
@@ -82,7 +80,7 @@ def idealise(netlist: Netlist, sample_time: float, observed: set[str]) -> Networ
     wound = {part.name for core in cores for part in core.windings}
     coupled = wound | {name for pair in mutual for name in pair}
     branches = _without_fast_parts(netlist, branches, coupled, sample_time, observed)
-    weights = _merge_capacitors(netlist, branches, observed)
+    weights = _merge_capacitors(netlist, branches, sample_time, observed)
     for core in cores:
         weights[core.name] = [
             (parameters.values.get(n, 1.0), part)
@@ -101,12 +99,24 @@ def idealise(netlist: Netlist, sample_time: float, observed: set[str]) -> Networ
     parasitic = {
         resistor.name
         for part in branches
-        if part.kind in "CVSD"
-        for resistor in _chain(part, branches, set()).resistors
-        if parameters.values.get(resistor.value, 0) <= _PARASITIC
+        if part.kind in "CVS"
+        for resistor in _chain(part, [b for b in branches if b.kind != "D"], set()).resistors
+        if parameters.values.get(resistor.value, 0) <= STRAY_OHMS
     }
     probes = {state: weights[name] for name, state in stores.items()}
     return Network(netlist, gates, branches, cores, mutual, probes, stores, parasitic)
+
+
+def _hold(netlist: Netlist, source: Part) -> None:
+    """A source keeps its first value; a supply that rises from 0 V, the one that it rises to."""
+    parameters, which = netlist.parameters, "first"
+    if source.kind == "V" and not parameters.values[source.value]:
+        level, which = source.points[1 if source.wave == "pulse" else -1], "final"
+        parameters.texts[source.value], parameters.values[source.value] = repr(level), level
+        netlist.parts[netlist.parts.index(source)] = replace(source, wave="")
+    netlist.notes.append(
+        f"{source.name} is held at its {which} value, {parameters.values[source.value]:g}."
+    )
 
 
 def linearise_diode(netlist: Netlist, diode: Part, current: float, tangent: bool = True) -> None:
@@ -124,11 +134,10 @@ def linearise_diode(netlist: Netlist, diode: Part, current: float, tangent: bool
         if not (slope > 0 and saturation > 0):
             raise diode.card.error("Is and N of its model must be above 0")
         drop, knee = (slope * math.log1p(i / saturation) for i in (current, _LEAKAGE * current))
-        ohms = setting("rb" if is_body else "rs", 0) / size + tangent * slope / current
+        ohms = setting("rb" if is_body else "rs", 0) / size + slope / (current if tangent else 100)
         values = max(drop - tangent * slope, knee), knee, ohms
-    for name, value in zip((*diode.others, diode.value), values, strict=True):
-        netlist.parameters.texts[name] = f"{value:.4g}"
-        netlist.parameters.values[name] = float(f"{value:.4g}")
+    for name, value in zip((*diode.others[:2], diode.value), values, strict=True):
+        netlist.parameters.estimate(name, value)
 
 
 def _branches(netlist: Netlist, gates: Gates, part: Part) -> list[Part]:
@@ -139,7 +148,7 @@ def _branches(netlist: Netlist, gates: Gates, part: Part) -> list[Part]:
     if part.kind != "D":
         text = part.model.values.get("ron", "1")
         if part.kind == "M":
-            text = f"{_on_resistance(netlist, part, gates.drives[part.name].voltage):.4g}"
+            text = f"{on_resistance(netlist, part, gates.drives[part.name].voltage):.4g}"
         name = f"{part.name if part.kind == 'M' else part.model.name}_Ron"
         shared = netlist.parameters.texts.get(name) == text
         value = name if shared else define(name, text, place, "ohm")
@@ -150,13 +159,15 @@ def _branches(netlist: Netlist, gates: Gates, part: Part) -> list[Part]:
         name = part.name + "_body" * (part.kind == "M")
         nodes = ends(part)[:: -1 if part.kind == "M" and not is_p_channel(part) else 1]
         levels = tuple(define(f"{name}_{key}", "0", place, "V") for key in ("drop", "knee"))
+        if "bv" in part.model.values:
+            levels += (define(f"{name}_BV", part.model.values["bv"], place, "V"),)
         value = define(f"{name}_R", "0", place, "ohm")
         found.append(replace(part, name=name, kind="D", nodes=nodes, value=value, others=levels))
         linearise_diode(netlist, found[-1], 1.0, tangent=False)
     return found
 
 
-def _on_resistance(netlist: Netlist, part: Part, gate: float) -> float:
+def on_resistance(netlist: Netlist, part: Part, gate: float) -> float:
     """Of a MOSFET with the square law, at this gate voltage and a small drain voltage."""
 
     def setting(key: str, default: float) -> float:
@@ -274,15 +285,29 @@ def _without_fast_parts(
 
 
 def _merge_capacitors(
-    netlist: Netlist, branches: list[Part], observed: set[str]
+    netlist: Netlist, branches: list[Part], sample_time: float, observed: set[str]
 ) -> dict[str, list[tuple[float, Part]]]:
     """Make one of capacitors that are parallel but for their resistances; the states' weights."""
-    groups, weights = defaultdict[frozenset[str], list[tuple[Part, Chain]]](list), {}
+    groups, weights = list[list[tuple[Part, Chain]]](), {}
+    parameters, values = netlist.parameters, netlist.parameters.values
     for part in (part for part in branches if part.kind == "C"):
         chain = _chain(part, branches, observed)
-        groups[frozenset(chain.ends)].append((part, chain))
-    parameters = netlist.parameters
-    for group in groups.values():
+        size, ohms = values[part.value], sum(values.get(r.value, 0) for r in chain.resistors)
+        for group in groups:
+            other, theirs = group[0]
+            their_size, their_ohms = (
+                values[other.value],
+                sum(values.get(r.value, 0) for r in theirs.resistors),
+            )
+            # Two are one if they even out within a sample or two, or never differ. A damper is not.
+            is_quick = (ohms + their_ohms) / (1 / size + 1 / their_size) < 2 * sample_time
+            is_alike = math.isclose(size * ohms, their_size * their_ohms, rel_tol=0.25)
+            if set(chain.ends) == set(theirs.ends) and (is_quick or is_alike):
+                group.append((part, chain))
+                break
+        else:
+            groups.append([(part, chain)])
+    for group in groups:
         (first, own), *rest = group
         losses = [
             f"{part.value}^2*{r.value}" for part, chain in group for r in chain.resistors if r.value
@@ -291,19 +316,17 @@ def _merge_capacitors(
             continue
         text, place = " + ".join(part.value for part, _ in group), first.card.place
         total = parameters.define(f"{first.name}_total", text, place)
-        ohms = parameters.define(f"{total}_Rser", f"({' + '.join(losses)})/{total}^2", place)
+        loss = parameters.define(f"{total}_Rser", f"({' + '.join(losses)})/{total}^2", place)
         gone = [one for part, chain in group for one in (part, *chain.resistors)]
         place_in_list, inner = branches.index(first), f"{total} "
         branches[place_in_list:place_in_list] = [
             replace(first, nodes=(own.ends[0], inner), value=total),
-            Part(ohms, "R", (inner, own.ends[1]), first.card, ohms),
+            Part(loss, "R", (inner, own.ends[1]), first.card, loss),
         ]
         branches[:] = [part for part in branches if part not in gone]
         weights[first.name] = [
             (
-                (1 if chain.ends == own.ends else -1)
-                * parameters.values[part.value]
-                / parameters.values[total],
+                (1 if chain.ends == own.ends else -1) * values[part.value] / values[total],
                 part,
             )
             for part, chain in group

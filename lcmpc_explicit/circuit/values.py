@@ -49,6 +49,10 @@ class Parameters:
             self.units[text] = unit
         return name
 
+    def estimate(self, name: str, value: float) -> None:
+        """Set a parameter that no other uses, to four digits."""
+        self.texts[name], self.values[name] = f"{value:.4g}", float(f"{value:.4g}")
+
     def evaluate(self, text: str, where: str) -> float:
         """The value of an expression of the parameters."""
         return float(Scope(self.values).numbers(text, where))

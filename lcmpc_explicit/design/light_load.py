@@ -31,7 +31,13 @@ def require_conduction(problem: Problem) -> None:
     values = _values(problem, found.modes, found.states)
     if domain_clearance(problem, found.states, found.modes).min() > 0:
         return
-    k = int(_shortfall(values, conduction_of(problem)[found.modes]).argmax())
+    k = int((lack := _shortfall(values, conduction_of(problem)[found.modes])).argmax())
+    if lack[k] <= -_ROOM:
+        raise NoSolutionError(
+            f"[conduction]: the cycle keeps {_quote(problem, k)} at its samples, but by less than "
+            "can be lost within a sample somewhere in the box. Shorten sample_time or narrow "
+            "[constraints]; if the diode only guards the supply, lower that by its drop instead."
+        )
     remedy = "Raise the load."
     if load := _find_load(problem, found, k):
         name, value = load[0], problem.parameters[load[0]]

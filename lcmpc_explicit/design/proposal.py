@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats
 from lcmpc_explicit.cycle.candidates import evaluate
-from lcmpc_explicit.problem import Problem, conduction_of
+from lcmpc_explicit.problem import Problem, conduction_of, flow_of
 from lcmpc_explicit.problem.conduction import breaks_conduction
 from lcmpc_explicit.problem.views import step_sizes
 
@@ -31,23 +30,18 @@ class Proposal(NamedTuple):
 
 def propose(
     problem: Problem,
-    x: Floats,
     pattern: list[tuple[int, float]],
     switching: float,
     is_current: Bools,
 ) -> Proposal:
     """Sample a switching period: ``pattern`` has its modes and their shares, ``switching`` seconds.
 
-    ``x`` is the averaged steady state. Of ``problem`` only the plant, its conduction, ``Q`` and the
-    reference are used.
+    Of ``problem`` only the plant, its conduction, ``Q`` and the reference are used.
     """
     free, size = problem.replace(conduction=None), np.abs(problem.reference).max() or 1.0
-    scale = (
-        np.where(
-            is_current, np.abs(x[is_current]).max(initial=0), np.abs(x[~is_current]).max(initial=0)
-        )
-        + 1e-12
-    )
+    x = _mean_state(problem, pattern, switching)
+    currents, voltages = (np.abs(x[own]).max(initial=1e-12) for own in (is_current, ~is_current))
+    scale = np.where(is_current, currents, voltages)
     best: tuple[float, list[int], Floats] = (
         np.inf,
         [mode for mode, _ in pattern],
@@ -74,6 +68,19 @@ def propose(
     )
 
 
+def _mean_state(problem: Problem, pattern: list[tuple[int, float]], switching: float) -> Floats:
+    """The steady state under the pattern as it is, before it is rounded to samples."""
+    flow, n = flow_of(problem), len(problem.lower)
+    assert flow
+    maps = [np.eye(n, n + 1)]
+    for mode, share in pattern:
+        transition, offset = flow.after(mode, share * switching)
+        maps.append(transition @ maps[-1] + np.outer(offset[0], np.eye(n + 1)[n]))
+    start = np.linalg.lstsq(np.eye(n) - maps[-1][:, :n], maps[-1][:, n], rcond=1e-12)[0]
+    corners = np.array(maps) @ np.append(start, 1)
+    return np.average(corners[1:] + corners[:-1], axis=0, weights=[s for _, s in pattern]) / 2
+
+
 def _sequences(pattern: list[tuple[int, float]], rate: float) -> Iterator[tuple[list[int], float]]:
     """Whole samples for some switching periods of ``1 / rate``; and how far that is missed."""
     shortest = min(
@@ -84,11 +91,12 @@ def _sequences(pattern: list[tuple[int, float]], rate: float) -> Iterator[tuple[
         for repeats in range(1, samples // 2 + 1):
             if (detuning := abs(math.log(repeats / samples / rate))) > math.log(_DETUNING):
                 continue
-            owed, modes = defaultdict[int, float](float), list[int]()
-            for mode, share in pattern * repeats:
-                owed[mode] += share * samples / repeats
-                modes += [mode] * (count := math.floor(round(owed[mode], 4) + 0.5))
-                owed[mode] -= count
+            # Each part of the pattern is rounded by itself, so that equal phases stay equal.
+            lengths = (
+                np.outer(range(repeats + 1), [share for _, share in pattern]) * samples / repeats
+            )
+            counts = np.diff(np.floor(lengths.round(4) + 0.5), axis=0).astype(int).ravel()
+            modes = np.repeat([mode for mode, _ in pattern] * repeats, counts).tolist()
             if modes and tuple(modes) not in seen:
                 seen.add(tuple(modes))
                 yield modes, detuning

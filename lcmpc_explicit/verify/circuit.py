@@ -129,8 +129,25 @@ class CircuitRun:
 
     @property
     def passed(self) -> bool:
-        """Whether the controller always had a mode, and no constraint or condition was broken."""
-        return self._completed and not self._broken
+        """Whether it always had a mode, broke no limit, and ended about where the model does."""
+        return self._completed and not self._broken and not self._is_off(self._departure)
+
+    @cached_property
+    def _departure(self) -> Floats:
+        """The mean outputs (ny,) at the samples of the last quarter, less the model's."""
+        count, plant = len(self.modes), self._bench.plant(len(self.modes))
+        tail = slice(count - count // 4, count)
+        if count < 4 or len(self.model.modes) < count:
+            return np.zeros(len(plant.outputs))
+        ours = (
+            np.einsum("kij,kj->ki", plant.C[self.modes[tail]], self._samples[tail])
+            + plant.d[self.modes[tail]]
+        )
+        return np.mean(ours - self.model.outputs[tail], axis=0)
+
+    def _is_off(self, error: Floats) -> bool:
+        size = np.abs(self._problem.reference).max(axis=0)
+        return bool(((np.abs(error) > _OFF * size) & (size > 0)).any())
 
     @cached_property
     def warnings(self) -> list[str]:
@@ -160,9 +177,12 @@ class CircuitRun:
                 "again if it has changed, or state that much as a disturbance in [hardware]."
             )
         error = np.array(self._steady["mean_error"] or 0)
-        if (
-            np.abs(error) > _OFF * np.abs(problem.reference).max(axis=0)
-        ).any() and problem.reference.any():
+        if self._is_off(self._departure):
+            found.append(
+                f"The circuit's mean output ends {format_numbers(self._departure)} from the "
+                "model's. Look for a part that the equations lack, or that has another value there."
+            )
+        elif self._is_off(error):
             remedy = (
                 "run it for more --steps"
                 if self.model.controller == "regulator"

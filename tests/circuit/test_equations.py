@@ -162,3 +162,97 @@ def test_a_mesh_of_resistors_stays_short(imported):
     problem = imported((NETLISTS / "buck.cir").read_text().replace("R1 out 0 4", mesh), "v(out)", 9)
     load = np.linalg.inv(np.delete(np.delete(admittance, 1, 0), 1, 1))[0, 0]
     assert flow_of(problem).A[0, 1, 1] == pytest.approx(-1 / load / 10e-6)
+
+
+BUCK = (NETLISTS / "buck.cir").read_text()
+FET = ".model fet vdmos(vto=3 kp=20 rd=2m)\n.end"
+
+
+def test_a_leg_behind_its_own_resistances_is_one_input(imported):
+    text = """Point of load
+    .subckt fet d g s
+    Rd d 4 2m
+    M1 4 g 5 5 core
+    Rs 5 s 1m
+    D1 s d body
+    .model core nmos(vto=2 kp=200)
+    .model body d(is=1n bv=30)
+    .ends
+    V1 in 0 5
+    X1 in high sw fet
+    X2 sw low 0 fet
+    Vh high sw pulse(0 5 10n 2n 2n 100n 500n)
+    Vl low 0 pulse(0 5 125n 2n 2n 370n 500n)
+    L1 sw out 220n
+    C1 out 0 200u
+    R1 out 0 0.1
+    """
+    problem = imported(text, "v(out)", 1, 50e-9)
+    assert problem.plant.u.tolist() == [[0], [1]]
+    assert flow_of(problem).A[:, 0, 0] == pytest.approx(-(0.003 + 1 / 600) / 220e-9, 1e-3)
+
+
+def test_phases_near_half_duty_are_not_taken_for_a_leg(imported):
+    text = (NETLISTS / "two-phase.cir").read_text().replace("3.999u", "4.6u")
+    assert len(imported(text, "v(out)", 5, 1e-6).plant.inputs) == 2
+
+
+def test_a_gate_that_is_driven_from_the_ground(imported):
+    text = (
+        BUCK.replace("S1 in a g a sw", "M1 in g a a fet")
+        .replace("Vg g a", "Vg g 0")
+        .replace(".end", FET)
+    )
+    with pytest.raises(lc.InputError, match="does not turn it on"):
+        imported(text, "v(out)", 9)
+    problem = imported(text.replace("pulse(0 5", "pulse(0 29"), "v(out)", 9)
+    assert problem.parameters["M1_Ron"] == pytest.approx(0.002 + 1 / 40, rel=0.02)
+
+
+def test_a_damper_keeps_its_state(imported):
+    problem = imported(BUCK.replace(".end", "Cd out d 100u\nRd d 0 2\n.end"), "v(out)", 9)
+    assert problem.plant.states == ("iL1", "vC1", "vCd")
+
+
+def test_diodes_that_always_conduct(imported):
+    leds = "Da out p led\nDb p q led\nRs q 0 0.5\n.model led d(is=1e-18 n=2.5 rs=0.4)"
+    problem = imported(BUCK.replace("R1 out 0 4", leds), "i(Rs)", 0.7, 1e-6)
+    mean = lc.compute_design(problem).cycle.states[:, 1].mean()
+    assert mean == pytest.approx(2 * 2.5 * 0.025865 * np.log(0.7e18) + 0.7 * 1.3, rel=0.005)
+    assert {"Da conducts", "Db conducts"} <= problem.conduction.keys()
+
+
+def test_a_flying_capacitor_balances_at_half_the_supply(imported):
+    text = """Three levels
+    V1 in 0 pwl(0 0 1m 48)
+    S1 in a g1 0 sw
+    S2 a sw g2 0 sw
+    S3 sw b 0 g2 inverse
+    S4 b 0 0 g1 inverse
+    Cf a b 10u
+    L1 sw out 10u
+    C1 out 0 47u
+    R1 out 0 2
+    V2 g1 0 pulse(0 1 0 1n 1n 2u 8u)
+    V3 g2 0 pulse(0 1 4u 1n 1n 2u 8u)
+    .model sw sw(ron=10m vt=.5)
+    .model inverse sw(ron=10m vt=-.5)
+    """
+    cycle = lc.compute_design(imported(text, "v(out)", 10, 1e-6)).cycle
+    assert cycle.states.mean(axis=0)[[0, 2]] == pytest.approx([24, 10], rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("R1 out 0 4", "R1 out 0 4\nDz 0 out zener\n.model zener d(bv=4.7)"),
+        (
+            "S1 in a g a sw",
+            "Lp in d 1m\nLr 0 r 1m\nLs s 0 1m\nK1 Lp Lr Ls 1\nDr r in diode\n"
+            "Ds s a diode\nS1 d 0 g a sw",
+        ),
+    ],
+)
+def test_a_zener_in_breakdown_and_a_reset_winding_are_refused(imported, old, new):
+    with pytest.raises(lc.NoSolutionError):
+        imported(BUCK.replace(old, new), "v(out)", 9)
