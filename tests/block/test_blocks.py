@@ -136,7 +136,8 @@ def test_a_users_loop_locks_on_in_the_phase_that_it_gave():
         controller.lookup(x, 0)
 
 
-def test_a_flash_budget(tmp_path):
+def test_a_flash_budget(tmp_path, monkeypatch):
+    monkeypatch.setattr("lcmpc_explicit.build.blocking._GOOD", 0.9)
     table = lc.open_table(PINNED)
     assert lc.export_table(table, tmp_path, controller="block", max_bytes=3000).bytes <= 3000
     assert (
