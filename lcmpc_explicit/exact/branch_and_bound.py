@@ -82,7 +82,9 @@ def _add_terminal(cost: float, model: Model, j: int, work: Floats, now: int) -> 
 
 @step
 def in_domain(model: Model, u: int, x: Floats) -> bool:
-    return in_polytope(model.domain_H[u], model.domain_h[u], x, model.axes)
+    return not model.domain_h.shape[1] or in_polytope(
+        model.domain_H[u], model.domain_h[u], x, model.axes
+    )
 
 
 @step

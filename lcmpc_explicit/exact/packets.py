@@ -141,14 +141,9 @@ def _search(
                 continue
             _advance(steps[d, u], stack.rows[d, parent], count, stack.child, stack.cell, model.axes)
             _apply_rows(model.H, model.h, stack.child, stack.child, count, model.axes)
-            _apply_rows(
-                model.domain_H[u],
-                model.domain_h[u],
-                stack.rows[d, parent],
-                stack.child,
-                count,
-                model.axes,
-            )
+            if model.domain_h.shape[1]:
+                H, h = model.domain_H[u], model.domain_h[u]
+                _apply_rows(H, h, stack.rows[d, parent], stack.child, count, model.axes)
             if d + 1 < horizon:
                 _keep_open(
                     bounds.unit,
