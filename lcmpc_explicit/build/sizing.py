@@ -29,6 +29,7 @@ _FIRST_PAIRS, _MOST_PAIRS = 2**16, 2**23  # (phase, cell) pairs at which refinin
 _MOST_PER_AXIS = 2**16
 _PROGRAM_BYTES = 400e6  # Python with NumPy, numba and zarr loaded
 _PROOF_SECONDS = 2e-7  # for each (phase, cell), mode and state, tree included; rough
+_PHASE_SECONDS = 0.012  # of storing and checking each phase, however small
 _REGULATOR_SECONDS = 12  # for each state; rough
 _PROOF_DISK = 0.4  # bytes for each (phase, cell); ranks and modes compress well
 
@@ -201,6 +202,7 @@ def estimate(design: Design, grid: Grid, adaptive: bool, certify: bool, jobs: in
         proof_seconds=certify
         * (
             2.5
+            + _PHASE_SECONDS * p
             + _PROOF_SECONDS * work
             + _REGULATOR_SECONDS * varies(design.problem) * len(grid.cells)
         ),
