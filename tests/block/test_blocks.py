@@ -44,15 +44,12 @@ def built(design_of, tmp_path_factory):
     @cache
     def build(case):
         name, changes = CASES[case]
-        horizon = min(design_of(name).problem.horizon, 2 if case == "periodic source" else 6)
+        horizon = 2 if case == "periodic source" else design_of(name).problem.horizon
         design = lc.compute_design(design_of(name).problem.replace(horizon=horizon, **changes))
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr("lcmpc_explicit.build.steps._ADDS_BLOCKS", True)
-            patch.setattr("lcmpc_explicit.build.blocking._WORK", 1e7 if case == "motor" else 2e6)
+            patch.setattr("lcmpc_explicit.build.blocking._WORK", 1e7)
             patch.setattr("lcmpc_explicit.build.blocking._GOOD", 0.9)
-            if case != "motor":  # these test the claim and not the quality, so they get less work
-                patch.setattr("lcmpc_explicit.block.repertoire.SIZE", 64)
-                patch.setattr("lcmpc_explicit.build.blocking._FINEST_CELLS", (2**12, 2**13, 2**14))
             return lc.build_table(design, tmp_path_factory.mktemp("block") / "t", cells=8)
 
     return build
@@ -62,14 +59,14 @@ def built(design_of, tmp_path_factory):
 def test_no_run_and_no_export_breaks_the_claim(built, case, tmp_path):
     table = built(case)
     claims, extent = table.summary()["block"], table.problem.upper - table.problem.lower
-    assert claims["coverage"] > (0.9 if case == "motor" else 0.2) and not claims["rejected"]
+    assert claims["coverage"] > (0.9 if case == "motor" else 0.5) and not claims["rejected"]
     assert "use --controller block" in " ".join(table.warnings)
     for target in ("verilog", "c"):
         export = lc.export_table(table, tmp_path, controller="block", target=target)
     assert len(stress_blocks(table, 3000, 150, export=tmp_path)) > 2000
     ends = np.abs(stress_blocks(table, 30, 6000))
     assert (ends <= np.maximum(claims["distance"], 0.005 * extent)).all()
-    assert (np.array(claims["distance"]) < 0.5 * extent).all()
+    assert (np.array(claims["distance"]) < 0.4 * extent).all()
     assert lc.verify_export(table, tmp_path, samples=300, runs=5).passed
     subprocess.run(
         ["iverilog", "-g2005", "-o", "tb", "lcmpc.v", "testbench/lcmpc_tb.v"],
