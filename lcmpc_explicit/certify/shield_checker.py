@@ -227,6 +227,8 @@ class _Checker:
 
         Each box is covered by 2^n overlapping ones with sides that are powers of two.
         """
+        from scipy.ndimage import maximum_filter, minimum_filter
+
         low, high, ok = first[:, self.axis], last[:, self.axis], np.ones(len(first), bool)
         first, last = np.minimum(first, self.shape - 1), np.minimum(last, self.shape - 1)
         powers = np.log2(last - first + 1).astype(np.int64)
@@ -235,8 +237,6 @@ class _Checker:
             own = np.flatnonzero(kinds == kind)
             side = 2 ** powers[own[0]]
             window = {"size": side, "origin": -(side // 2), "mode": "nearest"}
-            from scipy.ndimage import maximum_filter, minimum_filter
-
             starts = maximum_filter(kept[:, 0].reshape(self.shape), **window)
             stops = minimum_filter(kept[:, 1].reshape(self.shape), **window)
             for far in itertools.product((False, True), repeat=self.n):

@@ -12,25 +12,7 @@
 {% endfor %}
  *
  * Functions return the status, and leave *mode alone when there is none.
-{% for paragraph in remarks %}
- *
-{% for line in paragraph | prose %}
- * {{ line }}
-{% endfor %}
-{% endfor %}
- */
-#ifndef {{ x }}_H_INCLUDED
-#define {{ x }}_H_INCLUDED
-
-#include <stdint.h>
-
-#ifdef __cplusplus
-extern "C" {
-#endif
-
-#define {{ X }}_STATES {{ n }}
-#define {{ X }}_INPUTS {{ plant.u.shape[1] }}
-#define {{ X }}_MODES {{ m }}
+{% include "opening.h" %}
 #define {{ X }}_PERIOD {{ p }}
 #define {{ X }}_DELAY {{ delay }}
 

@@ -7,15 +7,7 @@
 /* {{ mark }}; do not edit. See {{ x }}.h.
  *
  * Numbers have {{ places }} binary places. A state is its share of the box, and a condition of its range. */
-#include "{{ x }}.h"
-
-#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
-#error "the proof needs IEEE comparisons: compile this file without -ffast-math"
-#endif
-
-#if {{ X }}_CONTROLLER_HASH != 0x{{ hash }}u
-#error "{{ x }}.h and {{ x }}.c come from different exports"
-#endif
+{% include "includes.c" %}
 
 typedef char right_shifts_must_keep_the_sign[(INT64_C(-3) >> 1) == -2 && (-3 >> 1) == -2 ? 1 : -1];
 

@@ -11,25 +11,7 @@
 {% endfor %}
  *
  * A control step returns the status, and leaves *mode alone when there is none.
-{% for paragraph in remarks %}
- *
-{% for line in paragraph | prose %}
- * {{ line }}
-{% endfor %}
-{% endfor %}
- */
-#ifndef {{ x }}_H_INCLUDED
-#define {{ x }}_H_INCLUDED
-
-#include <stdint.h>
-
-#ifdef __cplusplus
-extern "C" {
-#endif
-
-#define {{ X }}_STATES {{ n }}
-#define {{ X }}_INPUTS {{ plant.u.shape[1] }}
-#define {{ X }}_MODES {{ m }}
+{% include "opening.h" %}
 #define {{ X }}_PERIOD 1 /* a regulator has no phase */
 #define {{ X }}_DELAY {{ delay }}
 #define {{ X }}_SET_POINTS {{ set_points | length }}
