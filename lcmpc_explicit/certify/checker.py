@@ -46,6 +46,9 @@ class ProofCheck:
     excess : dict
         For each constraint, the most by which a CERTIFIED run can pass it between two samples.
         None for a discrete-time plant, a table of format 1, and a proof of nothing.
+    jumps_within_samples : bool
+        Whether a regulator's proof lets the conditions jump at any instant. If it is False they
+        must hold still through each sample. None for the other kinds.
     """
 
     valid: bool
@@ -55,6 +58,7 @@ class ProofCheck:
     max_steps: int | None = None
     distance: tuple[float, ...] | None = None
     excess: dict[str, float] | None = field(default=None, hash=False)
+    jumps_within_samples: bool | None = None
 
 
 class _ConditionError(Exception):

@@ -50,6 +50,7 @@ def check_shield(problem: Problem, shield: Shield) -> ProofCheck:
         True,
         "every condition holds",
         excess=dict(zip(constraint_names(problem), bounds, strict=True)),
+        jumps_within_samples=False,
     )
 
 
