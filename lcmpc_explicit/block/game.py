@@ -34,7 +34,10 @@ from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.threads import share_out
 
 _MOST_GROWTH = 4.0  # a cell from which V must first grow more than this is given up
-_BATCH = 64  # cells in one call of a kernel
+_BATCH = 64  # the fewest cells in one call of a kernel
+# The most calls that share a sweep. A call remembers what barred its earlier cells, so their number
+# must not follow the number of threads.
+_MOST_BATCHES = 64
 
 
 class Game:
@@ -196,7 +199,7 @@ class Game:
         return touched
 
     def _share_out(self, count: int, work: Callable[[slice], None]) -> None:
-        edges = np.linspace(0, count, min(count // _BATCH, 16 * self._jobs) + 2).astype(int)
+        edges = np.linspace(0, count, min(count // _BATCH, _MOST_BATCHES) + 2).astype(int)
         share_out(self._jobs, work, (slice(*ends) for ends in pairwise(edges)))
 
     def _sweep_once(self, rules: Rules) -> bool:

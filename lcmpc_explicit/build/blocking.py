@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import asdict, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from lcmpc_explicit.block.game import Game
 from lcmpc_explicit.block.merge import Merger
 from lcmpc_explicit.block.repertoire import Repertoire
 from lcmpc_explicit.block.steering import Steering
+from lcmpc_explicit.build.diagnose import is_poor
 from lcmpc_explicit.build.progress import Progress
 from lcmpc_explicit.build.sizing import cell_limits
 from lcmpc_explicit.certify.block_checker import check_blocks
@@ -39,31 +40,62 @@ from lcmpc_explicit.exact.sampling import draw_feasible, draw_states
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.store.figures import CheckedBlocks, ProofFigures, TreeSize
+from lcmpc_explicit.store.warnings import HIGH_COST, LOW_COVERAGE
 from lcmpc_explicit.tree.flash import block_table_bytes, flash_bytes
 
 DEFAULT_BYTES = 2**18
+LARGE_BYTES = 2**16  # a tree beyond this crowds the flash of a small microcontroller
 _GOOD, _FAIR, _USELESS = 0.98, 0.96, 0.5  # shares of the feasible set that a game has won
 _GAIN = 0.003  # of that share: finer cells that win less are the last to be tried
+_NEARLY = 0.05  # of that share: a game that falls this far short of a rival is given up
 _FINEST_CELLS = (2**12, 2**16, 2**19, 2**21, 2**23)  # that would fill the feasible set
 _NOTICE = 20e6  # of work between two lines of progress
 _WORK = 260e6  # of all trials; a unit takes one core about a microsecond
+_RIVAL_WORK = 60e6  # the same where the grid's proof is good, so that a block is only an option
 # The ceiling over the highest V in the feasible set. The first costs no coverage; the second fences
 # off states from which noise could carry a loss inwards.
 _HEADROOMS = (4, 1.2)
 
 
+def reason_for_blocks(grid: Performance, tree: ProofFigures) -> str | None:
+    """Why a build with this grid and this tree tries a block controller; None if it does not."""
+    if is_poor(grid):
+        return "the proof is poor"
+    if is_poor(_performance(tree)):
+        return "the tree is poor"
+    if tree.size and tree.size.max_bytes is None and tree.size.bytes > LARGE_BYTES:
+        return f"the tree takes {tree.size.bytes:,} bytes"
+    return None
+
+
+def _performance(figures: ProofFigures) -> Performance:
+    return Performance(figures.coverage, figures.cost_ratio)
+
+
 def build_blocks(
-    design: Design, evaluator: Evaluator, max_bytes: int | None, jobs: int, progress: Progress
+    design: Design,
+    evaluator: Evaluator,
+    max_bytes: int | None,
+    jobs: int,
+    progress: Progress,
+    rival: ProofFigures | None = None,
 ) -> CheckedBlocks:
-    """The best block controller found within ``max_bytes`` of flash; it may claim nothing."""
+    """The best block controller found within ``max_bytes`` of flash; it may claim nothing.
+
+    A ``rival`` is a tree to improve on. The search is then shorter, and raises `NoSolutionError` as
+    soon as it is plain that no block controller will.
+    """
     trials = _Trials(design, evaluator, jobs, progress)
-    game = trials.best_game()
+    game = trials.game_to_rival(_performance(rival)) if rival else trials.best_game()
+    budget = DEFAULT_BYTES
+    if rival and rival.size:  # a much smaller controller is what makes this one worth having
+        budget = int(np.clip(rival.size.bytes // 4, LARGE_BYTES, DEFAULT_BYTES))
     progress.say("block: refining for cost")
     steering = Steering(game, *trials.starts)
     visits = steering.refine()
     progress.say("block: merging the cells into a tree")
     proof = Merger(game, steering, visits).fit(
-        max_bytes or DEFAULT_BYTES, lambda tree: flash_bytes(design, block_table_bytes(tree), False)
+        max_bytes or budget, lambda tree: flash_bytes(design, block_table_bytes(tree), False)
     )
     if (size := flash_bytes(design, block_table_bytes(proof.tree), False)) > (max_bytes or size):
         raise NoSolutionError(
@@ -91,7 +123,20 @@ def build_blocks(
         size=TreeSize(len(proof.tree.axis), proof.tree.depth, size, max_bytes),
         length=proof.tree.schedule.length,
     )
+    if rival and not _improves_on(figures, rival):
+        raise NoSolutionError(
+            f"it proves {figures.coverage:.1%} at {figures.cost_ratio or 1:.2f} times the cost in "
+            f"{size:,} bytes, which does not improve on the tree"
+        )
     return CheckedBlocks(proof, figures)
+
+
+def _improves_on(blocks: ProofFigures, tree: ProofFigures) -> bool:
+    """Whether it performs better, or is smaller and still good enough to get no warning."""
+    if _performance(blocks).loss < _performance(tree).loss:
+        return True
+    smaller = bool(blocks.size and tree.size and blocks.size.bytes < tree.size.bytes)
+    return smaller and blocks.coverage >= LOW_COVERAGE and (blocks.cost_ratio or 1) <= HIGH_COST
 
 
 class _Trials:
@@ -117,33 +162,51 @@ class _Trials:
         )
         self._repertoire = Repertoire(design, self._solver, x, max(self._lengths()), rng)
         self._game, self._work = cache(self._new_game), 0.0
+        self._most_work = _WORK
 
     def best_game(self) -> Game:
         """Try finer and finer cells. Failing that, claim less: lower the ceiling."""
+        share, best = self._refine_cells(_USELESS)
+        for level in np.median(self._levels) * 8.0 ** -np.arange(5):
+            if not share:
+                share, best = self._play(self._longest_length(), _FINEST_CELLS[1], level, 0.0)
+        return best if share else best.restarted(1.0, 1.0, 0, lost=True)
+
+    def game_to_rival(self, tree: Performance) -> Game:
+        """The best game within less work, if it has a chance of improving on this tree."""
+        ideal = min(self._ideal_ratios.values())
+        if Performance(1.0, ideal).loss >= tree.loss and ideal > HIGH_COST:
+            raise NoSolutionError(
+                "this plant moves too far in a block: even without cells, one would cost "
+                f"{ideal:.2f} times as much as exact MPC"
+            )
+        self._most_work = min(_WORK, _RIVAL_WORK)
+        needed = min(tree.coverage, LOW_COVERAGE)
+        share, best = self._refine_cells(max(needed - _NEARLY, _USELESS))
+        if not share:
+            raise NoSolutionError(f"a short search proved well under {needed:.0%}")
+        return best
+
+    def _refine_cells(self, least: float) -> tuple[float, Game]:
+        """The largest share that ever finer cells win, and its game; 0 unless above ``least``."""
         longest, ceilings = self._longest_length(), self._levels.max() * np.array(_HEADROOMS)
         length = min(longest, min((k for k in self._lengths() if k >= 14), default=longest))
         share, best = 0.0, self._game(length).restarted(1.0, 1.0, 0, lost=True)
         for ceiling in ceilings:
-            if (
-                share < _FAIR
-                and (found := self._play(length, _FINEST_CELLS[0], ceiling, max(share, _USELESS)))[
-                    0
-                ]
-            ):
-                share, best = found
+            if share < _FAIR:
+                found = self._play(length, _FINEST_CELLS[0], ceiling, max(share, least))
+                share, best = found if found[0] else (share, best)
         ceiling = best.rules.ceiling if share else ceilings[0]
         length = length if share >= _FAIR else longest  # a short one suits a plant that moves
         for cells in _FINEST_CELLS[1:]:
-            if share >= (_GOOD if cells <= _FINEST_CELLS[2] else _FAIR) or self._work > _WORK / 2:
+            enough = _GOOD if cells <= _FINEST_CELLS[2] else _FAIR
+            if share >= enough or self._work > self._most_work / 2:
                 break
-            found = self._play(length, cells, ceiling, max(share, _USELESS))
-            if share >= _USELESS and found[0] < share + _GAIN:
+            found = self._play(length, cells, ceiling, max(share, least))
+            if share and found[0] < share + _GAIN:
                 break
             share, best = max(found, (share, best), key=lambda pair: pair[0])
-        for level in np.median(self._levels) * 8.0 ** -np.arange(5):
-            if not share:
-                share, best = self._play(longest, _FINEST_CELLS[1], level, 0.0)
-        return best if share else best.restarted(1.0, 1.0, 0, lost=True)
+        return share, best
 
     def _lengths(self) -> list[int]:
         """About 4, 8, 16 and so on, in whole periods or parts of one, up to the time constant."""
@@ -164,13 +227,19 @@ class _Trials:
             self._jobs,
         )
 
-    def _longest_length(self) -> int:
-        """A longer block proves more from the same cells, until running blind costs too much."""
+    @cached_property
+    def _ideal_ratios(self) -> dict[int, float]:
+        """The cost ratio that each length would have without cells, until it gets much worse."""
         exact, ratios = self._evaluator.exact_costs(self.starts[0][:48], self.starts[1][:48]), {}
         for length in self._lengths():
             ratios[length] = Steering(self._game(length), *self.starts).ideal_ratio(exact)
             if ratios[length] > 1.5 * min(ratios.values()):
                 break
+        return ratios
+
+    def _longest_length(self) -> int:
+        """A longer block proves more from the same cells, until running blind costs too much."""
+        ratios = self._ideal_ratios
         return max(
             length for length, ratio in ratios.items() if ratio <= 1.1 * min(ratios.values())
         )
@@ -203,7 +272,7 @@ class _Trials:
             )
             if self._work // _NOTICE > before // _NOTICE:
                 self._say(f"block: {len(game.forest.cells):,} cells so far, {share:.1%} still open")
-            return bool(share > least and (self._work < _WORK or not least))
+            return bool(share > least and (self._work < self._most_work or not least))
 
         return game.solve(go_on) * float(game.won(*starts).mean())
 

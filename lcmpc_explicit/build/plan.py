@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass, replace
 
 import joblib
@@ -10,8 +9,15 @@ from numpy.typing import ArrayLike
 
 from lcmpc_explicit.arguments import require_count
 from lcmpc_explicit.build.progress import Progress
-from lcmpc_explicit.build.refine import FAIR_COVERAGE, Budget, Refiner, search_whole
-from lcmpc_explicit.build.sizing import choose_grid, first_grid, most_pairs
+from lcmpc_explicit.build.refine import (
+    FAIR_COVERAGE,
+    MOST_PAIRS,
+    Budget,
+    Refiner,
+    search_whole,
+    search_work,
+)
+from lcmpc_explicit.build.sizing import choose_grid, first_grid, room_for_trials, seconds_for_blocks
 from lcmpc_explicit.certify.performance import Evaluator
 from lcmpc_explicit.cycle.diagnosis import misses_reference
 from lcmpc_explicit.design import Design
@@ -19,10 +25,11 @@ from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem import varies
 
-# The budget of a build that chooses its own cells.
-_TRIAL_SECONDS, _SEARCH_SECONDS, _OFF_REFERENCE_PAIRS = 120, 300, 2**20
+# The budget of a build that chooses its own cells, in the units of `Budget`. On two cores the
+# trials take up to about two minutes, and the search of the grid that they choose up to five.
+_TRIAL_WORK, _SEARCH_WORK = 240e6, 600e6
+_OFF_REFERENCE_PAIRS = 2**20
 _NOMINAL_PAIRS = 2**17
-_BLOCK_SECONDS = (5, 20, 50, 100)  # by the number of states, on two cores; rough
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,7 @@ class Plan:
     adaptive: bool
     certify: bool
     jobs: int
+    warnings: tuple[str, ...] = ()  # about the choice of the cells
 
 
 def make_plan(
@@ -53,28 +61,25 @@ def make_plan(
 
 def refined(plan: Plan, evaluator: Evaluator, free_disk: int | None, progress: Progress) -> Plan:
     """The plan with the cells that the trials choose."""
-    design, solver = plan.design, evaluator.solver
-    searched, sample = search_whole(plan.grid, solver), first_grid(design, 2**12)
-    began = time.perf_counter()
-    search_whole(sample, solver)  # timed apart, now that the kernels and the bounds are ready
-    pace = (time.perf_counter() - began) / (sample.size * design.problem.period) / plan.jobs
-    pairs = min(most_pairs(design, free_disk), int(_SEARCH_SECONDS / pace))
+    design, searched = plan.design, search_whole(plan.grid, evaluator.solver)
+    pairs = int(_SEARCH_WORK / max(search_work(design), 1))
     if misses_reference(design.problem, design.cycle):  # no proof is worth minutes then
         pairs = min(pairs, _OFF_REFERENCE_PAIRS)
     if varies(design.problem):  # the nominal kinds are then a by-product
         pairs = min(pairs, _NOMINAL_PAIRS)
-    refiner = Refiner(
-        design, searched, evaluator, Budget(pairs, _TRIAL_SECONDS), plan.jobs, progress.say
-    )
-    return replace(plan, grid=choose_grid(design, refiner.refine()[0]))
+    budget = Budget(pairs, _TRIAL_WORK, room_for_trials(design, free_disk))
+    refiner = Refiner(design, searched, evaluator, budget, plan.jobs, progress.say)
+    grid = choose_grid(design, refiner.refine()[0])
+    return replace(plan, grid=grid, warnings=tuple(refiner.warnings))
 
 
 def block_seconds(plan: Plan, evaluator: Evaluator) -> float:
     """The time that a block controller would add, if a quick proof of the plan's grid is poor."""
     design, pairs = plan.design, plan.grid.size * plan.design.problem.period
-    if not plan.certify or varies(design.problem) or pairs > most_pairs(design, None):
+    most = min(MOST_PAIRS, room_for_trials(design, None))
+    if not plan.certify or varies(design.problem) or pairs > most:
         return 0.0
     sample = search_whole(first_grid(design, 2**14), evaluator.solver)
     if evaluator.coverage(sample.prover(design, plan.grid, plan.jobs)) >= FAIR_COVERAGE:
         return 0.0
-    return _BLOCK_SECONDS[min(len(plan.grid.cells), 4) - 1] * (0.5 + 1 / plan.jobs)
+    return seconds_for_blocks(design, plan.jobs)

@@ -2,14 +2,17 @@
 
 What a grid can prove does not depend on the MPC's modes, so a trial for coverage needs no search
 of its own. A trial for cost does, and is kept to smaller grids.
+
+The trials are budgeted by work that is counted from the problem. They never read the clock, so a
+slow or busy machine chooses the same cells as a quick one.
 """
 
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -20,26 +23,39 @@ from lcmpc_explicit.certify.performance import Evaluator, Performance
 from lcmpc_explicit.certify.proof import Proof
 from lcmpc_explicit.certify.prover import Prover
 from lcmpc_explicit.design import Design
+from lcmpc_explicit.exact.sampling import nodes_per_state
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.threads import share_out
 
 Cells = tuple[int, ...]
 
+MOST_PAIRS = 2**23  # (phase, cell) pairs of the finest grid that is ever tried
 FAIR_COVERAGE, FAIR_COST = 0.96, 1.15  # past these, other samples may give a warning
 _GOOD_COVERAGE, _GOOD_COST = 0.99, 1.03  # at these refining stops
 _COVERAGE_GAIN, _COST_GAIN = 0.005, 0.02  # what twice the cells must gain
 _QUICK_PAIRS = 2**19  # up to here a grid builds in seconds; beyond, it must gain more
+# A plant needs no fewer cells for having a long period, so a grid's price counts at most this many.
+_PRICED_PHASES = 200
 _HOPELESS_PAIRS = 2**21  # for three states, and a quarter of it for more
 _COSTED_PAIRS = 2**20  # the most for a trial of cost, and only if that is worse than fair
+
+# A unit of work takes one core about a microsecond.
+_PROOF_WORK = 0.25  # of a trial's proof, for each (phase, cell) pair, mode and state
+_NODE_WORK = 0.02  # of one node of the exact search
 
 
 @dataclass(frozen=True)
 class Budget:
-    """No trial has more (phase, cell) ``pairs``, or starts if it would end after ``seconds``."""
+    """The most (phase, cell) ``pairs`` of one trial, and the most ``work`` of all together.
+
+    Those two follow from the problem alone. ``room`` is the most pairs that this machine can hold,
+    and the user is warned if it rules out a trial.
+    """
 
     pairs: int
-    seconds: float
+    work: float
+    room: int
 
 
 @dataclass(frozen=True)
@@ -73,9 +89,9 @@ class Refiner:
     ) -> None:
         self._design, self._searched, self._evaluator = design, searched, evaluator
         self._budget, self._jobs, self._announce = budget, jobs, announce
-        self._deadline = math.inf
-        self._pace = 0.0  # seconds for each pair, in the last round of trials
+        self._work_left = budget.work
         self.tried: dict[Cells, Performance] = {}
+        self.warnings: list[str] = []
 
     def refine(self, performance: Performance | None = None) -> tuple[Cells, Performance]:
         """The best cells found, for coverage and then for cost, and what their trial achieved.
@@ -84,10 +100,9 @@ class Refiner:
         """
         start = self._searched.grid.cells
         if performance is None:
-            self._try([start], with_cost=True)
+            self._run([start], with_cost=True)
         else:
             self.tried[start] = performance
-        self._deadline = time.monotonic() + self._budget.seconds
         best = self._raise_coverage(start)
         if (self.tried[start].cost_ratio or np.inf) > _GOOD_COST:
             best = self._lower_cost(best)
@@ -148,7 +163,8 @@ class Refiner:
 
     def _price(self, old: Cells, new: Cells, gain: float) -> float:
         """The least that ``new`` must gain over ``old``."""
-        large = max(1.0, 2 * self._pairs(new) / _QUICK_PAIRS) ** 0.5
+        pairs = math.prod(new) * min(self._design.problem.period, _PRICED_PHASES)
+        large = max(1.0, 2 * pairs / _QUICK_PAIRS) ** 0.5
         return gain * large * math.log2(self._pairs(new) / self._pairs(old))
 
     def _pairs(self, cells: Cells) -> int:
@@ -158,30 +174,44 @@ class Refiner:
         """Twice the cells along one state, for each state."""
         limits = cell_limits(self._design)
         finer = [(*cells[:i], 2 * cells[i], *cells[i + 1 :]) for i in range(len(cells))]
-        return [c for c in finer if (c <= limits).all() and self._pairs(c) <= self._budget.pairs]
+        most = min(self._budget.pairs, MOST_PAIRS)
+        return [c for c in finer if (c <= limits).all() and self._pairs(c) <= most]
 
     def _try(self, candidates: list[Cells], with_cost: bool) -> list[Cells]:
-        """Prove these grids, two at a time, while the time lasts; returns those that were."""
+        """Prove these grids, two at a time, while the budget lasts; returns those that were."""
         done: list[Cells] = []
         for start in range(0, len(candidates), 2):
-            batch, began = candidates[start : start + 2], time.monotonic()
-            pairs = sum(map(self._pairs, batch))
-            if began + self._pace * pairs > self._deadline:
+            batch = candidates[start : start + 2]
+            work = sum(self._work(cells, with_cost) for cells in batch)
+            if work > self._work_left or not all(map(self._has_room, batch)):
                 break
-            for cells, performance in zip(batch, self._evaluate(batch, with_cost), strict=True):
-                self.tried[cells] = performance
-                cost = (
-                    f" at {performance.cost_ratio:.3f} times the cost"
-                    if performance.cost_ratio
-                    else ""
-                )
-                self._announce(
-                    f"trying {self._grid(cells)} cells: {performance.coverage:.1%} proven{cost}"
-                )
-            if len(self.tried) > 1:  # the first trial may have waited for the compiler
-                self._pace = (time.monotonic() - began) / pairs
+            self._work_left -= work
+            self._run(batch, with_cost)
             done += batch
         return done
+
+    def _work(self, cells: Cells, with_cost: bool) -> float:
+        proof = _PROOF_WORK * len(self._design.problem.plant.A) * len(cells)
+        # A trial for cost needs a search, and up to three more games from the modes that it finds.
+        each = 4 * proof + search_work(self._design) if with_cost else proof
+        return each * self._pairs(cells)
+
+    def _has_room(self, cells: Cells) -> bool:
+        """Whether the machine can hold this trial. The first that it cannot gets a warning."""
+        fits = self._pairs(cells) <= self._budget.room
+        if not fits and not self.warnings:
+            self.warnings.append(
+                f"This machine has too little memory or free disk to try {self._grid(cells)} "
+                "cells, so a larger one may find a better grid for the same file."
+            )
+            self._announce(f"no room on this machine to try {self._grid(cells)} cells")
+        return fits
+
+    def _run(self, batch: list[Cells], with_cost: bool) -> None:
+        for cells, found in zip(batch, self._evaluate(batch, with_cost), strict=True):
+            self.tried[cells] = found
+            cost = f" at {found.cost_ratio:.3f} times the cost" if found.cost_ratio else ""
+            self._announce(f"trying {self._grid(cells)} cells: {found.coverage:.1%} proven{cost}")
 
     def _grid(self, cells: Cells) -> Grid:
         return replace(self._searched.grid, cells=cells)
@@ -203,6 +233,12 @@ class Refiner:
             own if g.cells == own.grid.cells else search_whole(g, evaluator.solver) for g in grids
         ]
         return [evaluator.measure(proof) for proof in share_out(self._jobs, prove, searches)]
+
+
+@lru_cache(maxsize=1)
+def search_work(design: Design) -> float:
+    """The work of the exact search for each (phase, cell) pair."""
+    return _NODE_WORK * nodes_per_state(design)
 
 
 def search_whole(grid: Grid, solver: Solver) -> SearchResult:

@@ -25,12 +25,13 @@ from lcmpc_explicit.problem.views import step_sizes
 from lcmpc_explicit.store.chunks import chunk_counts, tile_shape
 
 _DEFAULT_CELLS = 2**21  # over all phases, for a table without a proof
-_FIRST_PAIRS, _MOST_PAIRS = 2**16, 2**23  # (phase, cell) pairs at which refining starts and ends
+_FIRST_PAIRS = 2**16  # (phase, cell) pairs at which refining starts
 _MOST_PER_AXIS = 2**16
 _PROGRAM_BYTES = 400e6  # Python with NumPy, numba and zarr loaded
 _PROOF_SECONDS = 2e-7  # for each (phase, cell), mode and state, tree included; rough
 _PHASE_SECONDS = 0.012  # of storing and checking each phase, however small
 _REGULATOR_SECONDS = 12  # for each state; rough
+_BLOCK_SECONDS = (5, 20, 50, 100)  # by the number of states, on two cores; rough
 _PROOF_DISK = 0.4  # bytes for each (phase, cell); ranks and modes compress well
 
 
@@ -58,11 +59,14 @@ def first_grid(design: Design, pairs: int = _FIRST_PAIRS) -> Grid:
     )
 
 
-def most_pairs(design: Design, free_disk: int | None) -> int:
-    """The most (phase, cell) pairs that a build gives itself: two trials must fit in memory."""
+def room_for_trials(design: Design, free_disk: int | None) -> int:
+    """The most (phase, cell) pairs that this machine can try: two trials must fit in memory.
+
+    The memory is what the machine has, and not what happens to be free.
+    """
     spare = _machine_memory() / 2 - _PROGRAM_BYTES - BOUND_BYTES
     on_disk = math.inf if free_disk is None else free_disk / 2 / _disk_per_pair(design)
-    return int(min(_MOST_PAIRS, spare / 2 / _bytes_per_pair(design), on_disk))
+    return int(min(spare / 2 / _bytes_per_pair(design), on_disk))
 
 
 def choose_grid(design: Design, cells: tuple[int, ...] | None) -> Grid:
@@ -154,12 +158,19 @@ class Estimate:
     disk_bytes: int
     trial_seconds: float = 0.0  # of choosing the cells, if none were given
     block_seconds: float = 0.0  # if the proof will be poor
+    possible_block_seconds: float = 0.0  # if the proof or the tree turns out to call for one
 
     def summary(self) -> dict[str, Any]:
         """The JSON object of ``lcmpc build --dry-run --json``."""
         return asdict(self)
 
     def __str__(self) -> str:
+        block = f"{self.block_seconds:.0f} s, roughly, as that proof will be poor"
+        if not self.block_seconds:
+            block = (
+                f"{self.possible_block_seconds:.0f} s, roughly, but only if the tree turns out "
+                "poor or large"
+            )
         return "\n".join(
             [
                 f"estimate for {' x '.join(map(str, self.cells))} cells x {self.phases} phases",
@@ -167,12 +178,18 @@ class Estimate:
                 * bool(self.trial_seconds),
                 f"  search   {self.search_seconds:.1f} s on {self.jobs} cores",
                 f"  proof    {self.proof_seconds:.0f} s, roughly, with the tree",
-                *[f"  block    {self.block_seconds:.0f} s, roughly, as that proof will be poor"]
-                * bool(self.block_seconds),
+                *[f"  block    {block}"] * bool(self.block_seconds or self.possible_block_seconds),
                 f"  memory   {format_bytes(self.memory_bytes)}",
                 f"  disk     {format_bytes(self.disk_bytes)}",
             ]
         )
+
+
+def seconds_for_blocks(design: Design, jobs: int) -> float:
+    """Roughly what a block controller adds to a build. A problem with ranges never gets one."""
+    if varies(design.problem):
+        return 0.0
+    return _BLOCK_SECONDS[min(len(design.problem.lower), 4) - 1] * (0.5 + 1 / jobs)
 
 
 def estimate(design: Design, grid: Grid, adaptive: bool, certify: bool, jobs: int) -> Estimate:
@@ -208,4 +225,5 @@ def estimate(design: Design, grid: Grid, adaptive: bool, certify: bool, jobs: in
         ),
         memory_bytes=memory_bytes(design, grid, certify),
         disk_bytes=size * total // count + int(certify * _PROOF_DISK * grid.size * p),
+        possible_block_seconds=certify * seconds_for_blocks(design, jobs),
     )

@@ -15,7 +15,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from lcmpc_explicit.arguments import require_count
-from lcmpc_explicit.build.blocking import build_blocks
+from lcmpc_explicit.build.blocking import build_blocks, reason_for_blocks
 from lcmpc_explicit.build.cluster import connect, solve_on_cluster
 from lcmpc_explicit.build.diagnose import diagnose, is_poor
 from lcmpc_explicit.build.plan import Plan, refined
@@ -25,21 +25,21 @@ from lcmpc_explicit.build.proving import Certifier
 from lcmpc_explicit.build.refine import Budget, Refiner, SearchResult
 from lcmpc_explicit.build.regulating import build_regulator
 from lcmpc_explicit.build.search import ChunkSolver
-from lcmpc_explicit.build.sizing import choose_grid, most_pairs, require_room
+from lcmpc_explicit.build.sizing import choose_grid, require_room, room_for_trials
 from lcmpc_explicit.certify.performance import Evaluator, Performance
 from lcmpc_explicit.errors import InputError, LcmpcError, NoSolutionError, shortage
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.problem import varies
 from lcmpc_explicit.store.access import refusal
 from lcmpc_explicit.store.chunks import Chunk
-from lcmpc_explicit.store.figures import BuildFigures
+from lcmpc_explicit.store.figures import BuildFigures, ProofFigures
 from lcmpc_explicit.store.resume import find_unfinished
 from lcmpc_explicit.store.staging import building_at, free_bytes
 from lcmpc_explicit.store.writer import Writer
 
-# The budget for seeking better cells than those given.
-_ADVICE_SECONDS, _ADVICE_PAIRS = 30, 2**20
-_ADDS_BLOCKS = True  # to a table whose proof is poor
+# The budget for seeking better cells than those given; see `Budget` for the units.
+_ADVICE_WORK, _ADVICE_PAIRS = 60e6, 2**20
+_ADDS_BLOCKS = True  # to a table for which `reason_for_blocks` has a reason
 
 
 def write_table(
@@ -69,7 +69,7 @@ def write_table(
             diagnosis = build.prove(None if regulated else max_bytes)
         if plan.certify and regulated:
             build.regulate(max_bytes)
-        write(build.writer.finish, work, build.plan.design.warnings, diagnosis)
+        write(build.writer.finish, work, build.warnings, diagnosis)
 
 
 class _Build:
@@ -103,6 +103,7 @@ class _Build:
                 self._solver.solve(plan.design.cycle.states[:1], np.zeros(1, int))
                 self._await_prover()
                 self.plan = plan = refined(plan, self._evaluator, free_bytes(location), progress)
+        self.warnings = [*plan.design.warnings, *plan.warnings]
         self.writer: Writer = write(
             Writer, destination, plan.design, plan.grid, plan.adaptive, plan.refine
         )
@@ -138,9 +139,11 @@ class _Build:
             write(writer.write_proof, "tree", proof, figures)
         performance = certifier.performance
         del certifier, proof
-        if not is_poor(performance) or varies(plan.design.problem):
+        if varies(plan.design.problem):
             return None
-        blocks = self._add_blocks(max_bytes) if _ADDS_BLOCKS else None
+        blocks = self._add_blocks(performance, figures, max_bytes) if _ADDS_BLOCKS else None
+        if not is_poor(performance):
+            return None
         with self._timed("diagnosis"):
             return self._diagnose(searched, performance, blocks)
 
@@ -178,16 +181,27 @@ class _Build:
                 store, solve_on_cluster(client, design, cells, plan.adaptive, count, todo)
             )
 
-    def _add_blocks(self, max_bytes: int | None) -> Performance | None:
-        """Build and store the block controller, unless none fits."""
-        self._progress.say("the proof is poor; building a block controller")
-        with self._timed("block"), contextlib.suppress(NoSolutionError):
-            checked = build_blocks(
-                self.plan.design, self._evaluator, max_bytes, self.plan.jobs, self._progress
-            )
+    def _add_blocks(
+        self, grid: Performance, tree: ProofFigures, max_bytes: int | None
+    ) -> Performance | None:
+        """Build and store the block controller, if there is a reason to and one is found.
+
+        Where the grid's proof is good, a block controller is kept only if it improves on the tree.
+        """
+        if not (reason := reason_for_blocks(grid, tree)):
+            return None
+        plan, progress, rival = self.plan, self._progress, None if is_poor(grid) else tree
+        progress.say(f"{reason}; building a block controller")
+        with self._timed("block"):
+            try:
+                checked = build_blocks(
+                    plan.design, self._evaluator, max_bytes, plan.jobs, progress, rival
+                )
+            except NoSolutionError as error:
+                progress.say(f"block: left out, as {error}")
+                return None
             self._write(self.writer.write_blocks, checked)
-            return Performance(checked.figures.coverage, checked.figures.cost_ratio)
-        return None
+        return Performance(checked.figures.coverage, checked.figures.cost_ratio)
 
     def _diagnose(
         self, searched: SearchResult, performance: Performance, blocks: Performance | None
@@ -196,11 +210,11 @@ class _Build:
         design, jobs, finer = self.plan.design, self.plan.jobs, None
         if not self.plan.refine and len(searched.grid.cells) < 4:
             pairs = max(_ADVICE_PAIRS, 8 * searched.first.size)
-            budget = Budget(
-                min(pairs, most_pairs(design, free_bytes(self._location))), _ADVICE_SECONDS
-            )
+            room = room_for_trials(design, free_bytes(self._location))
+            budget = Budget(pairs, _ADVICE_WORK, room)
             refiner = Refiner(design, searched, self._evaluator, budget, jobs, self._progress.say)
             finer = refiner.refine(performance)
+            self.warnings += refiner.warnings
         return diagnose(design, searched, self._evaluator, performance, finer, blocks, jobs)
 
     @contextlib.contextmanager

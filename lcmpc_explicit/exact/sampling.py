@@ -1,12 +1,15 @@
-"""Seeded states at which to compare controllers."""
+"""Seeded states at which to compare controllers, or to count the search's work."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import Model
 from lcmpc_explicit.exact.solver import Solver
+
+_SMALL_GRID = 2**16  # states; `nodes_per_state` counts with the bounds that so many would get
 
 
 def draw_states(model: Model, count: int, rng: np.random.Generator) -> tuple[Floats, Ints]:
@@ -31,3 +34,13 @@ def draw_feasible(solver: Solver, count: int, rng: np.random.Generator) -> tuple
     if not found:
         return solver.model.cycle.copy(), np.arange(len(solver.model.cycle))
     return np.concatenate(states)[:count], np.concatenate(phases)[:count]
+
+
+def nodes_per_state(design: Design) -> float:
+    """The mean number of nodes that the search visits for a state of a small grid.
+
+    It uses a solver of its own, so the count does not depend on what has been solved before.
+    """
+    solver, rng = Solver(design), np.random.default_rng(0)
+    solver.prepare(_SMALL_GRID, 1)
+    return solver.nodes * float(solver.possible(*draw_states(solver.model, 400, rng)).mean())

@@ -36,7 +36,8 @@ class Solver:
             4 * (self.horizon + 1 + len(self.model.A)) * len(self.model.cycle)
         )
         self._sizes = [s for k in range(6) if (s := largest // 4**k) >= 256 and self.horizon > 1]
-        self._spent, self._nodes = 0, float(_SLICE)  # since the last bounds; and for one state
+        self._spent = 0  # nodes since the last bounds
+        self.nodes = float(_SLICE)  # for one state that passes the screen; `prepare` measures it
         self._share: float | None = None
 
     @property
@@ -96,7 +97,7 @@ class Solver:
         x, cost = flat[numbers], np.full(numbers.shape, np.inf)
         modes, budget = (
             np.full((*cost.shape, self.horizon), -1, np.int8),
-            int(1024 * LANES * self._nodes),
+            int(1024 * LANES * self.nodes),
         )
         for k in solve_packets(self._narrowed, self.bounds, phase, x, wanted, budget, cost, modes):
             # Its states are too far apart to share a search.
@@ -119,7 +120,7 @@ class Solver:
                 break
             self._refine(size, x, phase, jobs)
         done, nodes = self._try(x, phase, _SLICE // 64)
-        self._sizes, self._nodes = [], nodes / max(done, 1) + self.horizon * len(model.A)
+        self._sizes, self.nodes = [], nodes / max(done, 1) + self.horizon * len(model.A)
 
     def _try(self, x: Floats, phase: Ints, budget: int) -> tuple[int, int]:
         """How many of these states the budget solves, and the nodes spent."""

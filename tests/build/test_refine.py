@@ -1,9 +1,14 @@
+import itertools
 import re
+import sys
+import time
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
+import zarr
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.build import refine
@@ -14,7 +19,7 @@ from tests.converters import examine
 
 @pytest.fixture
 def advice(monkeypatch):
-    monkeypatch.setattr("lcmpc_explicit.build.steps._ADVICE_SECONDS", 600)
+    monkeypatch.setattr("lcmpc_explicit.build.steps._ADVICE_WORK", 1e9)
     monkeypatch.setattr("lcmpc_explicit.build.steps._ADVICE_PAIRS", 0)
 
 
@@ -90,7 +95,7 @@ def test_a_rejected_proof_gives_way_to_a_valid_one(design_of, tmp_path, monkeypa
 def test_chosen_cells_are_estimated_budgeted_and_resumed(design_of, tmp_path, monkeypatch):
     design = design_of("buck-delay")
     design = replace(design, problem=design.problem.replace(cells=None))
-    monkeypatch.setattr("lcmpc_explicit.build.sizing._MOST_PAIRS", 2**17)
+    monkeypatch.setattr("lcmpc_explicit.build.refine.MOST_PAIRS", 2**17)
     cells = lc.estimate_build(design).cells
     assert 2**16 < 4 * np.prod(cells) <= 2**17
     with pytest.raises(lc.NoSolutionError, match="no proven tree fits"):
@@ -99,6 +104,46 @@ def test_chosen_cells_are_estimated_budgeted_and_resumed(design_of, tmp_path, mo
     table = lc.build_table(design, tmp_path / "t")
     assert table.cells == cells and table.summary()["build"]["solves"] == 0
     assert table.summary()["certified"]["coverage"] > 0.96
+
+
+def stored_arrays(table):
+    members = zarr.open_group(table.path, mode="r").members(max_depth=None)
+    return {name: one[...].tobytes() for name, one in members if isinstance(one, zarr.Array)}
+
+
+@pytest.mark.parametrize("cells", [None, 12])
+def test_neither_the_clock_nor_the_jobs_change_a_table(design_of, tmp_path, monkeypatch, cells):
+    """Without cells, trials choose them. With too few, a block and a diagnosis are added."""
+    monkeypatch.setattr("lcmpc_explicit.build.refine.MOST_PAIRS", 2**17)
+    monkeypatch.setattr("lcmpc_explicit.build.steps._ADVICE_WORK", 1e5)
+    monkeypatch.setattr("lcmpc_explicit.build.steps._ADDS_BLOCKS", True)
+    design = design_of("buck-delay")
+    design = replace(design, problem=design.problem.replace(cells=cells))
+    calm = lc.build_table(design, tmp_path / "calm", jobs=2)
+
+    # The package's modules get a clock that gains an hour whenever it is read.
+    racing = Mock(wraps=time)
+    racing.monotonic = racing.perf_counter = racing.time = itertools.count(0, 3600).__next__
+    for name, module in list(sys.modules.items()):
+        if name.startswith("lcmpc_explicit.") and vars(module).get("time") is time:
+            monkeypatch.setattr(module, "time", racing)
+    rushed = lc.build_table(design, tmp_path / "rushed", jobs=1)
+
+    assert rushed.summary()["build"]["seconds"]["search"] >= 3600
+    assert stored_arrays(rushed) == stored_arrays(calm) and rushed.warnings == calm.warnings
+    if cells:
+        assert "block/sequences" in stored_arrays(calm) and calm.warnings
+    else:
+        assert 4 * np.prod(calm.cells) > 2**16
+
+
+def test_a_machine_that_is_too_small_for_a_trial_says_so(design_of, tmp_path, monkeypatch):
+    monkeypatch.setattr("lcmpc_explicit.build.plan.room_for_trials", lambda *_: 2**16)
+    design = design_of("buck-delay")
+    design = replace(design, problem=design.problem.replace(cells=None))
+    table = lc.build_table(design, tmp_path / "t")
+    assert 4 * np.prod(table.cells) <= 2**16
+    assert "too little memory or free disk to try" in table.warnings[0]
 
 
 @pytest.mark.parametrize("seed", [8, 19, 23, 34])
