@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.problem import Problem, flow_of
+from lcmpc_explicit.problem import Problem, flow_of, sources_of
 from lcmpc_explicit.problem.discretise import ramp_responses
 from lcmpc_explicit.problem.flow import Flow
 from lcmpc_explicit.problem.views import constraints, half_width, references
@@ -101,7 +101,7 @@ def _envelope(problem: Problem, flow: Flow, mode: int, H: Floats, half: Floats) 
             if (bend <= tolerance).all() or length <= whole / _MOST_PIECES:
                 break
             length /= 2
-        strayed = strayed + length * gain @ flow.remainder[mode]
+        strayed = strayed + length * gain @ sources_of(problem).remainder[mode]
         disturbed = np.abs(H) @ problem.hardware.disturbance * (start + length) / whole
         G.append(H @ (transition + length * A @ transition))
         tangent = offset + length * (offset @ A.T + b + slope * start)

@@ -54,11 +54,12 @@ def ramp_responses(A: Floats, time: float) -> tuple[Floats, Floats, Floats]:
 def integrate(
     A: Floats, source: Callable[[Floats], Floats], sample_time: float, period: int, where: str
 ) -> tuple[Floats, Floats]:
-    """Sample one mode with a source that moves during the sample; b is (period, n).
+    """Estimate the sampling of a mode whose source moves during the sample; b is (period, n).
 
     On each panel the source is replaced by a polynomial, which is integrated against the
     exponential exactly, so stiffness costs no accuracy. A panel is halved while the polynomial's
-    highest terms still matter. The nodes include its ends, so no kink hides beside them.
+    highest terms still matter. A pulse can hide between the nodes, so the result may be used only
+    where `quadrature.enclose` confirms it.
     """
     from numpy.polynomial import chebyshev
 

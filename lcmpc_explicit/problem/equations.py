@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -24,10 +25,12 @@ from lcmpc_explicit.problem.expression import Scope
 from lcmpc_explicit.problem.flow import moving_flow
 from lcmpc_explicit.problem.limits import MAX_INPUTS, MAX_MODES, MAX_OUTPUTS, MAX_STATES
 from lcmpc_explicit.problem.plant import TIMES, control_set
+from lcmpc_explicit.problem.quadrature import Integral, enclose
 from lcmpc_explicit.problem.signals import Signal
 from lcmpc_explicit.problem.syntax import NAME
 
 _Mode = tuple[Floats, Floats, Signal]  # u, A and the source b(t).
+_AGREEMENT = 1e-10  # Of the largest b: ten times the tolerance of its estimate.
 
 
 def check_name(name: str, where: str) -> None:
@@ -98,40 +101,62 @@ def _from_matrices(plant: Mapping[str, Any], scope: Scope) -> list[_Mode]:
     return modes
 
 
+def read_modes(plant: Mapping[str, Any], scope: Scope) -> tuple[str, list[_Mode]]:
+    """Return "continuous" or "discrete", and each mode as the file gives it."""
+    time = choice(plant.get("time", "continuous"), "[plant] time", TIMES)
+    key, other = ("derivatives", "next") if time == "continuous" else ("next", "derivatives")
+    if "modes" in plant:
+        return time, _from_matrices(plant, scope)
+    if other in plant:
+        raise InputError(
+            f'[plant.{other}] does not go with time = "{time}"; '
+            f"write [plant.{key}], or change time in [plant]"
+        )
+    return time, _from_equations(plant, key, scope)
+
+
+def _sample_moving(
+    A: Floats, source: Signal, found: Integral, step: float, where: str
+) -> tuple[Floats, Floats]:
+    """Return the sampled A and b (period, n) of a mode whose source moves.
+
+    The quick estimate of b is taken where the proven integral confirms it, because the fingerprints
+    of stored tables and of their exports cover its last bits.
+    """
+    b = found.b[0]
+    with suppress(InputError):
+        transition, estimate = integrate(A, source, step, len(b), where)
+        if (np.abs(estimate - b) <= found.error + _AGREEMENT * np.abs(b).max(axis=0)).all():
+            return transition, estimate
+    return hold(A, b, step)[0], b
+
+
 def read_plant(plant: Mapping[str, Any], scope: Scope, period: int) -> dict[str, Any]:
     """Return the plant's share of the arguments of :class:`Problem`, in discrete time."""
     states, inputs, outputs = (declared(plant, key) for key in ("states", "inputs", "outputs"))
     where = "[plant] sample_time"
     step = positive(scope.numbers(plant["sample_time"], where), where)
-    time = choice(plant.get("time", "continuous"), "[plant] time", TIMES)
-    key, other = ("derivatives", "next") if time == "continuous" else ("next", "derivatives")
-    if "modes" in plant:
-        modes = _from_matrices(plant, scope)
-    elif other in plant:
-        raise InputError(
-            f'[plant.{other}] does not go with time = "{time}"; '
-            f"write [plant.{key}], or change time in [plant]"
-        )
-    else:
-        modes = _from_equations(plant, key, scope)
-
+    time, modes = read_modes(plant, scope)
     varies = [source.varies(period, step) for _, _, source in modes]
     times = step * np.arange(period if any(varies) else 1)
-    sampled, readings = [], []
+    sampled, readings, remainder = [], [], np.zeros((len(modes), len(states)))
     for index, (u, A, source) in enumerate(modes):
         if time == "discrete":
             sampled.append((A, source(times)))
         elif varies[index]:
-            sampled.append(integrate(A, source, step, period, f"[plant], mode {index}"))
+            where = f"[plant], mode {index}"
+            found = enclose(A, source, step, period, where)
+            sampled.append(_sample_moving(A, source, found, step, where))
+            later_chords = np.abs(found.ends - found.ends[:, :1]).max(axis=(0, 1, 2))
+            remainder[index] = found.remainder + later_chords
         else:
             sampled.append(hold(A, source(times), step))
         inner = replace(_in_mode(scope, inputs, u), states=states)
         readings.append([inner.evaluate(y, f"[plant] outputs[{i}]") for i, y in enumerate(outputs)])
     flow = None
     if time == "continuous":
-        flow = moving_flow(
-            np.array([mode[1] for mode in modes]), [mode[2] for mode in modes], times, step
-        )
+        _, matrices, sources = zip(*modes, strict=True)
+        flow = moving_flow(np.array(matrices), list(sources), remainder, times, step)
     return {
         "_flow": flow,
         "A": np.array([A for A, _ in sampled]),

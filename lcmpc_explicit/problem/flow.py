@@ -11,7 +11,7 @@ from lcmpc_explicit.problem.checks import check_keys, frozen, shaped
 from lcmpc_explicit.problem.discretise import ramp_responses
 from lcmpc_explicit.problem.signals import Signal
 
-# The instants at which a source is held against its chord: for each sample and each turn of its
+# The instants at which a remainder is estimated: for each sample and each turn of the source's
 # fastest wave, and at most over the whole period.
 _PROBES, _MOST_PROBES = 32, 2**18
 
@@ -39,8 +39,14 @@ def held_flow(A: Floats, b: Floats) -> Flow:
     return Flow(*map(frozen, (A, b, np.zeros(b.shape), np.zeros(b.shape[1:]))))
 
 
-def moving_flow(A: Floats, sources: list[Signal], starts: Floats, sample_time: float) -> Flow:
-    """The flow with one source a mode, for the samples that begin at ``starts`` (s,)."""
+def moving_flow(
+    A: Floats, sources: list[Signal], proven: Floats, starts: Floats, sample_time: float
+) -> Flow:
+    """The flow with one source a mode, for the samples that begin at ``starts`` (s,).
+
+    The remainder is at least the ``proven`` one (m, n). Where a generous estimate is greater it is
+    that estimate, because the fingerprints of stored tables and of their exports cover it.
+    """
     rates = [rate for source in sources for form in source.forms(starts[:1]) for rate in form.rates]
     turns = max(rates, default=0) * sample_time / (2 * np.pi)
     count = int(min(_PROBES * (1 + turns), _MOST_PROBES / len(starts)))
@@ -50,7 +56,7 @@ def moving_flow(A: Floats, sources: list[Signal], starts: Floats, sample_time: f
     values = np.stack([source(starts[:, None] + share * sample_time) for source in sources], axis=2)
     first, rise = values[:, 0], values[:, -1] - values[:, 0]
     chord = first[:, None] + share[:, None, None] * rise[:, None]
-    remainder = 2 * np.abs(values - chord).max(axis=(0, 1))  # doubled, for what lies between probes
+    remainder = np.maximum(2 * np.abs(values - chord).max(axis=(0, 1)), proven)
     return Flow(*map(frozen, (A, first, rise / sample_time, remainder)))
 
 

@@ -22,6 +22,7 @@ from lcmpc_explicit.problem.hardware import Adc, Hardware, fit_hardware
 from lcmpc_explicit.problem.limits import MAX_CELLS, MAX_HORIZON, MAX_NAME_LENGTH
 from lcmpc_explicit.problem.plant import Plant, make_plant
 from lcmpc_explicit.problem.ranges import read_ranges, read_tolerances, require_nominal_within
+from lcmpc_explicit.problem.sources import SourceBounds, bound_sources
 from lcmpc_explicit.problem.statespace import plant_arguments
 from lcmpc_explicit.problem.text import parse_toml, tidy
 
@@ -288,7 +289,10 @@ class Problem:
     ) -> Self:
         arguments, values = read_document(text, overrides, changes)
         origin = _Origin(text, dict(values), tuple(sorted(overrides)), tuple(sorted(changes)))
-        return cls(**{"name": name} | arguments, _origin=origin)
+        problem = cls(**{"name": name} | arguments, _origin=origin)
+        if fault := sources_of(problem).fault:
+            raise InputError(fault)
+        return problem
 
     def _reread(
         self, origin: _Origin, overrides: Mapping[str, float], changes: Mapping[str, Any]
@@ -383,6 +387,11 @@ class Problem:
         data["plant"]["outputs"] = ["".join(output.split()) for output in self.plant.outputs]
         return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()
 
+    @cached_property
+    def _sources(self) -> SourceBounds:
+        size = np.maximum(np.abs(self.lower), np.abs(self.upper))
+        return bound_sources(text_of(self), self.parameters, self.plant, self._flow, size)
+
     def __reduce__(self) -> tuple[Any, ...]:
         # Plain pickling would hand worker processes writable arrays.
         return type(self).from_dict, (self.to_dict(),)
@@ -403,6 +412,11 @@ _IF_GIVEN = dict.fromkeys(("max_error", "ranges", "tolerances", "conduction"))
 def flow_of(problem: Problem) -> Flow | None:
     """The plant between its samples; None in discrete time, and in a table of format 1."""
     return problem._flow
+
+
+def sources_of(problem: Problem) -> SourceBounds:
+    """Proven bounds on the sources that move, worked out from the file and never stored."""
+    return problem._sources
 
 
 def conduction_of(problem: Problem) -> Floats:

@@ -1,6 +1,6 @@
 """Rows of expressions that may vary with time, and the check that they repeat."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +12,26 @@ from lcmpc_explicit.problem.limits import MAX_PERIOD
 
 _TOLERANCE = 1e-9
 _PROBES = np.sqrt(np.arange(2, 66) + 0.5) % 1  # Irrational, so they meet no symmetry of a wave.
+
+_MAX_SAMPLES = 2**15  # After which all waves must be back in step, as each sample is bounded.
+
+
+def cycles_to_repeat(rates: Collection[float], period: int, sample_time: float, where: str) -> int:
+    """Return the fewest cycles in which every wave makes whole turns.
+
+    A source repeats after these, whatever its expression does with the waves.
+    """
+    cycles = np.arange(1, _MAX_SAMPLES // period + 1)[:, None]
+    turns = np.array(sorted(rates)) * (period * sample_time) / (2 * np.pi)
+    slip = np.abs(cycles * turns - np.round(cycles * turns))
+    whole = (slip <= _TOLERANCE * cycles * np.minimum(turns, 1)).all(axis=1)
+    if not whole.any():
+        raise InputError(
+            f"{where}: the source term cannot be shown to repeat, as its waves are not back in "
+            f"step within {_MAX_SAMPLES} samples; give each a whole number of turns in the "
+            f"cycle's {period} samples ({period * sample_time:g} s)"
+        )
+    return int(np.argmax(whole)) + 1
 
 
 @dataclass(frozen=True)
@@ -31,7 +51,10 @@ class Signal:
         return np.stack([np.broadcast_to(f.offset, times.shape) for f in self.forms(times)], -1)
 
     def varies(self, period: int, sample_time: float) -> bool:
-        """Tell whether any entry varies with time; refuse one that the period does not fit."""
+        """Tell whether any entry varies with time; refuse one that is seen not to repeat.
+
+        This only finds the period to advise. That a source does repeat is proven in `sources`.
+        """
         waves = [
             (where, Signal({where: value}, self.scope), np.array(sorted(form.rates)))
             for (where, value), form in zip(
