@@ -16,8 +16,8 @@ from lcmpc_explicit.certify.shield_checker import check_shield
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.geometry.grid import Grid, spread_cells
 from lcmpc_explicit.problem import Hardware, Problem
-from lcmpc_explicit.problem.enclosure import Enclosure, choose_cuts
 from lcmpc_explicit.problem.family import family_of
+from lcmpc_explicit.problem.jumps import enclose
 from lcmpc_explicit.regulator.operating import Operating
 
 _MOST_RUNS = 160_000  # of the game: lines, times modes, times modes again with a delay
@@ -89,8 +89,7 @@ def _find(problem: Problem, pace: Floats, lines: int) -> Shield:
         Grid(problem.lower, problem.upper, tuple(np.insert(one, axis, along).tolist()))
         for one in (coarse * merged, coarse)
     )
-    cuts = choose_cuts(family := family_of(problem))
-    return find_shield(problem, Enclosure(family, cuts), cuts, next(grids), next(grids), axis)
+    return find_shield(enclose(family_of(problem)), next(grids), next(grids), axis)
 
 
 def _is_good(shield: Shield, states: Floats) -> bool:

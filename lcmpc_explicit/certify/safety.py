@@ -18,7 +18,7 @@ from lcmpc_explicit.certify.shield import Shield, lattice, readable_cells, readi
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.kernels import kernel, step
 from lcmpc_explicit.problem import Problem
-from lcmpc_explicit.problem.enclosure import Cuts, Enclosure
+from lcmpc_explicit.problem.enclosure import Enclosure
 from lcmpc_explicit.problem.views import constraints
 
 _SLACK = 1e-5  # of a cell: more than the checker's, so that the two never disagree
@@ -32,10 +32,9 @@ class _Images(NamedTuple):
     box: Ints  # (3, n), scratch space
 
 
-def find_shield(
-    problem: Problem, enclosure: Enclosure, cuts: Cuts, grid: Grid, reading_grid: Grid, axis: int
-) -> Shield:
+def find_shield(enclosure: Enclosure, grid: Grid, reading_grid: Grid, axis: int) -> Shield:
     """The largest shield that is found on these grids, with its lines along ``axis``."""
+    problem = enclosure.problem
     order = [*(i for i in range(len(grid.cells)) if i != axis), axis]
     cells, margin = np.array(grid.cells)[order], reading_margin(problem, grid)
     images = _Images(
@@ -64,7 +63,7 @@ def find_shield(
         np.where(runs[..., :1] > runs[..., 1:], [1, 0], runs).astype(np.int32)
         for runs in (kept, start, allowed)
     )
-    return Shield(grid, reading_grid, axis, cuts, *sets)
+    return Shield(grid, reading_grid, axis, enclosure.cuts, enclosure.jumps, *sets)
 
 
 def _admissible(

@@ -9,7 +9,7 @@ import numpy as np
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem import Adc, Problem
-from lcmpc_explicit.problem.enclosure import Cuts
+from lcmpc_explicit.problem.pieces import Cuts
 from lcmpc_explicit.problem.hardware import rails
 
 LEAST_NOISE = 5e-4  # of each state's range: no reading is taken to be better than this
@@ -29,6 +29,7 @@ class Shield:
     reading_grid: Grid  # each of its cells is a whole number of those, and as long along ``axis``
     axis: int
     cuts: Cuts
+    jumps: bool  # whether it claims to hold for conditions that jump within a sample
     invariant: Ints  # (lines, h, 2): the true states that are kept
     start: Ints  # (reading lines, h, 2): the readings that are surely of such a state
     allowed: Ints  # (reading lines, h, m, 2): those at which each mode keeps such a state

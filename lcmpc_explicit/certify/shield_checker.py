@@ -17,6 +17,7 @@ from lcmpc_explicit.certify.shield import Shield, lattice, readable_cells, readi
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.enclosure import Enclosure
 from lcmpc_explicit.problem.family import family_of
+from lcmpc_explicit.problem.jumps import enclose
 from lcmpc_explicit.problem.views import constraint_names, constraints
 
 _SLACK = 1e-6  # of a cell; with a share of `Grid.rounding`, it outweighs float64 rounding
@@ -34,7 +35,7 @@ def check_shield(problem: Problem, shield: Shield) -> ProofCheck:
         return ProofCheck(False, "an index that does not fit the exports' 16 bits")
     if not (shield.start[..., 0] <= shield.start[..., 1]).any():
         return ProofCheck(True, "nothing is claimed")
-    enclosure = Enclosure(family_of(problem), shield.cuts)
+    enclosure = enclose(family_of(problem), shield.cuts, shield.jumps)
     try:
         with np.errstate(all="ignore"):
             _Checker(problem, shield, enclosure).run()
@@ -50,7 +51,7 @@ def check_shield(problem: Problem, shield: Shield) -> ProofCheck:
         True,
         "every condition holds",
         excess=dict(zip(constraint_names(problem), bounds, strict=True)),
-        jumps_within_samples=False,
+        jumps_within_samples=enclosure.jumps if problem.ranges else None,
     )
 
 
@@ -183,9 +184,15 @@ class _Checker:
         ]
         for point in family.lower + shares * (family.upper - family.lower):
             A, b = family.reread(point)
+            plant = f"the plant with {family.describe(point)}"
+            if self.enclosure.jumps and (instant := rng.uniform(-1, 1)) > 0:
+                after = point.copy()
+                after[: family.conditions] = rng.choice(family.corners())
+                A, b = family.reread_jump(point, after, instant)
+                plant += f", which jumps to {family.describe(after[: family.conditions])}"
             for u, bound in enumerate(bounds):
                 if not (ok := ((x @ A[u].T + b[u]) @ rows.T <= bound).all(axis=1)).all():
-                    reason = f"the bounds miss the plant with {family.describe(point)}"
+                    reason = f"the bounds miss {plant}"
                     raise _ConditionError(tuple(grid.index(x[ok.argmin()]).tolist()), reason)
 
     def image_bounds(self, mode: int) -> Floats:

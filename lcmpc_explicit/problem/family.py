@@ -237,11 +237,17 @@ class Family:
             reference,
         )
 
-    def reread(self, point: Floats) -> tuple[Floats, Floats]:
-        """``A`` and ``b`` at one point, by the file's ordinary reader and not through `rows`."""
+    def reread(self, point: Floats, share: float = 1.0) -> tuple[Floats, Floats]:
+        """``A`` and ``b`` over this share of a sample, by the ordinary reader and not by `rows`."""
         values = {name: float(value) for name, value in self.parameters(list(point)).items()}
-        plant = read_plant(self._document["plant"], Scope(values), 1)
+        time = {"sample_time": float(share * self.problem.plant.sample_time)}
+        plant = read_plant(self._document["plant"] | time, Scope(values), 1)
         return plant["A"], plant["b"][0]
+
+    def reread_jump(self, before: Floats, after: Floats, instant: float) -> tuple[Floats, Floats]:
+        """The same for a sample in which the plant jumps, after the share ``instant`` of it."""
+        (A, b), (later_A, later_b) = self.reread(before, instant), self.reread(after, 1 - instant)
+        return later_A @ A, np.einsum("uij,uj->ui", later_A, b) + later_b
 
     def _reference(self, points: Floats) -> Floats:
         """Tolerances do not move it: the controller cannot know them."""

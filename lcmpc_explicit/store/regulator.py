@@ -40,6 +40,7 @@ def regulator_attributes(checked: CheckedRegulator) -> dict[str, Any]:
         "reading_cells": list(shield.reading_grid.cells),
         "axis": shield.axis,
         "cuts": shield.cuts,
+        "jumps_within_samples": shield.jumps,
         "gains": {name: part.tolist() for name, part in regulator.gains._asdict().items()},
         "regions": {name: part.tolist() for name, part in regulator.regions._asdict().items()},
         "timing": regulator.timing._asdict(),
@@ -103,8 +104,9 @@ def read_regulator(
     regions = Regions(
         **{name: np.array(values, float) for name, values in about["regions"].items()}
     )
+    jumps = about.get("jumps_within_samples") is True  # format 2 has no such claim
     return Regulator(
-        Shield(grid, reading_grid, about["axis"], about["cuts"], *runs),
+        Shield(grid, reading_grid, about["axis"], about["cuts"], jumps, *runs),
         gains,
         regions,
         Timing(**about["timing"]),

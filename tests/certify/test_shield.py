@@ -9,8 +9,8 @@ from lcmpc_explicit.build.shielding import build_shield
 from lcmpc_explicit.certify.safety import find_shield
 from lcmpc_explicit.certify.shield_checker import check_shield
 from lcmpc_explicit.geometry.grid import Grid
-from lcmpc_explicit.problem.enclosure import Enclosure, choose_cuts
 from lcmpc_explicit.problem.family import family_of
+from lcmpc_explicit.problem.jumps import JumpEnclosure, enclose
 from lcmpc_explicit.regulator.operating import Operating
 
 BUCK = lc.load_problem("buck-range")
@@ -19,9 +19,8 @@ ROUGH = lc.Hardware(delay=1, measurement_error=[0.03, 0.02], disturbance=[0.005,
 
 
 def shield_of(problem, cells=(600, 180), readings=(600, 60), axis=0):
-    cuts = choose_cuts(family_of(problem))
     grids = (Grid(problem.lower, problem.upper, one) for one in (cells, readings))
-    return find_shield(problem, Enclosure(family_of(problem), cuts), cuts, *grids, axis)
+    return find_shield(enclose(family_of(problem)), *grids, axis)
 
 
 @pytest.fixture(scope="module")
@@ -136,8 +135,8 @@ def test_the_checker_rejects_a_changed_shield(shield, name, place, step, reason)
 
 
 def test_the_checker_tests_the_enclosure_too(shield, monkeypatch):
-    highest = Enclosure.highest
-    monkeypatch.setattr(Enclosure, "highest", lambda *given: highest(*given) - 0.02)
+    highest = JumpEnclosure.highest
+    monkeypatch.setattr(JumpEnclosure, "highest", lambda *given: highest(*given) - 0.02)
     assert "bounds miss the plant" in check_shield(BUCK, shield).message
 
 

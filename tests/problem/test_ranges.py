@@ -6,8 +6,8 @@ from scipy.linalg import expm
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.problem.affine import Affine, exponential
-from lcmpc_explicit.problem.enclosure import Enclosure, choose_cuts
 from lcmpc_explicit.problem.family import family_of
+from lcmpc_explicit.problem.jumps import enclose
 from tests.plants import random_design
 
 
@@ -79,7 +79,7 @@ LOADS = [
 def test_every_plant_lies_in_the_enclosure(edited, load, time):
     problem = edited("buck-range", {"v/Rload": f"({load})", "2 us": time})
     family, rng = family_of(problem), np.random.default_rng(0)
-    enclosure, rows = Enclosure(family, choose_cuts(family)), np.vstack([np.eye(2), -np.eye(2)])
+    enclosure, rows = enclose(family, jumps=False), np.vstack([np.eye(2), -np.eye(2)])
     x, shares = rng.uniform(problem.lower, problem.upper, (20, 2)), rng.random((60, 5))
     shares[:32] = np.indices((2,) * 5).reshape(5, -1).T
     points, seen = family.lower + shares * (family.upper - family.lower), []
@@ -90,6 +90,7 @@ def test_every_plant_lies_in_the_enclosure(edited, load, time):
         seen.append((x @ plant.A[1].T + plant.b[0, 1]) @ rows.T)
     slack = enclosure.highest(1, rows, x) - np.max(seen, axis=0)
     assert slack.min() >= 0
+    assert (enclose(family).highest(1, rows, x) >= np.max(seen, axis=0)).all()
     assert load != "v/Rload" or slack.max() < 0.1 * np.ptp(seen, axis=0).max()
 
 
@@ -98,7 +99,7 @@ def test_the_corners_alone_would_not_do(edited):
     family, x = family_of(problem), np.zeros((1, 2))
     corners = family.plants(np.concatenate(family.with_parts(family.corners()))).b[:, 1, 1].max()
     inside = problem.with_parameters({"Vin": 12.2}).plant.b[0, 1, 1]
-    assert corners < inside <= Enclosure(family, {}).highest(1, np.eye(2), x)[0, 1]
+    assert corners < inside <= enclose(family, {}).highest(1, np.eye(2), x)[0, 1]
 
 
 @settings(max_examples=40)
