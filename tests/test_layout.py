@@ -35,8 +35,10 @@ def test_only_geometry_knows_cdd_and_qhull():
 
 
 def test_the_checker_shares_no_search_code():
-    checker = ("checker", "excess", "proof", "trap", "block_checker", "blocks")
+    checker = ("checker", "excess", "proof", "trap")
+    checker += ("block_checker", "blocks", "shield_checker", "shield")
+    assert all((PACKAGE / "certify" / f"{stem}.py").exists() for stem in checker)
     for file, layer, name in imports():
         if layer == "certify" and file.stem in checker:
-            assert not re.match(r"numba|lcmpc_explicit\.(exact|kernels)", name)
+            assert not re.match(r"numba|lcmpc_explicit\.(exact|kernels|block|regulator)\b", name)
             assert ".certify." not in name or name.split(".")[2] in checker

@@ -57,7 +57,10 @@ def excess_in_cells(
 
 
 def excess_under_any_mode(design: Design) -> dict[str, float] | None:
-    """The bound for any run that keeps the constraints at its samples; None without a flow."""
+    """The bound for any run whose samples keep the constraints whatever the disturbance.
+
+    It is None without a flow.
+    """
     problem = design.problem
     if not envelopes(problem):
         return None
