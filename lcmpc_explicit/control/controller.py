@@ -43,6 +43,7 @@ class Controller:
         self._cells = batch if isinstance(batch, CellController) else None
         self._shape, self._period = self._problem.lower.shape, self._problem.period
         self._memory = blank_memory(batch, 1)
+        self._planned_for: Floats | None = None  # the state of a `reset` that chose the first mode
 
     def __repr__(self) -> str:
         return f"<Controller {self.kind!r} for {self._problem.name!r}>"
@@ -93,9 +94,9 @@ class Controller:
             self.phase = choose_phase(self._batch, state, applied)
         else:
             self.phase = as_index(phase, self._period, "phase")
-        self._memory[:], self.mode = -1, applied
+        self._memory[:], self.mode, self._planned_for = -1, applied, None
         if self._problem.hardware.delay and mode is None and self.phase >= 0:
-            self.mode = self._decide(state, self.phase)[0]
+            self.mode, self._planned_for = self._decide(state, self.phase)[0], state.copy()
         return self.phase
 
     def step(self, x: ArrayLike) -> tuple[int, Status]:
@@ -103,6 +104,10 @@ class Controller:
 
         With a computation delay, the mode is for the next sample. If there is none, the
         controller no longer knows what is applied and answers OUTSIDE until it is `reset`.
+
+        The first step after a `reset` judges the state that it is given. From then on ``block`` and
+        ``regulator`` rely on their earlier answers, so call `reset` again if one was not applied,
+        a sample was missed, or the state has jumped.
         """
         state = as_state(x, self._shape[0])
         refusal = -1, Status.OUTSIDE if np.isfinite(state).all() else Status.INVALID
@@ -115,6 +120,9 @@ class Controller:
             return self._decide(state, phase)
         if self.mode < 0:
             return refusal
+        if self._planned_for is not None and not np.array_equal(state, self._planned_for):
+            self._memory[:] = -1  # what `reset` proved of its state says nothing about this one
+        self._planned_for = None
         ahead = predict(self._batch.design, state[None], np.array([phase]), np.array([self.mode]))
         self.mode, status = self._decide(ahead[0], self.phase)
         return refusal if self.mode < 0 else (self.mode, status)
