@@ -29,6 +29,8 @@ from lcmpc_explicit.export.counts import (
     look_up_counts,
     make_counts,
 )
+from lcmpc_explicit.problem import conduction_of
+from lcmpc_explicit.problem.conduction import breaks_conduction
 from lcmpc_explicit.problem.views import constraints
 from lcmpc_explicit.verify.run import count_steps
 from lcmpc_explicit.verify.scenario import Bench
@@ -211,6 +213,7 @@ def _close_loop(
 ) -> str | None:
     """The first fault: a wrong first answer, or a CERTIFIED answer that is not kept."""
     delay, allowed = design.problem.hardware.delay, constraints(design.problem)
+    conduction = conduction_of(design.problem)
     phase, status = route.begin(route.read(bench.measure(x, errors[0, 0])), phase)
     if (phase >= design.problem.period).any():
         return "the start gives a phase out of range"
@@ -229,9 +232,12 @@ def _close_loop(
         if (lost := proven & (status != Status.CERTIFIED)).any():
             return first(lost, "lose the CERTIFIED status")
         proven, mode = status == Status.CERTIFIED, np.where(mode < 0, applied, mode)
-        x = bench.advance(k, x, phase, applied if delay else mode) + disturbance
+        before, acting = x, applied if delay else mode
+        x = bench.advance(k, x, phase, acting) + disturbance
         if (broken := proven & (x @ allowed.H.T > allowed.h).any(axis=1)).any():
             return first(broken, "violate a constraint after a CERTIFIED answer")
+        if (broken := proven & breaks_conduction(conduction, before, x, acting)).any():
+            return first(broken, "break [conduction] after a CERTIFIED answer")
         x = np.where(proven[:, None], x, start)  # a converter that has not started waits at rest
         phase, applied = (phase + 1) % design.problem.period, np.where(proven, mode, applied)
     return None
