@@ -19,17 +19,14 @@ from lcmpc_explicit.build.proving import stored_certifier
 from lcmpc_explicit.build.regulating import build_regulator
 from lcmpc_explicit.build.sizing import Estimate, estimate
 from lcmpc_explicit.build.steps import write_table
-from lcmpc_explicit.certify.block_checker import check_blocks
-from lcmpc_explicit.certify.checker import ProofCheck, check_proof
+from lcmpc_explicit.certify.checker import ProofCheck
 from lcmpc_explicit.certify.performance import Evaluator
-from lcmpc_explicit.certify.shield_checker import check_shield
 from lcmpc_explicit.control.catalog import Catalog
 from lcmpc_explicit.control.controller import Controller
 from lcmpc_explicit.control.regulating import RegulatingController, RegulatorController
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError, TableError
 from lcmpc_explicit.exact.solver import Solver
-from lcmpc_explicit.problem import varies
 from lcmpc_explicit.store.describe import describe, summarize
 from lcmpc_explicit.store.reader import Store
 from lcmpc_explicit.store.warnings import table_warnings
@@ -69,11 +66,12 @@ class Table:
     def controller(self, kind: str | None = None, *, max_bytes: int | None = None) -> Controller:
         """A new controller: "regulator", "certified", "tree", "block", "guarded" or "nearest".
 
-        The default is "regulator" for a problem with ranges or tolerances, and otherwise
-        "certified". With ``max_bytes``, the best tree, block or regulator within that much flash is
-        fitted and proven now. So is a block controller that the build did not make.
+        "recommended" stands for the stored kind that is best to deploy, which `summary` names. The
+        default is "regulator" for a problem with ranges or tolerances, and otherwise "certified".
+        With ``max_bytes``, the best tree, block or regulator within that much flash is fitted and
+        proven now. So is a block controller that the build did not make.
         """
-        batch = self._catalog.any_kind(self._proven_kind(kind), max_bytes)
+        batch = self._catalog.any_kind(self._catalog.resolve(kind, "certified"), max_bytes)
         return (
             RegulatingController(batch)
             if isinstance(batch, RegulatorController)
@@ -81,28 +79,22 @@ class Table:
         )
 
     def check_proof(self, kind: str | None = None) -> ProofCheck:
-        """Recheck the proof of "regulator", "certified", "tree" or "block" from its arrays.
+        """Recheck the proof of "regulator", "certified", "tree", "block" or "recommended".
 
         The arrays are judged as they are now, whether or not they match their checksums.
         """
-        kind = self._proven_kind(kind)
+        kind = self._catalog.resolve(kind, "certified")
         stored = kind in self._store.attributes
         catalog = _open_catalog(Store(self.path, strict=False)) if stored else self._catalog
         if catalog.store.attributes.get("digest") != self._store.attributes.get("digest"):
             raise TableError(f"{self.path} was rebuilt since it was opened; open it again")
-        if kind == "regulator":
-            return check_shield(catalog.store.design.problem, catalog.regulator().regulator.shield)
-        if kind == "block":
-            return check_blocks(catalog.store.design, catalog.blocks().proof)
-        return check_proof(catalog.store.design, catalog.proof(kind))
-
-    def _proven_kind(self, kind: str | None) -> str:
-        if kind is None:
-            return "regulator" if varies(self.problem) else "certified"
-        return kind
+        return catalog.check(kind)
 
     def summary(self) -> dict[str, Any]:
-        """The JSON object of ``lcmpc info --json``."""
+        """The JSON object of ``lcmpc info --json``, with the figures that the build stored.
+
+        Its ``recommended`` is the kind to deploy, or None if nothing that is stored will do.
+        """
         return summarize(self._store)
 
     def __str__(self) -> str:

@@ -9,8 +9,8 @@ import numpy as np
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem import Adc, Problem
-from lcmpc_explicit.problem.pieces import Cuts
 from lcmpc_explicit.problem.hardware import rails
+from lcmpc_explicit.problem.pieces import Cuts
 
 LEAST_NOISE = 5e-4  # of each state's range: no reading is taken to be better than this
 

@@ -9,8 +9,11 @@ from typing import Any, NoReturn
 from lcmpc_explicit import __version__
 from lcmpc_explicit.errors import InputError
 
-_DEFAULT = "default: regulator for a problem with ranges or tolerances, else"
-_KINDS = ("regulator", "certified", "tree", "block", "guarded", "nearest")
+_DEFAULT = (
+    "recommended is the one that `lcmpc info` names. Default: regulator for a problem with ranges "
+    "or tolerances, else"
+)
+_KINDS = ("recommended", "regulator", "certified", "tree", "block", "guarded", "nearest")
 _PLACES = {
     "problem": "a problem file, or the name of an example",
     "netlist": "a netlist as LTspice, ngspice or KiCad saves it",
@@ -79,7 +82,7 @@ def _build_parser() -> argparse.ArgumentParser:
     add("--scheduler", metavar="ADDRESS", help="search on this Dask cluster")
     add("--dry-run", action="store_true", help="only estimate time, memory and disk")
 
-    command("info", "describe a table and what is proven of it", "table")
+    command("info", "describe a table, and name the controller to deploy", "table")
 
     add = command("solve", "solve the MPC problem exactly at one state", "source")
     _add_start(add, "a value for each state", required=True)

@@ -13,10 +13,16 @@ from lcmpc_explicit.problem.hardware import Adc, rails
 
 
 class Status(enum.IntEnum):
-    """What a controller's answer is worth."""
+    """What a controller's answer is worth.
+
+    A proof is of the problem's model, with the delay and the errors that the problem states. It
+    holds as long as every answer is applied and no sample is missed. The constraints are kept at
+    the samples, and between them to within the proof's excess.
+    """
 
     CERTIFIED = 0
-    """Proven from here: constraints hold for ever, the status stays, the loop converges."""
+    """The constraints hold and the status stays. The state converges to the cycle, or under a
+    disturbance comes to within the proof's distance of it."""
     UNCERTIFIED = 1
     """A mode is given, without proof."""
     OUTSIDE = 2
@@ -24,7 +30,8 @@ class Status(enum.IntEnum):
     INVALID = 3
     """NaN, infinity or a phase out of range: no mode (-1)."""
     SAFE = 4
-    """The regulator's: for every plant in the ranges, constraints hold for ever and it stays."""
+    """The regulator's: the constraints hold and the status stays, for every plant in the ranges
+    and tolerances. `ProofCheck.jumps_within_samples` says when the conditions may change."""
 
 
 class BatchController(Protocol):

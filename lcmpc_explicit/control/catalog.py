@@ -10,22 +10,29 @@ import numpy as np
 
 from lcmpc_explicit.arguments import require_count
 from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.certify.block_checker import check_blocks
 from lcmpc_explicit.certify.blocks import BlockProof
+from lcmpc_explicit.certify.checker import ProofCheck, check_proof
 from lcmpc_explicit.certify.proof import Proof
+from lcmpc_explicit.certify.shield_checker import check_shield
 from lcmpc_explicit.control.batch import BatchController
 from lcmpc_explicit.control.blocks import BlockController
 from lcmpc_explicit.control.cells import CellController
 from lcmpc_explicit.control.guarded import GuardedController
 from lcmpc_explicit.control.paged import Paged
 from lcmpc_explicit.control.regulating import RegulatorController
-from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.errors import InputError, NoSolutionError
+from lcmpc_explicit.exact.sampling import draw_feasible
+from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.problem import varies
 from lcmpc_explicit.store.figures import CheckedBlocks, CheckedRegulator, CheckedTree, ProofFigures
 from lcmpc_explicit.store.format import PROVEN_KINDS
 from lcmpc_explicit.store.reader import Store
+from lcmpc_explicit.store.recommendation import recommended_kind, why_none
 from lcmpc_explicit.tree.tree import encode
 
-KINDS = (*PROVEN_KINDS, "guarded", "nearest", "regulator")
+KINDS = (*PROVEN_KINDS, "guarded", "nearest", "regulator", "recommended")
+_DRAWS, _SLOW_DRAWS = 10_000, 2500  # as many as a build takes, so that both find the same coverage
 Nominal: TypeAlias = CellController | GuardedController | BlockController
 
 
@@ -41,15 +48,53 @@ class Catalog:
     ) -> None:
         self._fit_blocks = cache(fit_blocks)
         self.store, self._fit, self._fit_regulator = store, cache(fit_tree), fit_regulator
-        self.default_kind = "certified" if store.stored_kinds else "nearest"
-        if "regulator" in store.attributes:
-            self.default_kind = "regulator"
         self._loaded: dict[tuple[str, int | None], Nominal] = {}
         self._regulators: dict[int | None, RegulatorController] = {}
 
+    def resolve(self, kind: str | None, nominal: str | None = None) -> str:
+        """The kind that a user's choice stands for.
+
+        With no choice, a problem with ranges or tolerances gets its regulator, and any other gets
+        ``nominal``. Without that either, the default is the best that needs no fitting.
+        """
+        store = self.store
+        if kind == "recommended" and (kind := recommended_kind(store)) is None:
+            raise NoSolutionError(
+                f"no controller of {store.location} is recommended, as {why_none(store)}"
+            )
+        if kind:
+            return kind
+        if nominal:
+            return "regulator" if varies(store.design.problem) else nominal
+        if store.regulator_figures:
+            return "regulator"
+        return "certified" if store.stored_kinds else "nearest"
+
+    def check(self, kind: str, max_bytes: int | None = None) -> ProofCheck:
+        """The checker's verdict on the very answers that this kind of controller gives."""
+        design = self.store.design
+        if kind == "regulator":
+            return check_shield(design.problem, self.regulator(max_bytes).regulator.shield)
+        if kind == "block":
+            return check_blocks(design, self.blocks(max_bytes).proof)
+        proof = self.proof(kind, max_bytes)
+        check = check_proof(design, proof)
+        if not (check.valid and isinstance(served := self.get(kind, max_bytes), CellController)):
+            return check
+        if np.array_equal(served.answers(), encode(proof.mode, proof.rank >= 0)):
+            return check
+        return ProofCheck(False, "its answers, which are not those that were proven")
+
+    @cached_property
+    def starts(self) -> tuple[Floats, Ints]:
+        """Uniform MPC-feasible states and their phases, at which coverage is measured."""
+        solver = Solver(self.store.design)
+        count = _SLOW_DRAWS if solver.is_slow else _DRAWS
+        return draw_feasible(solver, count, np.random.default_rng(1))
+
     def any_kind(self, kind: str | None, max_bytes: int | None = None) -> BatchController:
         """The controller of this kind, or of the default one."""
-        kind = self.default_kind if kind is None else kind
+        kind = self.resolve(kind)
         return self.regulator(max_bytes) if kind == "regulator" else self.get(kind, max_bytes)
 
     def regulator(self, max_bytes: int | None = None) -> RegulatorController:

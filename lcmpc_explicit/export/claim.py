@@ -4,21 +4,26 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from lcmpc_explicit.certify.excess import excess_under_any_mode
-from lcmpc_explicit.control.batch import Status, blank_memory
 from lcmpc_explicit.control.blocks import BlockController
-from lcmpc_explicit.control.catalog import Catalog, Nominal
+from lcmpc_explicit.control.catalog import Nominal
 from lcmpc_explicit.control.cells import CellController
 from lcmpc_explicit.control.guarded import GuardedController
-from lcmpc_explicit.exact.sampling import draw_feasible
-from lcmpc_explicit.exact.solver import Solver
-from lcmpc_explicit.store.describe import describe_excess
-from lcmpc_explicit.store.format import PROVEN_KINDS
+from lcmpc_explicit.control.regulating import RegulatorController
+from lcmpc_explicit.store.describe import (
+    describe_distance,
+    describe_excess,
+    describe_family,
+    describe_jumps,
+)
+from lcmpc_explicit.store.reader import Store
+from lcmpc_explicit.store.regulator_warnings import regulator_warnings
 from lcmpc_explicit.store.warnings import table_warnings
+from lcmpc_explicit.verify.checked import Checked
 
-_DRAWS = 2000  # that measure the coverage of guarded, which no build stores
+_ASSUMPTIONS = (
+    "The proof is of the problem's model, with the delay and the errors that the problem states "
+    "and no others. It holds as long as every answer is applied and no sample is missed."
+)
 _INDEXING = {
     "csv": "Phases and modes count from 0, and the last state varies fastest down the rows. In "
     "MATLAB, with t = readmatrix(file), the row of phase j and of the cell with indices k, from 0, "
@@ -40,7 +45,8 @@ class Claim:
     @property
     def headline(self) -> str:
         """The coverage, for a header."""
-        return f"{self.coverage or 0:.2%} of the feasible set" + ": NOTHING" * (not self.coverage)
+        ending = ", estimated from samples" if self.coverage else ": NOTHING"
+        return f"{self.coverage or 0:.2%} of the feasible set{ending}"
 
     @property
     def remarks(self) -> list[str]:
@@ -48,22 +54,14 @@ class Claim:
         return [*self.notes, *(f"WARNING: {sentence}" for sentence in self.warnings)]
 
 
-def state_claim(
-    catalog: Catalog,
-    controller: Nominal,
-    max_bytes: int | None,
-    target: str,
-) -> Claim:
-    """The claim of ``controller`` as exported for ``target``."""
-    kind = controller.kind
-    figures = catalog.figures(kind, max_bytes) if kind in PROVEN_KINDS else None
-    warnings, notes = table_warnings(catalog.store, {kind: figures} if figures else {}), []
-    coverage, excess = (figures.coverage, figures.excess) if figures else (None, None)
-    if isinstance(controller, GuardedController) and controller.proven:
-        x, phase = draw_feasible(Solver(controller.design), _DRAWS, np.random.default_rng(1))
-        status = controller.decide(x, phase, blank_memory(controller, len(x)))[1]
-        coverage = float((status == Status.CERTIFIED).mean())
-        excess = excess_under_any_mode(controller.design)
+def state_claim(store: Store, checked: Checked, target: str, advice: list[str]) -> Claim:
+    """The claim of a controller as exported for ``target``; ``advice`` joins its warnings."""
+    controller, figures, coverage = checked.controller, checked.figures, checked.coverage
+    warnings, notes = [*checked.warnings, *advice], []
+    if isinstance(controller, RegulatorController):
+        warnings += regulator_warnings(store, controller.figures)
+        return Claim(coverage, None, _safety_notes(checked) if coverage else [], warnings)
+    warnings += table_warnings(store, {controller.kind: figures} if figures else {})
     if reason := _why_unproven(controller, target):
         coverage = coverage and 0.0
         warnings.append(f"NOTHING IS PROVEN of this export, as {reason}.")
@@ -75,12 +73,43 @@ def state_claim(
             "entries never answer CERTIFIED; build the table again."
         )
     if coverage:
-        notes.append(f"Proven at the samples; {describe_excess(excess)}.")
+        notes.append(f"Proven at the samples; {describe_excess(checked.excess)}.")
+        notes += [_convergence_note(checked), _ASSUMPTIONS]
     if target in _INDEXING:
         notes.append(f"{_INDEXING[target]} Here cells = {list(controller.grid.cells)}.")
     if target == "mat" and controller.design.problem.hardware.delay:
         notes.append("Under the delay only predicted_status, of the predicted state, can certify.")
     return Claim(coverage, figures.cost_ratio if figures else None, notes, warnings)
+
+
+def _safety_notes(checked: Checked) -> list[str]:
+    problem, proof = checked.controller.design.problem, checked.proof
+    assert proof is not None
+    notes = [
+        f"Proven for {describe_family(problem)}, at the samples; {describe_excess(proof.excess)}.",
+        f"The conditions {describe_jumps(proof)}. Only the constraints are proven; how well the "
+        "output is regulated is simulated.",
+        _ASSUMPTIONS,
+    ]
+    if problem.hardware.delay:
+        notes.append("The share of the box counts a start that is SAFE under some mode in force.")
+    return notes
+
+
+def _convergence_note(checked: Checked) -> str:
+    proof = checked.proof
+    if proof is None:
+        return "A CERTIFIED run converges to the cycle."
+    if proof.distance and any(proof.distance):
+        within = describe_distance(checked.controller.design.problem, proof.distance)
+        return (
+            f"Under the disturbance, a CERTIFIED run is within {within} of the cycle from step "
+            f"{proof.max_steps:,} on."
+        )
+    return (
+        f"A CERTIFIED run reaches the core around the cycle within {proof.max_steps:,} steps, and "
+        "converges to the cycle."
+    )
 
 
 def _why_unproven(controller: Nominal, target: str) -> str | None:

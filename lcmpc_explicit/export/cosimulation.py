@@ -6,6 +6,7 @@ import os
 import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,21 +19,24 @@ from lcmpc_explicit.circuit.netlist import read_netlist
 from lcmpc_explicit.circuit.network import idealise
 from lcmpc_explicit.circuit.ngspice import require_ngspice, run_transient
 from lcmpc_explicit.control.batch import Status
+from lcmpc_explicit.control.regulating import RegulatorController
 from lcmpc_explicit.errors import InputError, NoSolutionError
 from lcmpc_explicit.exact.model import quadratic
 from lcmpc_explicit.export.compiled import CompiledController
 from lcmpc_explicit.export.compiled_regulator import CompiledRegulator
-from lcmpc_explicit.export.exporter import checked_controller, checked_regulator, export_table
+from lcmpc_explicit.export.exporter import write_export
 from lcmpc_explicit.export.routes import Parts
 from lcmpc_explicit.problem import Problem, varies
 from lcmpc_explicit.problem.checks import suggestion
 from lcmpc_explicit.problem.family import family_of
-from lcmpc_explicit.table import Table
+from lcmpc_explicit.table import Table, catalog_of
+from lcmpc_explicit.verify.checked import check_controller
 from lcmpc_explicit.verify.circuit import CircuitRun, Waveforms
 from lcmpc_explicit.verify.run import Run, simulate
 from lcmpc_explicit.verify.scenario import Bench, Scenario
 
 MOST_STEPS = 200_000
+_FEWEST_STEPS = 400  # by default, as the circuit may settle more slowly than its model
 _CLEAR = 0.01  # of each range: what a start of our choice keeps from the limits, on the model
 
 
@@ -58,7 +62,7 @@ def simulate_netlist(
     x : (n,) array_like, optional
         The start. By default rest, or else the first proven state on the way to the cycle.
     controller : str, optional
-        By default that of `export_table`.
+        A kind, or "recommended". By default that of `export_table`.
     steps : int, optional
         By default enough to settle.
     scenario : Scenario, optional
@@ -79,18 +83,21 @@ def simulate_netlist(
     def known(values: Mapping[str, float]) -> dict[str, float]:
         return {name: value for name, value in values.items() if name in problem.parameters}
 
+    given = [scenario.parameters, *(values for _, values in scenario.changes)]
+    unmodelled = sorted({name for values in given for name in values} - set(problem.parameters))
     changes = [(time, known(values)) for time, values in scenario.changes if problem.parameters]
     scenario = replace(scenario, parameters=known(scenario.parameters), changes=changes)
     if steps is not None and not 0 < steps <= MOST_STEPS:
         raise InputError(f"steps: {steps} is out of range; ngspice runs 1 to {MOST_STEPS:,}")
     x = _choose_start(table, firmware.kind) if x is None else x
-    model = simulate(table, x, controller=firmware.kind, steps=steps, scenario=scenario, seed=seed)
-    bench, steps = (
-        Bench(problem, scenario, seed),
-        steps or min(max(len(model.modes), 400), MOST_STEPS),
-    )
+    run_model = partial(simulate, table, x, controller=firmware.kind, scenario=scenario, seed=seed)
+    model, bench = run_model(steps=steps), Bench(problem, scenario, seed)
+    if steps is None:
+        steps = min(max(len(model.modes), _FEWEST_STEPS), MOST_STEPS)
+        if steps > len(model.modes):  # the two runs are compared sample by sample
+            model = run_model(steps=max(steps, bench.last_change + 1))
     waveforms = _close_loop(circuit, firmware, bench, stretches, model, steps)
-    return CircuitRun(str(netlist), circuit.matches, bench, model, waveforms, steps)
+    return CircuitRun(str(netlist), circuit.matches, bench, model, waveforms, steps, unmodelled)
 
 
 def _choose_start(table: Table, kind: str) -> Floats:
@@ -202,15 +209,14 @@ class _Firmware:
     """The exported C of any kind, called through its floating-point entries."""
 
     def __init__(self, table: Table, kind: str | None, folder: Path) -> None:
-        self.kind, self._design = (
-            export_table(table, folder, controller=kind).controller,
-            table.design,
-        )
+        catalog = catalog_of(table)
+        self.kind, self._design = catalog.resolve(kind, "tree"), table.design
+        checked = check_controller(catalog, self.kind)
+        write_export(catalog.store, checked, folder, "c", "lcmpc", None, [])
         self._code: CompiledRegulator | Parts
-        if self.kind == "regulator":
-            self._code = CompiledRegulator(checked_regulator(table, None), folder, "lcmpc")
+        if isinstance(original := checked.controller, RegulatorController):
+            self._code = CompiledRegulator(original, folder, "lcmpc")
         else:
-            original = checked_controller(table, self.kind, None)
             self._code = Parts(CompiledController(original, folder, "lcmpc"), original, None)
 
     def start(self, seen: Floats, conditions: Floats, phase: int) -> None:

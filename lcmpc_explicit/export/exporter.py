@@ -5,35 +5,34 @@ from __future__ import annotations
 import json
 import os
 from dataclasses import asdict, dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from lcmpc_explicit.certify.block_checker import check_blocks
-from lcmpc_explicit.certify.checker import check_proof
-from lcmpc_explicit.certify.shield_checker import check_shield
-from lcmpc_explicit.control.catalog import Nominal
 from lcmpc_explicit.control.cells import CellController
 from lcmpc_explicit.control.regulating import RegulatorController
-from lcmpc_explicit.errors import InputError, NoSolutionError
+from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.export.claim import Claim, state_claim
 from lcmpc_explicit.export.data import csv_file, mat_file
-from lcmpc_explicit.export.regulator import regulator_claim, regulator_hash, regulator_sources
+from lcmpc_explicit.export.regulator import regulator_hash, regulator_sources
 from lcmpc_explicit.export.render import MARK, require_prefix
 from lcmpc_explicit.export.sources import Sources, c_sources, controller_hash, verilog_sources
-from lcmpc_explicit.problem import varies
+from lcmpc_explicit.store.reader import Store
+from lcmpc_explicit.store.recommendation import better_kind_warnings, size_warnings
 from lcmpc_explicit.table import Table, catalog_of
 from lcmpc_explicit.text import format_warnings
-from lcmpc_explicit.tree.tree import encode
+from lcmpc_explicit.verify.checked import Checked, check_controller
 
 TARGETS = ("c", "verilog", "csv", "mat")
+_CODE = ("c", "verilog")  # the targets that can hold any controller
 
 
 @dataclass(frozen=True)
 class Export:
-    """What `export_table` wrote. ``bytes`` bounds the C's flash; ``latency`` is in clocks."""
+    """What `export_table` wrote. ``bytes`` bounds the C's flash; ``latency`` is in clocks.
+
+    ``coverage`` and the figures in ``notes`` were worked out for this export. ``cost_ratio`` is
+    not proven: it is what the build simulated.
+    """
 
     target: str
     controller: str
@@ -55,10 +54,10 @@ class Export:
         return asdict(self)
 
     def __str__(self) -> str:
-        whole = "box" if self.controller == "regulator" else "feasible set"
+        whole = "box" if self.controller == "regulator" else "feasible set, estimated from samples"
         facts = {
             "proven       {:.2%} of the " + whole: self.coverage,
-            "cost         {:.4f} times exact MPC's": self.cost_ratio,
+            "cost         {:.4f} times exact MPC's, as the build simulated it": self.cost_ratio,
             "flash        at most {:,} bytes": self.bytes,
             "worst case   {} steps": self.steps,
             "latency      {} clocks": self.latency,
@@ -69,75 +68,55 @@ class Export:
         return "\n".join([text, *format_warnings(self.warnings)])
 
 
-def checked_controller(table: Table, kind: str, max_bytes: int | None) -> Nominal:
-    """A table's controller, with its proof rechecked if it has one."""
-    catalog = catalog_of(table)
-    controller = catalog.get(kind, max_bytes)
-    if isinstance(controller, CellController) and kind != "nearest":
-        proof = catalog.proof(kind, max_bytes)
-        check = check_proof(table.design, proof)
-        if not check.valid or not np.array_equal(
-            controller.answers(), encode(proof.mode, proof.rank >= 0)
-        ):
-            raise NoSolutionError(f"the proof is invalid at {check.message}; build the table again")
-    if (
-        kind == "block"
-        and not (check := check_blocks(table.design, catalog.blocks(max_bytes).proof)).valid
-    ):
-        raise NoSolutionError(f"the proof is invalid at {check.message}; build the table again")
-    return controller
-
-
-def checked_regulator(table: Table, max_bytes: int | None) -> RegulatorController:
-    """A table's regulator, with its shield rechecked."""
-    controller = catalog_of(table).regulator(max_bytes)
-    if not (check := check_shield(table.problem, controller.regulator.shield)).valid:
-        raise NoSolutionError(f"the proof is invalid at {check.message}; build the table again")
-    return controller
-
-
 class _Made(NamedTuple):
     files: dict[str, bytes]
     sources: Sources
-    claim: Claim
     digest: str
 
 
-def _nominal_files(
-    kind: str, table: Table, target: str, prefix: str, max_bytes: int | None
-) -> _Made:
-    chosen, sources = checked_controller(table, kind, max_bytes), Sources({})
-    claim = state_claim(catalog_of(table), chosen, max_bytes, target)
-    if target in ("c", "verilog"):
-        sources = (
-            c_sources(chosen, prefix, claim, max_bytes)
-            if target == "c"
-            else verilog_sources(chosen, prefix, claim)
-        )
-        files = {name: text.encode() for name, text in sources.files.items()}
+def _make_files(checked: Checked, claim: Claim, target: str, prefix: str) -> _Made:
+    chosen = checked.controller
+    if isinstance(chosen, RegulatorController):
+        if target not in _CODE:
+            raise InputError(
+                "controller: a regulator is no plain lookup; export it as C, which Simulink and "
+                "PLECS can call, or give --controller tree for the nominal plant"
+            )
+        sources, digest = regulator_sources(chosen, prefix, claim, target), regulator_hash(chosen)
+    elif target == "c":
+        sources = c_sources(chosen, prefix, claim, _flash_and_budget(checked)[1])
+        digest = controller_hash(chosen)
+    elif target == "verilog":
+        sources, digest = verilog_sources(chosen, prefix, claim), controller_hash(chosen)
     elif isinstance(chosen, CellController):
-        files = {
-            f"{prefix}.{target}": csv_file(chosen) if target == "csv" else mat_file(chosen, claim)
-        }
+        data = csv_file(chosen) if target == "csv" else mat_file(chosen, claim)
+        return _Made({f"{prefix}.{target}": data}, Sources({}), controller_hash(chosen))
     else:
         raise InputError(
-            f"controller: {kind} is no plain lookup; export it as C, which Simulink and PLECS can "
-            "call, or export tree, certified or nearest"
+            f"controller: {chosen.kind} is no plain lookup; export it as C, which Simulink and "
+            "PLECS can call, or export tree, certified or nearest"
         )
-    return _Made(files, sources, claim, controller_hash(chosen))
+    return _Made({name: text.encode() for name, text in sources.files.items()}, sources, digest)
 
 
-def _regulator_files(table: Table, target: str, prefix: str, max_bytes: int | None) -> _Made:
-    if target not in ("c", "verilog"):
-        raise InputError(
-            "controller: a regulator is no plain lookup; export it as C, which Simulink and PLECS "
-            "can call, or give --controller tree for the nominal plant"
-        )
-    controller = checked_regulator(table, max_bytes)
-    claim = regulator_claim(catalog_of(table).store, controller)
-    sources = regulator_sources(controller, prefix, claim, target)
-    files = {name: text.encode() for name, text in sources.files.items()}
-    return _Made(files, sources, claim, regulator_hash(controller))
+def _flash_and_budget(checked: Checked) -> tuple[int, int | None]:
+    """The flash of a controller that was fitted, and the budget that it was fitted to, if any."""
+    if isinstance(checked.controller, RegulatorController):
+        return checked.controller.figures.bytes, checked.controller.figures.max_bytes
+    size = checked.figures.size if checked.figures else None
+    return (size.bytes, size.max_bytes) if size else (0, None)
+
+
+def _advice_on_default(
+    store: Store, checked: Checked, target: str, max_bytes: int | None
+) -> list[str]:
+    """What a user who chose no kind should know: that another is better, or that this is large."""
+    kind, (flash, budget), advice = checked.controller.kind, _flash_and_budget(checked), []
+    if checked.figures and target in _CODE:
+        advice += better_kind_warnings(store, kind, checked.figures, max_bytes)
+    if target == "c":
+        advice += size_warnings(kind, flash, max_bytes or budget)
+    return advice
 
 
 def export_table(
@@ -151,19 +130,32 @@ def export_table(
 ) -> Export:
     """Write a controller as "c", "verilog", "csv" or "mat".
 
-    The default is the regulator of a problem with ranges or tolerances, and otherwise the tree.
+    ``controller`` is a kind, or "recommended". The default is the regulator of a problem with
+    ranges or tolerances, and otherwise the tree; a warning says if that is a poor choice.
     ``prefix`` names the files and identifiers. With ``max_bytes``, the best one within that much
     flash is fitted and proven first. Only files of an earlier export are ever overwritten.
     """
     if target not in TARGETS:
         raise InputError(f"target: {target!r} is unknown; use one of {', '.join(TARGETS)}")
     require_prefix(prefix)
-    folder, controller = (
-        Path(directory),
-        controller or ("regulator" if varies(table.problem) else "tree"),
-    )
-    make = _regulator_files if controller == "regulator" else partial(_nominal_files, controller)
-    files, sources, claim, digest = make(table, target, prefix, max_bytes)
+    catalog = catalog_of(table)
+    checked = check_controller(catalog, catalog.resolve(controller, "tree"), max_bytes)
+    advice = [] if controller else _advice_on_default(catalog.store, checked, target, max_bytes)
+    return write_export(catalog.store, checked, Path(directory), target, prefix, max_bytes, advice)
+
+
+def write_export(
+    store: Store,
+    checked: Checked,
+    folder: Path,
+    target: str,
+    prefix: str,
+    max_bytes: int | None,
+    advice: list[str],
+) -> Export:
+    """Write the files of a controller that has been checked."""
+    claim = state_claim(store, checked, target, advice)
+    files, sources, digest = _make_files(checked, claim, target, prefix)
 
     record = folder / f"{prefix}.{target}.json"
     ours = record.is_file() and MARK.encode() in record.read_bytes()
@@ -174,9 +166,9 @@ def export_table(
             raise InputError(f"{path} exists and is not an export; move it, or change the prefix")
     result = Export(
         target=target,
-        controller=controller,
+        controller=checked.controller.kind,
         prefix=prefix,
-        fingerprint=table.problem.fingerprint,
+        fingerprint=store.design.problem.fingerprint,
         max_bytes=max_bytes,
         files=[str(folder / name) for name in files],
         coverage=claim.coverage,

@@ -10,7 +10,6 @@ from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.control.batch import Status, blank_memory, predict
 from lcmpc_explicit.control.regulating import RegulatorController
 from lcmpc_explicit.errors import InputError
-from lcmpc_explicit.problem import varies
 from lcmpc_explicit.problem.family import family_of
 from lcmpc_explicit.table import Table, catalog_of
 from lcmpc_explicit.text import distinct_names
@@ -23,7 +22,7 @@ def io_system(table: Table, *, controller: str | None = None) -> NonlinearIOSyst
     """A discrete-time system from the plant's states to its inputs, ``mode`` and ``status``.
 
     Its state is the phase, then one more than the delayed mode, then one more than each number
-    that ``guarded`` or a regulator keeps; zeros start a run at phase 0.
+    that ``block``, ``guarded`` or a regulator keeps; zeros start a run at phase 0.
 
     Where there is no mode, ``mode`` is -1 and the inputs are those of mode 0: python-control
     cannot close a loop through NaN. A regulator's set points are further inputs.
@@ -32,10 +31,8 @@ def io_system(table: Table, *, controller: str | None = None) -> NonlinearIOSyst
         import control
     except ImportError:
         raise InputError("io_system needs python-control; install the [control] extra") from None
-    problem = table.problem
-    chosen = catalog_of(table).any_kind(
-        controller or ("regulator" if varies(problem) else "certified")
-    )
+    problem, catalog = table.problem, catalog_of(table)
+    chosen = catalog.any_kind(catalog.resolve(controller, "certified"))
     regulator = chosen if isinstance(chosen, RegulatorController) else None
     set_points = family_of(problem).set_points if regulator else ()
     plant = problem.plant

@@ -20,19 +20,7 @@ from lcmpc_explicit.regulator.bench import run_plants
 from lcmpc_explicit.regulator.readings import set_point_scale, shares_of_counts
 from lcmpc_explicit.regulator.regulator import MOST_DEBT, ONE, PLACES
 from lcmpc_explicit.regulator.step import Stepper
-from lcmpc_explicit.store.describe import describe_excess, describe_family
-from lcmpc_explicit.store.reader import Store
-from lcmpc_explicit.store.regulator_warnings import regulator_warnings
 from lcmpc_explicit.tree.tree import index_bytes
-
-
-def regulator_claim(store: Store, controller: RegulatorController) -> Claim:
-    """What the export may say of itself."""
-    figures, family = controller.figures, describe_family(controller.design.problem)
-    notes = [f"Proven for {family}, at the samples; {describe_excess(figures.excess)}."] * bool(
-        figures.coverage
-    )
-    return Claim(figures.coverage, None, notes, regulator_warnings(store, figures))
 
 
 def regulator_hash(controller: RegulatorController) -> str:

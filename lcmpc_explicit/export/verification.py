@@ -13,14 +13,15 @@ from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.control.batch import blank_memory
 from lcmpc_explicit.control.blocks import BlockController
 from lcmpc_explicit.control.catalog import Nominal
+from lcmpc_explicit.control.regulating import RegulatorController
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.export.compiled import CompiledController
 from lcmpc_explicit.export.compiled_regulator import CompiledRegulator
-from lcmpc_explicit.export.exporter import checked_controller, checked_regulator
 from lcmpc_explicit.export.render import require_prefix
 from lcmpc_explicit.export.routes import check_routes
 from lcmpc_explicit.export.vectors import state_vectors
-from lcmpc_explicit.table import Table
+from lcmpc_explicit.table import Table, catalog_of
+from lcmpc_explicit.verify.checked import check_controller
 from lcmpc_explicit.verify.regulation import verify_regulator
 from lcmpc_explicit.verify.verdict import Verification, failed_early
 from lcmpc_explicit.verify.verification import verify_controller
@@ -53,17 +54,14 @@ def verify_export(
             "`lcmpc export --target c` in a folder of its own"
         ) from None
     require_prefix(prefix)
-    if kind == "regulator":
-        regulator = checked_regulator(table, max_bytes)
-        exported = CompiledRegulator(regulator, folder, prefix)
-        if not exported.faults:
-            result = verify_regulator(table, regulator, exported, runs, steps, seed)
-        return (
-            failed_early(table.path, kind, seed, exported.faults, [_ADVICE])
-            if exported.faults
-            else result
-        )
-    original = checked_controller(table, kind, max_bytes)
+    checked = check_controller(catalog_of(table), kind, max_bytes)
+    if isinstance(original := checked.controller, RegulatorController):
+        exported = CompiledRegulator(original, folder, prefix)
+        if not exported.faults:  # the runs add any that they find
+            result = verify_regulator(table, checked, exported, runs, steps, seed)
+        if exported.faults:
+            return failed_early(table.path, kind, seed, exported.faults, [_ADVICE])
+        return result
     compiled, grid, p = (
         CompiledController(original, folder, prefix),
         original.grid,
@@ -87,9 +85,7 @@ def verify_export(
         failures = check_routes(compiled, original, runs, steps, seed)
     if failures:
         return failed_early(table.path, kind, seed, failures, [_ADVICE])
-    result = verify_controller(
-        table, compiled, samples=samples, runs=runs, steps=steps, seed=seed, max_bytes=max_bytes
-    )
+    result = verify_controller(table, checked, compiled, samples, runs, steps, seed)
     return replace(result, worst=[] if max_bytes else result.worst)  # only a stored tree replays
 
 

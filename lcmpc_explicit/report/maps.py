@@ -81,7 +81,7 @@ def _answers(table: Table, kind: str | None) -> Callable[[Floats, Ints], tuple[I
 
 
 def _regulates(table: Table, kind: str | None) -> bool:
-    return (kind or catalog_of(table).default_kind) == "regulator"
+    return catalog_of(table).resolve(kind) == "regulator"
 
 
 def plot_design(design: Design) -> Figure:

@@ -12,14 +12,15 @@ from typing import NamedTuple
 import jinja2
 from matplotlib.figure import Figure
 
-from lcmpc_explicit.export.claim import state_claim
-from lcmpc_explicit.export.regulator import regulator_claim, regulator_sources
+from lcmpc_explicit.export.claim import Claim
+from lcmpc_explicit.export.regulator import regulator_sources
 from lcmpc_explicit.export.sources import Sources, c_sources, verilog_sources
 from lcmpc_explicit.problem.units import output_labels, state_labels
+from lcmpc_explicit.regulator.flash import regulator_bytes
 from lcmpc_explicit.report.maps import plot_design, plot_differences, plot_proven, plot_switching
 from lcmpc_explicit.report.regulation import draw_maps, draw_start, draw_step
 from lcmpc_explicit.report.waves import plot_circuit, plot_run, plot_spectrum
-from lcmpc_explicit.store.describe import describe_family, table_section
+from lcmpc_explicit.store.describe import describe_family, describe_jumps, table_section
 from lcmpc_explicit.table import Table, catalog_of
 from lcmpc_explicit.verify.circuit import CircuitRun
 from lcmpc_explicit.verify.comparison import run_rows
@@ -80,6 +81,7 @@ def write_report(
         outputs=output_labels(problem),
         result=result,
         family=describe_family(problem),
+        jumps=result.proof and describe_jumps(result.proof),
         findings=sections,
         replays=[(run["reason"], replay_command(result, run)) for run in result.worst],
         pictures=pictures,
@@ -97,8 +99,8 @@ def _draw_maps(table: Table, kind: str) -> list[_Picture]:
         _Picture(
             "Cycle, tube and feasible set",
             "The black line is the cycle, and the dot its point at that phase. From the tube, the "
-            "cycle's own modes keep the constraints. From the feasible set, the MPC can reach the "
-            "tube within its horizon.",
+            "cycle's own modes keep the constraints at the samples, if there is no disturbance. "
+            "From the feasible set, the MPC can reach the tube within its horizon.",
             _embed(plot_design(table.design)),
         ),
         _Picture(
@@ -138,8 +140,8 @@ def _draw_regulator(table: Table, sheet: DataSheet, seed: int) -> list[_Picture]
         _Picture("Start-up", "Simulated, on the nominal plant.", _embed(draw_start(experiments))),
         _Picture(
             "Where a start is SAFE",
-            "Proven, for every plant in the ranges and tolerances. The black line is the nominal "
-            "cycle.",
+            "Proven for every plant in the ranges and tolerances, under the assumptions at the top "
+            "of this page. The black line is the nominal cycle.",
             _embed(plot_proven(table)),
         ),
     ]
@@ -169,19 +171,20 @@ def _draw_runs(table: Table, result: Verification, runs: list[Run]) -> list[_Pic
 
 
 def _export_figures(table: Table, kind: str) -> Sources | None:
-    catalog = catalog_of(table)
+    """Only the sizes of these sources are shown, so they need claim nothing."""
+    catalog, claim = catalog_of(table), Claim(0.0, None, [], [])
     if kind == "regulator":
         regulator = catalog.regulator()
-        verilog = regulator_sources(
-            regulator, "lcmpc", regulator_claim(catalog.store, regulator), "verilog"
-        )
-        return verilog._replace(bytes=regulator.figures.bytes)
+        verilog = regulator_sources(regulator, "lcmpc", claim, "verilog")
+        return verilog._replace(bytes=regulator_bytes(table.problem, regulator.regulator))
     if not catalog.store.stored_kinds:
         return None
     tree = catalog.get("block" if kind == "block" else "tree")
-    claim = state_claim(catalog, tree, None, "c")
+    size = catalog.figures(tree.kind).size
     latency = verilog_sources(tree, "lcmpc", claim, 32).latency
-    return c_sources(tree, "lcmpc", claim)._replace(latency=latency)
+    return c_sources(tree, "lcmpc", claim, size.max_bytes if size else None)._replace(
+        latency=latency
+    )
 
 
 def _embed(figure: Figure) -> str:

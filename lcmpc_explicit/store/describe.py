@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from typing import Any
 
+from lcmpc_explicit.certify.checker import ProofCheck
 from lcmpc_explicit.cycle.cycle import format_modes
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.problem import Problem
@@ -14,6 +15,7 @@ from lcmpc_explicit.problem.units import find_units
 from lcmpc_explicit.store.figures import ProofFigures, RegulatorFigures
 from lcmpc_explicit.store.format import PROVEN_KINDS
 from lcmpc_explicit.store.reader import Store
+from lcmpc_explicit.store.recommendation import recommendation_section, recommended_kind
 from lcmpc_explicit.store.warnings import proof_advice, table_warnings
 from lcmpc_explicit.text import Section, format_sections, format_warnings
 
@@ -37,6 +39,7 @@ def summarize(store: Store) -> dict[str, Any]:
         "build": attributes["build"],
         **{kind: _summarize_proof(store, kind) for kind in PROVEN_KINDS},
         "regulator": (figures := store.regulator_figures) and asdict(figures),
+        "recommended": recommended_kind(store),
         "warnings": table_warnings(store),
     }
 
@@ -57,7 +60,7 @@ def describe_excess(excess: Mapping[str, float] | None) -> str:
     """What is proven of the time between two samples."""
     if excess is None:
         return "nothing is claimed between samples"
-    passed = [f"{name} by at most {bound:.3g}" for name, bound in round_up(excess).items() if bound]
+    passed = [f"{name} by at most {format_bound(most)}" for name, most in excess.items() if most]
     return (
         f"between samples a run can pass {', '.join(passed)}"
         if passed
@@ -65,10 +68,25 @@ def describe_excess(excess: Mapping[str, float] | None) -> str:
     )
 
 
-def round_up(excess: Mapping[str, float]) -> dict[str, float]:
-    """The bounds to three digits; they remain bounds."""
+def format_bound(bound: float) -> str:
+    """An upper bound to three digits, rounded up so that it remains one."""
     context = decimal.Context(prec=3, rounding=decimal.ROUND_CEILING)
-    return {name: float(context.create_decimal(bound)) for name, bound in excess.items()}
+    return f"{float(context.create_decimal(bound)):.3g}"
+
+
+def describe_distance(problem: Problem, distance: Iterable[float]) -> str:
+    """How near the cycle each state is proven to end."""
+    pairs = zip(problem.plant.states, distance, strict=True)
+    return ", ".join(f"{name} {format_bound(bound)}" for name, bound in pairs)
+
+
+def describe_jumps(proof: ProofCheck) -> str:
+    """When a regulator's proof lets the conditions change."""
+    if proof.jumps_within_samples:
+        return "may jump at any instant"
+    if proof.jumps_within_samples is None:  # a discrete-time plant has no other instants
+        return "may jump from one sample to the next"
+    return "must hold still through each sample, and may jump only at the sampling instants"
 
 
 def _proof_rows(design: Design, figures: ProofFigures) -> list[tuple[str, str]]:
@@ -86,13 +104,13 @@ def _proof_rows(design: Design, figures: ProofFigures) -> list[tuple[str, str]]:
     if figures.cost_ratio is not None:
         rows += [
             ("cost", describe_cost(figures.cost_ratio, figures.cost_ratio_error)),
-            ("core", f"reached within {figures.max_steps:,} steps"),
             ("excess", describe_excess(figures.excess)),
         ]
     if any(figures.distance):
-        pairs = zip(design.problem.plant.states, figures.distance, strict=True)
-        within = ", ".join(f"{name} {distance:.3g}" for name, distance in pairs)
-        rows.append(("ends within", f"{within} of the cycle"))
+        within = describe_distance(design.problem, figures.distance)
+        rows.append(("ends within", f"{within} of the cycle, from step {figures.max_steps:,} on"))
+    elif figures.cost_ratio is not None:
+        rows.append(("core", f"reached within {figures.max_steps:,} steps"))
     if size := figures.size:
         flash = f"at most {size.bytes:,} bytes of flash"
         rows.append(("size", f"{flash}; {size.nodes:,} nodes, depth {size.depth}"))
@@ -153,4 +171,5 @@ def describe(store: Store) -> str:
     if figures := store.regulator_figures:  # the other kinds serve only the nominal plant
         proofs = [Section("regulator", _regulator_rows(store.design.problem, figures))]
     lines = format_sections([table_section(store), *proofs])
-    return "\n".join([*lines, *format_warnings(table_warnings(store))])
+    lines += format_warnings(table_warnings(store))
+    return "\n".join([*lines, *format_sections([recommendation_section(store)])])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, NamedTuple
 
 from lcmpc_explicit.certify.blocks import BlockProof
@@ -54,7 +54,7 @@ class ProofFigures:
             return {field.name: data.get(field.name) for field in fields(kind)}
 
         size = TreeSize(**values(TreeSize)) if "nodes" in data else None
-        return cls(**values(cls) | {"size": size})
+        return replace(cls(**values(cls)), size=size)
 
 
 class CheckedTree(NamedTuple):

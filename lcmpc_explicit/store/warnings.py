@@ -48,19 +48,19 @@ def table_warnings(store: Store, kinds: Mapping[str, ProofFigures] | None = None
             )
         if (advice := proof_advice(store, figures)) and advice not in said:
             said.add(advice)
-            found.append(f"{_shortfall(kind, figures)}: {advice}.")
+            found.append(f"{shortfall(kind, figures)}: {advice}.")
     return found
 
 
 def proof_advice(store: Store, figures: ProofFigures) -> str | None:
     """Why a proof is poor, and what to try; None if it is not."""
-    if not _shortfall("", figures):
+    if not shortfall("", figures):
         return None
     grid = store.figures("certified") if store.stored_kinds else None
     budget = figures.size.max_bytes if figures.size else None
     if figures.length:
         return _block_advice(store, figures, budget)
-    if budget and not (grid and _shortfall("", grid)):
+    if budget and not (grid and shortfall("", grid)):
         return f"no better tree fits in {budget:,} bytes; raise --max-bytes or drop it"
     if store.regulator_figures:
         return "drop [ranges] and [tolerances] to have this controller refined and the cause found"
@@ -74,7 +74,7 @@ def proof_advice(store: Store, figures: ProofFigures) -> str | None:
 def _block_advice(store: Store, figures: ProofFigures, budget: int | None) -> str:
     if budget:
         return f"no better one was found within {budget:,} bytes; raise --max-bytes or drop it"
-    if store.stored_kinds and not _shortfall("", store.figures("tree")):
+    if store.stored_kinds and not shortfall("", store.figures("tree")):
         return "this plant moves too far in a block; use --controller tree"
     if figures.coverage >= LOW_COVERAGE:
         return (
@@ -88,7 +88,8 @@ def _block_advice(store: Store, figures: ProofFigures, budget: int | None) -> st
     )
 
 
-def _shortfall(kind: str, figures: ProofFigures) -> str:
+def shortfall(kind: str, figures: ProofFigures) -> str:
+    """How a controller's coverage or cost is poor; empty if neither is."""
     coverage, ratio = figures.coverage, figures.cost_ratio or 1.0
     if coverage == 0:
         return f"NOTHING IS PROVEN, so {kind} answers CERTIFIED at none of the states sampled"

@@ -28,7 +28,7 @@ from lcmpc_explicit.verify.run import Run
 from lcmpc_explicit.verify.scenario import Bench
 
 _PARTING = 0.1  # of a state's largest step: a sample that the model misses by more gets a warning
-_OFF = 0.02  # of the reference
+_OFF = 0.02  # of the reference; of the output's range, if the reference is 0
 
 
 class Waveforms(NamedTuple):
@@ -63,7 +63,9 @@ class CircuitRun:
         model: Run,
         waveforms: Waveforms,
         steps: int,
+        unmodelled: list[str],
     ) -> None:
+        self._unmodelled = unmodelled  # the parameters that were set in the circuit alone
         self._netlist, self._matches, self._bench, self.model = netlist, matches, bench, model
         self.time, self.states, self._samples = waveforms[:3]
         self.modes, self.status = (part[waveforms.modes >= 0] for part in waveforms[3:])
@@ -130,15 +132,19 @@ class CircuitRun:
     @property
     def passed(self) -> bool:
         """Whether it always had a mode, broke no limit, and ended about where the model does."""
-        return self._completed and not self._broken and not self._is_off(self._departure)
+        agrees = self._departure is not None and not self._is_off(self._departure)
+        return self._completed and not self._broken and agrees
 
     @cached_property
-    def _departure(self) -> Floats:
-        """The mean outputs (ny,) at the samples of the last quarter, less the model's."""
+    def _departure(self) -> Floats | None:
+        """The mean outputs (ny,) at the samples of the last quarter, less the model's.
+
+        None if the two cannot be compared, as one of them was left without a mode.
+        """
         count, plant = len(self.modes), self._bench.plant(len(self.modes))
-        tail = slice(count - count // 4, count)
-        if count < 4 or len(self.model.modes) < count:
-            return np.zeros(len(plant.outputs))
+        if not 0 < count <= len(self.model.modes):
+            return None
+        tail = slice(count - max(count // 4, 1), count)
         ours = (
             np.einsum("kij,kj->ki", plant.C[self.modes[tail]], self._samples[tail])
             + plant.d[self.modes[tail]]
@@ -146,8 +152,11 @@ class CircuitRun:
         return np.mean(ours - self.model.outputs[tail], axis=0)
 
     def _is_off(self, error: Floats) -> bool:
-        size = np.abs(self._problem.reference).max(axis=0)
-        return bool(((np.abs(error) > _OFF * size) & (size > 0)).any())
+        problem = self._problem
+        size = np.abs(problem.reference).max(axis=0)
+        span = (np.abs(problem.plant.C) @ (problem.upper - problem.lower)).max(axis=0)
+        span = span + np.ptp(problem.plant.d, axis=0)
+        return bool((np.abs(error) > _OFF * np.where(size > 0, size, span)).any())
 
     @cached_property
     def warnings(self) -> list[str]:
@@ -177,7 +186,21 @@ class CircuitRun:
                 "again if it has changed, or state that much as a disturbance in [hardware]."
             )
         error = np.array(self._steady["mean_error"] or 0)
-        if self._is_off(self._departure):
+        if self._unmodelled:
+            found.append(
+                f"The problem has no parameter {', '.join(self._unmodelled)}, so only the circuit "
+                "was changed, and it is compared with the model as that was written. Use the "
+                "netlist's names in the problem file to change both."
+            )
+        if self._departure is None:
+            found.append(
+                "The circuit's mean output was not compared with the model's, because on the "
+                f"model the controller has no mode after {self._when(len(self.model.modes))}; "
+                "keep the load and the start within what the table was built for."
+                if len(self.modes)
+                else "The circuit was not compared with the model, as it ran for no sample."
+            )
+        elif self._is_off(self._departure):
             found.append(
                 f"The circuit's mean output ends {format_numbers(self._departure)} from the "
                 "model's. Look for a part that the equations lack, or that has another value there."
@@ -211,6 +234,7 @@ class CircuitRun:
             "maximum": self.states.max(axis=0).tolist(),
             **self._steady,
             "residual": np.abs(self._residuals).max(axis=0, initial=0).tolist(),
+            "departure": None if self._departure is None else self._departure.tolist(),
             "model": self.model.summary(),
             "warnings": self.warnings,
         }
@@ -247,6 +271,10 @@ class CircuitRun:
             f"{name} {x:.2g}" for name, x in zip(plant.states, data["residual"], strict=True)
         )
         rows.append(("residual", f"in one sample the model misses by at most: {worst}"))
+        departure = "NOT COMPARED with the model's run"
+        if data["departure"] is not None:
+            departure = f"the mean output ends {format_numbers(data['departure'])} from the model's"
+        rows.append(("departure", departure))
         verdict = "PASSED" if self.passed else "FAILED"
         return [
             Section(

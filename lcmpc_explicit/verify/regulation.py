@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from lcmpc_explicit.arguments import require_count
-from lcmpc_explicit.certify.checker import ProofCheck
 from lcmpc_explicit.control.regulating import RegulatorController
 from lcmpc_explicit.regulator.bench import Runnable
 from lcmpc_explicit.store.regulator_warnings import broken_limits, regulator_warnings
 from lcmpc_explicit.table import Table, catalog_of
+from lcmpc_explicit.verify.checked import Checked
 from lcmpc_explicit.verify.datasheet import sheet_sections
 from lcmpc_explicit.verify.experiments import Experiments, Faults
 from lcmpc_explicit.verify.run import count_steps
@@ -23,13 +23,15 @@ _BATCH = 2**22  # simulated steps held in memory at once
 
 def verify_regulator(
     table: Table,
-    controller: RegulatorController,
+    checked: Checked,
     runnable: Runnable,
     runs: int,
     steps: int | None,
     seed: int,
 ) -> Verification:
     """``runnable`` is the controller's own stepper, or its export."""
+    controller = checked.controller
+    assert isinstance(controller, RegulatorController)
     problem, figures, runs = table.problem, controller.figures, require_count(runs, "runs")
     steps = count_steps(
         table.design,
@@ -71,7 +73,7 @@ def verify_regulator(
         advice=advice,
         coverage=figures.coverage,
         cost_ratio=cost_ratio,
-        proof=ProofCheck(True, "every condition holds", excess=figures.excess),
+        proof=checked.proof,
         changed_cells=None,
         agreement={"same_mode": same_mode},
         closed_loop=ClosedLoop(
@@ -85,7 +87,7 @@ def verify_regulator(
             exact_settling_steps=None,
         ),
         worst=[],
-        warnings=regulator_warnings(catalog_of(table).store, measured),
+        warnings=checked.warnings + regulator_warnings(catalog_of(table).store, measured),
         excess=figures.excess,
         data_sheet=sheet,
         _sheet_sections=sheet_sections(problem, sheet),

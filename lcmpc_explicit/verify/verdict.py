@@ -7,7 +7,12 @@ from typing import Any, TypedDict
 
 from lcmpc_explicit.certify.checker import ProofCheck
 from lcmpc_explicit.host import quote_argument
-from lcmpc_explicit.store.describe import describe_cost, describe_excess
+from lcmpc_explicit.store.describe import (
+    describe_cost,
+    describe_excess,
+    describe_jumps,
+    format_bound,
+)
 from lcmpc_explicit.text import Section, format_sections, format_warnings
 from lcmpc_explicit.verify.datasheet import DataSheet
 
@@ -65,10 +70,11 @@ class Verification:
     failures, advice : list of str
         What went wrong, and what to change.
     coverage : float
-        The share of MPC-feasible (state, phase) pairs that answer CERTIFIED.
+        The share of MPC-feasible (state, phase) pairs that answer CERTIFIED, from samples.
     cost_ratio : float or None
         The summed closed-loop stage cost over exact MPC's, from the same starts.
     proof : ProofCheck or None
+        What the checker has just worked out. No proven figure here is a stored one.
     changed_cells : int or None
     agreement, closed_loop : dict
         Empty if the proof was rejected.
@@ -160,6 +166,8 @@ def _regulator_findings(result: Verification) -> list[Section]:
         ("safe", f"{result.coverage:.1%} of the box"),
         ("excess", describe_excess(result.excess)),
     ]
+    if result.proof and result.coverage:
+        proven.append(("conditions", describe_jumps(result.proof)))
     faults = f"{loop['violations']} violate a constraint, {loop['lost_status']} lose the status"
     exact = [
         ("same mode", f"{result.agreement['same_mode']:.1%}"),
@@ -190,11 +198,12 @@ def _proof_findings(result: Verification) -> list[Section]:
     rows = [
         ("proven", share),
         *[("changed", f"{result.changed_cells or 0:,} cells")] * (result.changed_cells is not None),
-        ("core", f"reached within {proof.max_steps:,} steps"),
     ]
     if proof.distance and any(proof.distance):
-        distance = ", ".join(f"{value:.3g}" for value in proof.distance)
-        rows.append(("ends within", f"({distance}) of the cycle"))
+        distance = ", ".join(map(format_bound, proof.distance))
+        rows.append(("ends within", f"({distance}) of the cycle, from step {proof.max_steps:,} on"))
+    else:
+        rows.append(("core", f"reached within {proof.max_steps:,} steps"))
     return [
         Section("proof: valid, rechecked from the plant and the stored arrays", [*rows, excess])
     ]

@@ -11,8 +11,8 @@ from lcmpc_explicit.arguments import require_count
 from lcmpc_explicit.arrays import Bools
 from lcmpc_explicit.certify.checker import ProofCheck
 from lcmpc_explicit.certify.costs import ratio_of_sums
-from lcmpc_explicit.certify.excess import excess_under_any_mode
 from lcmpc_explicit.control.batch import BatchController, Status, blank_memory
+from lcmpc_explicit.control.regulating import RegulatorController
 from lcmpc_explicit.cycle.diagnosis import breaches
 from lcmpc_explicit.errors import TableError
 from lcmpc_explicit.exact.sampling import draw_feasible, draw_states
@@ -22,6 +22,7 @@ from lcmpc_explicit.store.reader import Store
 from lcmpc_explicit.store.warnings import proof_advice, table_warnings
 from lcmpc_explicit.table import Table, catalog_of, open_table
 from lcmpc_explicit.verify.agreement import compare_answers
+from lcmpc_explicit.verify.checked import Checked, RejectedProofError, check_controller
 from lcmpc_explicit.verify.online import ExactController
 from lcmpc_explicit.verify.outcomes import Outcomes, run_side_by_side
 from lcmpc_explicit.verify.regulation import verify_regulator
@@ -54,68 +55,59 @@ def verify_table(
     ----------
     table : Table or path
     controller : str, optional
-        By default "regulator" if there is one; else "certified", or "nearest" without a proof.
+        A kind, or "recommended". By default "regulator" if there is one; else "certified", or
+        "nearest" without a proof.
     samples : int
         States at which single answers are compared.
     runs, steps : int
         The closed-loop runs and their length; by default long enough to settle.
     seed : int
     """
-    if isinstance(table, str | os.PathLike):
-        path = table
-        try:
-            table = open_table(path)
-        except TableError:
-            # If the damage makes a proof false, say where; that is more use than "damaged".
-            if rejected := _rejection(Table(Store(path, strict=False)), controller, seed):
-                return rejected
-            raise
-    if rejected := _rejection(table, controller, seed):
-        return rejected
-    catalog = catalog_of(table)
-    catalog.store.audit()
-    if (controller or catalog.default_kind) == "regulator":
-        regulator = catalog.regulator()
-        return verify_regulator(table, regulator, regulator.stepper, runs, steps, seed)
-    chosen = catalog.get(controller or catalog.default_kind)
-    return verify_controller(table, chosen, samples=samples, runs=runs, steps=steps, seed=seed)
+    given = table
+    try:
+        table = open_table(table) if isinstance(table, str | os.PathLike) else table
+        catalog = catalog_of(table)
+        kind = catalog.resolve(controller)
+        catalog.store.audit()
+        checked = check_controller(catalog, kind)
+    except RejectedProofError as error:
+        return _rejection(catalog.store.location, kind, seed, error.check)
+    except TableError:
+        # If the damage makes a proof false, say where; that is more use than "damaged".
+        damaged = Table(Store(given.path if isinstance(given, Table) else given, strict=False))
+        kind = catalog_of(damaged).resolve(controller)
+        if kind in (*PROVEN_KINDS, "regulator") and kind in catalog_of(damaged).store.attributes:
+            check = catalog_of(damaged).check(kind)
+            if not check.valid:
+                return _rejection(damaged.path, kind, seed, check)
+        raise
+    if isinstance(chosen := checked.controller, RegulatorController):
+        return verify_regulator(table, checked, chosen.stepper, runs, steps, seed)
+    return verify_controller(table, checked, chosen, samples, runs, steps, seed)
 
 
-def _rejection(table: Table, controller: str | None, seed: int) -> Verification | None:
-    kind = controller or catalog_of(table).default_kind
-    if kind not in (*PROVEN_KINDS, "regulator") or (check := table.check_proof(kind)).valid:
-        return None
+def _rejection(path: str, kind: str, seed: int, check: ProofCheck) -> Verification:
     failures = [f"the proof is invalid at {check.message}"]
     advice = ["do not deploy this table; build it again"]
-    return failed_early(table.path, kind, seed, failures, advice, check)
+    return failed_early(path, kind, seed, failures, advice, check)
 
 
 def verify_controller(
     table: Table,
+    checked: Checked,
     controller: BatchController,
-    *,
-    samples: int = 10_000,
-    runs: int = 300,
-    steps: int | None = None,
-    seed: int = 0,
-    max_bytes: int | None = None,
+    samples: int,
+    runs: int,
+    steps: int | None,
+    seed: int,
 ) -> Verification:
-    """Measure one of the table's controllers, or its export, whose proof has been checked."""
+    """Measure ``controller``, which is the one that was checked, or its export."""
     design, kind = table.design, controller.kind
     bench = Bench(design.problem, None, seed)
     steps, rng = count_steps(design, bench, steps), np.random.default_rng(seed)
     require_count(samples, "samples")
     require_count(runs, "runs")
-    figures, proof = None, None
-    if kind in PROVEN_KINDS:
-        figures = catalog_of(table).figures(kind, max_bytes)
-        proof = ProofCheck(
-            True,
-            "every condition holds",
-            max_steps=figures.max_steps,
-            distance=tuple(figures.distance),
-            excess=figures.excess,
-        )
+    figures, proof = checked.figures, checked.proof
 
     exact = ExactController(replace(design, problem=design.problem.replace(hardware=Hardware())))
     agreement = compare_answers(
@@ -151,7 +143,7 @@ def verify_controller(
         worst.append(("most cost over exact MPC", np.where(whole, extra, -np.inf).argmax()))
     ratio, ratio_error = ratio_of_sums(found.cost[whole], found.exact_cost[whole])
     measured = {kind: replace(figures, coverage=coverage, cost_ratio=ratio)} if figures else {}
-    warnings = table_warnings(catalog_of(table).store, measured)
+    warnings = checked.warnings + table_warnings(catalog_of(table).store, measured)
     if figures and (poor := proof_advice(catalog_of(table).store, measured[kind])):
         advice += [sentence for sentence in warnings if poor in sentence]
     return Verification(
@@ -172,7 +164,7 @@ def verify_controller(
         ],
         warnings=warnings,
         cost_ratio_error=ratio_error,
-        excess=proof.excess if proof else excess_under_any_mode(design) if proven else None,
+        excess=checked.excess if proven else None,
     )
 
 

@@ -29,7 +29,7 @@
 {% endfor %}
 {% endif %}
 
-#define {{ X }}_CERTIFIED 0   /* proven: the constraints hold for ever, and the loop converges */
+#define {{ X }}_CERTIFIED 0   /* proven as the top of this file states: the status stays, and the constraints hold */
 #define {{ X }}_UNCERTIFIED 1 /* a mode, without proof */
 #define {{ X }}_OUTSIDE 2     /* outside the table: no mode */
 #define {{ X }}_INVALID 3     /* NaN, infinity, or a phase, mode or count out of range: no mode */
@@ -41,7 +41,8 @@ extern const {{ "int16_t" if whole_inputs else "float" }} {{ x }}_inputs[{{ X }}
 {% if block %}
 #define {{ X }}_BLOCK {{ schedule.length }} /* the most samples from one lookup to the next */
 
-/* The block that is under way. Its status rests on every answer having been applied. */
+/* The block that is under way. Its status rests on every answer having been applied, and it
+ * does not notice a jump in the state that stays within the table. */
 typedef struct {
     int16_t sequence, place, end, status;
 } {{ x }}_plan;
@@ -59,8 +60,8 @@ typedef struct {
 {% endif %}
 } {{ x }}_state;
 
-/* Call this before the first control step{{ ", and again after a sample was missed or a CERTIFIED
- * answer was not applied" if block }}. {{ "Give the phase of the periodic source at the first reading." if plant.b | length > 1 else "Any phase will do, such as 0." }} */
+/* Call this before the first control step{{ ", and again after a sample was missed, a CERTIFIED
+ * answer was not applied, or the state has jumped" if block }}. {{ "Give the phase of the periodic source at the first reading." if plant.b | length > 1 else "Any phase will do, such as 0." }} */
 void {{ x }}_init({{ x }}_state *state, unsigned phase);
 
 /* One whole control step from this sample's ADC counts; call it at every sample.
@@ -96,7 +97,8 @@ typedef struct {
 
 {% endif %}
 {% if guarded or block %}
-/* Forget the sequence; call this before the first step. */
+/* Forget the sequence; call this before the first step.{{ "
+ * Call it again after a sample without a step, an answer that was not applied, or a jump in the state." if block }} */
 void {{ x }}_reset({{ x }}_plan *plan);
 
 /* The mode for this sample; updates the plan. */

@@ -13,7 +13,7 @@
 // status: 0 CERTIFIED, 1 UNCERTIFIED, 2 OUTSIDE, 3 INVALID. With 2 and 3, mode keeps its value.
 {% if block %}
 // It remembers its block: start it at every sample, with the phase going up by one. Use rst before the
-// first sample, and after one was missed or a CERTIFIED answer was not applied.
+// first sample, and after one was missed, a CERTIFIED answer was not applied, or the state has jumped.
 {% endif %}
 {% if not adc %}
 // The problem has no [adc]: give a state beyond the range as a count above its top, and never clamp it.

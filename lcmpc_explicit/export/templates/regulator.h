@@ -31,7 +31,7 @@
 #define {{ X }}_UNCERTIFIED 1 /* a mode, without proof */
 #define {{ X }}_OUTSIDE 2     /* outside the box: no mode */
 #define {{ X }}_INVALID 3     /* NaN, infinity, or a mode or count out of range: no mode */
-#define {{ X }}_SAFE 4        /* proven: the constraints hold for ever, for every plant in the ranges */
+#define {{ X }}_SAFE 4        /* proven as the top of this file states: the status stays, and the constraints hold */
 #define {{ X }}_PROVEN {{ X }}_SAFE
 
 /* The values of ({{ plant.inputs | join(", ") | comment }}) in each mode. */
@@ -45,8 +45,8 @@ typedef struct {
 {% endfor %}
 } {{ x }}_state;
 
-/* Call this before the first control step, and again after a sample was missed or an answer was
- * not applied. The regulator then starts softly{{ ", towards the nominal set point" if set_points }}. phase is not used. */
+/* Call this before the first control step, and again after a sample was missed, an answer was
+ * not applied, or the state has jumped. The regulator then starts softly{{ ", towards the nominal set point" if set_points }}. phase is not used. */
 void {{ x }}_init({{ x }}_state *state, unsigned phase);
 
 /* One whole control step from this sample's ADC counts, in integers; call it at every sample.

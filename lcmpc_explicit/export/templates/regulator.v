@@ -41,7 +41,7 @@
 //
 // Raise start for one clock at every sample; the inputs are taken at that rising edge. Exactly {{ latency }}
 // clocks later, counting that edge, valid is high for one clock. A start before then is ignored.
-// Use rst before the first sample, and after one was missed or an answer was not applied.
+// Use rst before the first sample, and after one was missed, an answer was not applied, or the state has jumped.
 // status: 4 SAFE, 1 UNCERTIFIED, 2 OUTSIDE, 3 INVALID. With 2 and 3, mode keeps its value.
 {% if delay %}
 // Give the mode now applied; the answer is for the next sample.
