@@ -87,8 +87,8 @@ def _safety_notes(checked: Checked) -> list[str]:
     assert proof is not None
     notes = [
         f"Proven for {describe_family(problem)}, at the samples; {describe_excess(proof.excess)}.",
-        f"The conditions {describe_jumps(proof)}. Only the constraints are proven; how well the "
-        "output is regulated is simulated.",
+        f"{describe_jumps(proof)} Only the constraints are proven; how well the output is "
+        "regulated is simulated.",
         _ASSUMPTIONS,
     ]
     if problem.hardware.delay:

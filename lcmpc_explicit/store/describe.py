@@ -81,12 +81,15 @@ def describe_distance(problem: Problem, distance: Iterable[float]) -> str:
 
 
 def describe_jumps(proof: ProofCheck) -> str:
-    """When a regulator's proof lets the conditions change."""
+    """A sentence on when a regulator's proof lets the conditions and the parts change."""
     if proof.jumps_within_samples:
-        return "may jump at any instant"
-    if proof.jumps_within_samples is None:  # a discrete-time plant has no other instants
-        return "may jump from one sample to the next"
-    return "must hold still through each sample, and may jump only at the sampling instants"
+        return (
+            "The conditions may jump at any instant, but a part with a tolerance must keep its "
+            "value through each sample."
+        )
+    if proof.jumps_within_samples is None:  # there are no ranges, or the plant is in discrete time
+        return "The plant must stay the same through each sample, and may change between two."
+    return "The conditions must hold still through each sample, and so must the parts."
 
 
 def _proof_rows(design: Design, figures: ProofFigures) -> list[tuple[str, str]]:

@@ -167,7 +167,7 @@ def _regulator_findings(result: Verification) -> list[Section]:
         ("excess", describe_excess(result.excess)),
     ]
     if result.proof and result.coverage:
-        proven.append(("conditions", describe_jumps(result.proof)))
+        proven.append(("assumes", describe_jumps(result.proof)))
     faults = f"{loop['violations']} violate a constraint, {loop['lost_status']} lose the status"
     exact = [
         ("same mode", f"{result.agreement['same_mode']:.1%}"),
