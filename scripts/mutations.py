@@ -14,9 +14,16 @@ BLOCK_CHECKER = "lcmpc_explicit.certify.block_checker"
 BLOCKS = "lcmpc_explicit.certify.blocks"
 BETWEEN = "lcmpc_explicit.problem.between"
 DOMAINS = "lcmpc_explicit.problem.domains"
+SHIELD_CHECKER = "lcmpc_explicit.certify.shield_checker"
+SHIELD = "lcmpc_explicit.certify.shield"
+ENCLOSURE = "lcmpc_explicit.problem.enclosure"
+JUMPS = "lcmpc_explicit.problem.jumps"
+AFFINE = "lcmpc_explicit.problem.affine"
 
 CELL_TESTS = "tests/certify/test_false_cells.py"
 BLOCK_TESTS = "tests/certify/test_false_blocks.py"
+SHIELD_TESTS = "tests/certify/test_false_shields.py"
+BOUND_TESTS = "tests/certify/test_false_bounds.py"
 
 DROP = None
 
@@ -441,11 +448,196 @@ THEOREM_6 = [
     ("6 excess, every mode", EXCESS, "np.ndindex(phases, len(problem.plant.A))",
      "np.ndindex(phases, 1)", "the_excess_of_a_bump"),
 ]
+
+THEOREM_5 = [
+    ("5 indices fit 16 bits", SHIELD_CHECKER, "runs.max() < 2**16", "runs.max()",
+     "an_index_beyond_16_bits"),
+    ("5 the grids nest", SHIELD_CHECKER, "the grids do not nest", DROP, "grids_that_do_not_nest",
+     "an index out of range"),
+    ("5(a) sampled plants", SHIELD_CHECKER, "self.check_enclosure()", "pass",
+     "bounds_that_miss_a_plant"),
+    ("5(a) sampled jumps", SHIELD_CHECKER, "self.enclosure.jumps and", "False and",
+     "bounds_that_miss_a_jump"),
+    ("5(a) the bounds that the shield claims", SHIELD_CHECKER, "shield.cuts, shield.jumps",
+     "shield.cuts, False", "a_shield_that_holds_only_without_jumps"),
+
+    ("5(b)", SHIELD_CHECKER, "(x @ H.T <= limits)", DROP, "a_kept_cell_past_a_constraint"),
+    ("5(b) the whole cell", SHIELD_CHECKER, "(0.5 + _SLACK)", "_SLACK",
+     "a_kept_cell_past_a_constraint"),
+    ("5(b) the high end of a run", SHIELD_CHECKER, "in runs.T:", "in runs.T[:1]:",
+     "a_kept_cell_past_a_constraint"),
+    ("5(b) the low end of a run", SHIELD_CHECKER, "in runs.T:", "in runs.T[1:]:",
+     "no_room_for_a_bump_at_the_low_end"),
+    ("5(b) every mode in force", SHIELD_CHECKER, "check_kept(self.kept[:, a])",
+     "check_kept(self.kept[:, 0])", "a_kept_cell_past_a_constraint_with_another_mode_in_force"),
+    ("5(b) between_samples", SHIELD_CHECKER, "excess if self.problem.between_samples",
+     "excess if False", "a_bump_past_a_constraint"),
+    ("5 excess without between_samples", SHIELD_CHECKER, "(not problem.between_samples)", "0",
+     "the_excess_of_a_bump"),
+    ("5 excess, every mode", ENCLOSURE, "self.bulge().max(axis=0)", "self.bulge()[0]",
+     "the_excess_of_a_bump"),
+
+    ("5(c) in the box", SHIELD_CHECKER, "read outside the box", DROP,
+     "a_kept_state_read_outside_the_box"),
+    ("5(c) in the box, E above", SHIELD_CHECKER, "cell + self.margin", "cell",
+     "a_kept_state_read_outside_the_box"),
+    ("5(c) in the box, E below", SHIELD_CHECKER, "cell - self.margin", "cell",
+     "a_kept_state_read_on_the_lower_rail"),
+    ("5(c) rails", SHIELD, "if adc is None:", "if True:", "a_kept_state_read_on_the_lower_rail"),
+    ("5(c) lower rail, rounding", SHIELD, "low + slack", "low",
+     "a_kept_state_read_on_the_lower_rail"),
+    ("5(c) upper rail, rounding", SHIELD, "high - slack", "high",
+     "a_kept_state_read_on_the_upper_rail"),
+    ("5(c) a mode", SHIELD_CHECKER, "has no mode", DROP, "no_mode_above_the_kept_states"),
+    ("5(c) a mode, E above", SHIELD_CHECKER, "bare > kept[:, 1] + margin", "bare > kept[:, 1]",
+     "no_mode_above_the_kept_states"),
+    ("5(c) a mode, E below", SHIELD_CHECKER, "kept[:, 0] - self.margin[self.axis]", "kept[:, 0]",
+     "no_mode_below_the_kept_states"),
+    ("5(c) a mode, no gap", SHIELD_CHECKER, "allowed[..., 1] + 1", "allowed[..., 1] + 2",
+     "no_mode_between_two_runs"),
+    ("5(c) a mode, E across the lines", SHIELD_CHECKER, "range(-most, most + 1)", "range(-most, 1)",
+     "no_mode_on_a_neighbouring_line"),
+    ("5 E, a reading on a cell's edge", SHIELD, "astype(np.int64) + 1", "astype(np.int64)",
+     "no_mode_above_the_kept_states"),
+    ("5 E, measurement error", SHIELD, "problem.hardware.measurement_error", "0",
+     "no_mode_for_a_poor_measurement"),
+    ("5 E, the least noise", SHIELD, "LEAST_NOISE * (", "0 * (", "no_mode_for_the_least_noise"),
+    ("5 E, a count", SHIELD, "+ reading_adc(problem).gain", "", "no_mode_for_a_truncated_count"),
+    ("5 E, the nearest count", SHIELD, "adc.gain / 2", "0",
+     "no_mode_for_the_rounding_of_a_reading"),
+    ("5 E, float32", SHIELD, "2.0**-20 *", "0 *", "no_mode_for_the_rounding_of_a_reading"),
+    ("5 E, the lookup in 16 bits", SHIELD, "2.0**-15 *", "0 *",
+     "no_mode_for_the_rounding_of_a_reading"),
+
+    ("5(d)", SHIELD_CHECKER,
+     "self.require(ok | (ends[:, 0] < ends[:, 1]), ends[:, 0], reason, line)",
+     "return", "a_plant_that_leaves_upwards"),
+    ("5(d) disturbance", SHIELD_CHECKER, "+ self.problem.hardware.disturbance", "",
+     "a_disturbance_that_leaves"),
+    ("5(d) the whole cell", SHIELD_CHECKER, "self.enclosure.gain(mode) @ grid.width / 2 +", "",
+     "the_edge_of_a_cell_that_leaves"),
+    ("5(d) both ends of a stretch", SHIELD_CHECKER, "(above - below)).max(axis=1)",
+     "(above - below))[:, 0]", "the_edge_of_a_cell_that_leaves"),
+    ("5(d) E above", SHIELD_CHECKER, "np.array([-1, 1])", "np.array([-1, 0])",
+     "the_edge_of_a_cell_that_leaves"),
+    ("5(d) E below", SHIELD_CHECKER, "np.array([-1, 1])", "np.array([0, 1])",
+     "a_misread_state_that_leaves_downwards"),
+    ("5(d) E across the lines", SHIELD_CHECKER, "_is_run(allowed[other, a])",
+     "_is_run(allowed[:, a])", "a_misread_line_that_leaves"),
+    ("5(d) the image's top", SHIELD_CHECKER, "& (high[own] <= stops[at])", "",
+     "a_plant_that_leaves_upwards"),
+    ("5(d) the image's bottom", SHIELD_CHECKER, "(starts[at] <= low[own]) &", "",
+     "a_misread_state_that_leaves_downwards"),
+    ("5(d) every line of the image", SHIELD_CHECKER, "product((False, True)", "product((False,)",
+     "an_image_whose_last_lines_leave"),
+    ("5(d) with a delay", SHIELD_CHECKER, "[(acting, u) for u in range(self.m)]", "[]",
+     "a_mode_in_force_that_leaves"),
+    ("5(d) with a delay, the mode in force acts", SHIELD_CHECKER, "bounds, asked[:, a, u]",
+     "self.image_bounds(u), asked[:, a, u]", "a_mode_in_force_that_leaves"),
+    ("5(d) with a delay, every next mode", SHIELD_CHECKER, "[(acting, u) for u in range(self.m)]",
+     "[(acting, acting)]", "a_state_that_is_kept_only_for_the_mode_in_force"),
+    ("5(d) with a delay, into S[u]", SHIELD_CHECKER, "u if self.problem.hardware.delay else 0",
+     "a", "a_state_that_is_kept_only_for_the_mode_in_force"),
+
+    ("5(e)", SHIELD_CHECKER, "where nothing is kept", DROP, "a_start_above_the_kept_states"),
+    ("5(e) E above", SHIELD_CHECKER, "start[:, 1] + margin", "start[:, 1]",
+     "a_start_above_the_kept_states"),
+    ("5(e) E below", SHIELD_CHECKER, "start[:, 0] - margin", "start[:, 0]",
+     "a_start_below_the_kept_states"),
+    ("5(e) E across the lines", SHIELD_CHECKER, "start[other, a]", "start[:, a]",
+     "a_start_beside_the_kept_lines"),
+    ("5(e) near lines exist", SHIELD_CHECKER, "but may be outside", DROP,
+     "a_start_on_the_first_line", "(c) and the rest of (e), as the outermost lines are not kept"),
+]
+
+THEOREM_7_FOR_A_FAMILY = [
+    ("7 shields", SHIELD_CHECKER, "self.check_within(runs, G, g,", "(",
+     "a_mode_allowed_outside_its_domain"),
+    ("7 shields, E", SHIELD_CHECKER, "else asked[:, 0, acting]", "else allowed[:, 0, acting]",
+     "a_misread_state_outside_its_domain"),
+    ("7 shields, the mode in force", SHIELD_CHECKER, "runs = self.kept[:, acting]",
+     "runs = asked[:, 0, acting]", "a_mode_in_force_outside_its_domain"),
+    ("7 family, start of the sample", ENCLOSURE, "[at_start[u, k], at_end[u, k]]", "[at_end[u, k]]",
+     "a_mode_allowed_outside_its_domain"),
+    ("7 family, end of the sample", ENCLOSURE, "[at_start[u, k], at_end[u, k]]", "[at_start[u, k]]",
+     "conduction_that_ends_with_the_sample"),
+    ("7 family, disturbance", ENCLOSURE, "+ size @ problem.hardware.disturbance", "",
+     "conduction_that_a_disturbance_ends"),
+    ("7 family, margin η", ENCLOSURE, "if self.family.continuous else 0.0", "* 0",
+     "conduction_that_ends_within_the_sample"),
+    ("7 family, η at the start", ENCLOSURE, "_raised(outer, rise)", "_raised(outer, 0)",
+     "no_margin_for_conduction_at_the_start"),
+    ("7 family, η at the end", ENCLOSURE, "rise + size @", "size @",
+     "no_margin_for_conduction_at_the_end"),
+    ("7 family, every piece", ENCLOSURE, "(rows.centre - mean) @ corners +", "",
+     "a_mode_allowed_outside_its_domain"),
+    ("7 family, slopes", ENCLOSURE, "+ np.abs(rows.slopes @ corners).sum(axis=0)", "",
+     "a_mode_allowed_outside_its_domain"),
+    ("7 family, remainder", ENCLOSURE, "rows.rest + MARGIN", "MARGIN",
+     "a_domain_that_is_curved_in_the_condition"),
+]
+
+BOUNDS = [
+    ("4 curvature of a piece", BETWEEN, "bend + strayed", "strayed", "a_path_that_bends_upwards"),
+    ("4 a source's remainder", BETWEEN, "bend + strayed", "bend",
+     "a_source_that_strays_from_its_chord"),
+    ("4 rise over the chord, disturbance", BETWEEN, "- np.abs(H) @ problem.hardware.disturbance",
+     "", "a_disturbance_that_turns_round"),
+
+    ("5(a) product, second order", AFFINE, "times(a.radius, b.radius)", "0", "a_square"),
+    ("5(a) product, right remainder", AFFINE, "+ times(np.abs(a.centre), b.rest)", "",
+     "sums_and_products_of_squares"),
+    ("5(a) product, left remainder", AFFINE, "+ times(a.rest, np.abs(b.centre))", "",
+     "sums_and_products_of_squares"),
+    ("5(a) sum, remainder", AFFINE, "self.rest + other.rest", "self.rest",
+     "sums_and_products_of_squares"),
+    ("5(a) function, Taylor's remainder", AFFINE, "most * radius**2 / 2", "0", "a_function"),
+    ("5(a) function, its argument's remainder", AFFINE, "(self.rest + _ROUNDING * self.size)", "0",
+     "a_function"),
+    ("5(a) quotient", AFFINE, "(near * far), error)", "(near * far), 0)", "a_quotient"),
+    ("5(a) magnitude", AFFINE, "middle * ~one_sided", "0", "a_magnitude"),
+
+    ("5(a) held, every piece", ENCLOSURE, "range(len(self._step.centre))", "[0]",
+     "a_condition_in_pieces"),
+    ("5(a) held, slopes", ENCLOSURE, "np.abs(rows @ step.slopes @ points).sum(axis=0)", "0",
+     "a_condition_in_pieces"),
+    ("5(a) held, remainder", ENCLOSURE, "np.abs(rows) @ step.rest @ np.abs(points)", "0",
+     "a_square"),
+    ("5(a) held, |A| of every plant", ENCLOSURE, "self._step[:, mode].size",
+     "abs(self._step[:, mode].centre)", "a_condition_in_pieces"),
+    ("5 held bulge, growth", ENCLOSURE, "np.abs(growth) @ A", "A", "a_held_plant_that_grows"),
+    ("5 held bulge, the whole box", ENCLOSURE, "+ A @ half", "", "a_held_plant_that_grows"),
+
+    ("5(a) jumps, the worst plant at each instant", JUMPS, "weight * (worst - effect @ flow @ path)",
+     "0", "a_source_that_jumps"),
+    ("5(a) jumps, every piece of the ranges", JUMPS, "values.max(axis=0)", "values[0]",
+     "a_source_that_jumps"),
+    ("5(a) jumps, slopes", JUMPS, "if slopes.any():", "if False:", "a_source_that_jumps"),
+    ("5(a) jumps, remainder", JUMPS, "+ np.abs(rows) @ rates.rest @ np.abs(points)", "",
+     "a_square_that_jumps"),
+    ("5(a) jumps, every piece of the tolerances", JUMPS, "np.maximum(highest, total)", "total",
+     "a_part_in_pieces_beside_a_jump"),
+    ("5(a) jumps, the trapezoid rule's error", JUMPS, "steps**3 / 12 * curvature +", "",
+     "a_jump_that_rings"),
+    ("5(a) jumps, second order", JUMPS, "+ steps * second_order", "", "a_rate_that_jumps"),
+    ("5(a) jumps, higher orders", JUMPS, "_sum_of_powers(integrals @ spread) @", "",
+     "a_rate_that_jumps"),
+    ("5(a) jumps, |A| of every plant", JUMPS, "+ self._reference.error[:, mode]", "",
+     "a_rate_that_jumps"),
+    ("5 bulge with jumps, the reference's own", JUMPS, "smooth + corners", "corners",
+     "a_jump_that_rings"),
+    ("5 bulge with jumps, corners", JUMPS, "smooth + corners", "smooth", "a_source_that_jumps"),
+    ("7 family with jumps, end of the sample", JUMPS,
+     "(bound - self.corners @ found[mode].T).max(axis=0)", "0",
+     "conduction_at_the_end_of_a_sample_that_jumps"),
+]
 # fmt: on
 
 MUTATIONS = [
     *held_by(CELL_TESTS, THEOREM_2 + THEOREM_4 + THEOREM_7),
     *held_by(BLOCK_TESTS, THEOREM_6),
+    *held_by(SHIELD_TESTS, THEOREM_5 + THEOREM_7_FOR_A_FAMILY),
+    *held_by(BOUND_TESTS, BOUNDS),
 ]
 
 # These cover the checkers' own float64 arithmetic. A proof that only they reject would be false by
@@ -455,4 +647,9 @@ UNISOLATED = {
     "the cycle's drift, in 2(a) and 6(d)": "the float64 residue of a cycle that closes",
     "the factors 1 + 1e-9 and the term 1e-12 of Theorem 4": "float64 rounding in the envelopes",
     "_MARGIN of the domains": "one part in 1e9, for float64 rounding in their rows",
+    "2^-12 and 2^-18 of the domains' box": "float32 rounding of a first state that two other "
+    "margins, the measurement error and two counts, are tested for",
+    "_SLACK and the shares of Grid.rounding in the shield's checker": "float64 rounding",
+    "MARGIN of the enclosures, and _ROUNDING of affine arithmetic": "float64 rounding",
+    "the tail of the exponential's series": "it is below 1e-14, and so below _ROUNDING",
 }

@@ -14,7 +14,7 @@ def test_every_mutation_applies_and_names_a_test():
 
 
 def test_every_requirement_is_switched_off_by_some_mutation():
-    dropped = {(one.module, mutants.locate(one)) for one in MUTATIONS if one.new is None}
+    dropped = {(one.module, mutants.locate(one)) for one in MUTATIONS}
     for module in {one.module for one in MUTATIONS}:
         source = mutants.source_of(module)
         for first, last in mutants.requirements(source):

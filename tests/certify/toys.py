@@ -16,7 +16,7 @@ import lcmpc_explicit as lc
 from lcmpc_explicit.cycle.cycle import Cycle
 
 HOME = (0, 0)  # the mode x⁺ = 0 x + 0, which reaches the cycle in one sample
-DECAY = (-6 * np.eye(2), [0, 0])  # in continuous time, this leaves 0.25 % of a state in a sample
+DECAY = ([[-6, 0], [0, -6]], [0, 0])  # in continuous time; a sample leaves 0.25 % of a state
 STEPS = 10  # samples in a simulated run, after those that a proof allows it to settle in
 INSTANTS = 100  # at which a sample of a continuous-time plant is looked at
 MOST_RUNS = 8  # that are followed at once; they are spread evenly from the lowest x to the highest
@@ -111,21 +111,21 @@ class Toy:
         share = np.linspace(0, 1, len(path))[:, None]
         return [path + share * w for w in extremes(self.disturbance)]
 
+    def reads(self, measured):
+        """What a converter that truncates, and one that rounds, make of a measurement."""
+        if not self.adc:
+            return [measured.astype(np.float32).astype(float)]
+        gain, offset, bits = self.adc
+        counts = [whole((measured - offset) / gain) for whole in (np.floor, np.round)]
+        return list(offset + gain * np.clip(counts, 0, 2**bits - 1))
+
     def lookups(self, x, phase, held):
         """Each state that the controller may look up; None stands for a reading that it refuses."""
-        readings = [x + error for error in extremes(self.error)]
-        if self.adc:
-            gain, offset, bits = self.adc
-            counts = [
-                np.clip(whole((y - offset) / gain), 0, 2**bits - 1)
-                for y in readings
-                for whole in (np.floor, np.round)
-            ]
-            readings = [offset + gain * count for count in counts]
-        for k, y in enumerate(readings):
+        gain, offset, bits = self.adc or (0, np.nan, 0)
+        for y in (y for error in extremes(self.error) for y in self.reads(x + error)):
             if not self.delay:
-                yield y.astype(np.float32).astype(float)
-            elif self.adc and np.isin(counts[k], (0, 2**bits - 1)).any():
+                yield y
+            elif np.isin(y, (offset, offset + gain * (2**bits - 1))).any():  # on a rail
                 yield None
             else:
                 yield (predicted := self.flows[phase, held][-1] @ np.append(y, 1))
@@ -197,7 +197,7 @@ def rejects(proof, cause):
     verdict = proof.check()
     if verdict.valid:
         raise FalseClaimError(f"the checker passed a proof that it must reject with {cause!r}")
-    assert cause in verdict.message
+    assert cause in verdict.message, verdict.message
 
 
 def refutes(proof, cause, breaks, start, **where):
@@ -216,7 +216,7 @@ def never_settles(proof, cause, start, steps=30, distance=1e-3):
 
 
 def at_least(stated, true, name):
-    if not stated >= true:
+    if not np.all(stated >= true):
         raise FalseClaimError(f"the checker states {name} of {stated}, but it is {true}")
 
 
