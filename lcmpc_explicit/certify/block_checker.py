@@ -381,11 +381,15 @@ class _Checker:
                 )
 
     def widen_distance(self, phase: int, block: _Block) -> None:
-        """Follow the final level set of V through a block that can start in it."""
+        """Follow the final level set of V through a block that can start in it.
+
+        The core counts too: at the stated step a run may only just have entered it.
+        """
         points = self.states[(phase + 1 + np.arange(len(block.A))) % self.problem.period]
         extent = np.sqrt(self.final * _form(np.linalg.inv(self.P[phase]), block.A))
         off = (
             np.abs(block.A @ self.states[phase] + block.b - points)
             + block.pushed[:, : len(self.error)]
         )
-        self.distance = np.maximum(self.distance, (off + extent).max(axis=0))
+        core = np.sqrt(self.proof.core * np.diag(np.linalg.inv(self.P[phase])))
+        self.distance = np.max([self.distance, core, *(off + extent)], axis=0)

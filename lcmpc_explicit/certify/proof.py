@@ -73,13 +73,18 @@ def between_rails(design: Design, grid: Grid) -> tuple[Floats, Floats]:
     return low + margin, high - margin
 
 
+def _cost_factors(design: Design) -> Floats:
+    """The Cholesky factors of V. Only the symmetric part of ``P`` counts, as in the checkers."""
+    return np.linalg.cholesky((design.P + design.P.mT) / 2).mT
+
+
 def level_unit(design: Design) -> float:
     """A power of two near the most that ``sqrt(V)`` varies over the box.
 
     Whatever computes V in float32 or in integers measures ``sqrt(V)`` in this unit, so that no
     choice of Q makes it underflow or overflow.
     """
-    factors = np.abs(np.linalg.cholesky(design.P).mT)
+    factors = np.abs(_cost_factors(design))
     return 2.0 ** math.ceil(
         math.log2((factors @ (design.problem.upper - design.problem.lower)).max())
     )
@@ -87,7 +92,7 @@ def level_unit(design: Design) -> float:
 
 def level_factors(design: Design) -> Floats:
     """Upper triangular ``T`` (p, n, n) with ``V = |T z|^2`` times `level_unit` squared."""
-    return np.linalg.cholesky(design.P).mT / level_unit(design)
+    return _cost_factors(design) / level_unit(design)
 
 
 def level_error(design: Design, grid: Grid, integer: bool = True) -> float:

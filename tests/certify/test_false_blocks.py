@@ -284,7 +284,7 @@ def test_a_cell_that_a_disturbance_holds():
 
 
 def test_a_core_that_a_disturbance_leaves():
-    """The proof would state that V stays under 0.01, and it reaches 0.09."""
+    """The proof would have V stay under 0.01, and it reaches 0.09."""
     proof = Blocks(Toy([HOME, HOME], disturbance=0.3), home(0))
     never_settles(proof, "rank is too low", start=0, distance=0.1)
 
@@ -403,7 +403,15 @@ def test_the_steps_count_the_fall_of_the_cost():
 
 
 def test_the_distance_counts_the_disturbance():
-    figures_hold(Blocks(Toy([HOME, HOME], disturbance=0.1), home(0), core=0.2), start=0)
+    toy = Toy([HOME, (0, 2)], disturbance=0.1)
+    figures_hold(Blocks(toy, {0: Leaf("10")}, length=2, core=0.2), start=0)
+
+
+def test_the_distance_counts_the_arrival_in_the_core():
+    """The one stated step leads to 0.4, and only the next one to within 0.1 of the cycle."""
+    toy = Toy([HOME, (0, 0.3)], disturbance=0.1)
+    proof = Blocks(toy, home(0) | {2: entry("1")}, core=0.2, ceiling=0.2)
+    assert figures_hold(proof, start=2)[0].max_steps == 1
 
 
 def test_the_distance_counts_the_samples_within_a_block():

@@ -5,14 +5,14 @@ that calls `rejects` has no run to show: its proof breaks a condition, but anoth
 wording of the claim, happens to keep the claim true.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
 
 from lcmpc_explicit.certify.checker import check_proof
 from lcmpc_explicit.certify.excess import excess_in_cells
-from lcmpc_explicit.certify.proof import Proof
+from lcmpc_explicit.certify.proof import Proof, level_factors, level_unit
 from lcmpc_explicit.geometry.grid import Grid
 from tests.certify.toys import (
     DECAY,
@@ -118,6 +118,14 @@ def test_a_core_within_the_arithmetic_of_the_basin_test():
     rejects(proof, "core leaves the basin")
 
 
+def test_the_basin_test_measures_the_cost_that_is_checked():
+    """V is x² + y², but the lower triangle of this stored P would give a far longer ellipse."""
+    design = Toy([DECAY, DECAY], **PLANE).design
+    design = replace(design, P=np.array([[[1, 0.9], [-0.9, 1]]]))
+    measured = np.linalg.norm(level_factors(design)[0] @ [1, 1]) * level_unit(design)
+    at_least(measured, np.sqrt(2) - 1e-12, "a level")
+
+
 # Theorem 2 (b): the core holds the cycle's mode.
 
 
@@ -156,7 +164,8 @@ def test_a_misread_image_past_a_constraint():
 
 
 def test_a_cell_past_a_constraint():
-    rejects(Cells(Toy([HOME, HOME], limit=2.2), home(0, 2)), "it reaches past the constraints")
+    """Cell 2 ends at 2.5, and float32 adds 4.3 millionths."""
+    rejects(Cells(Toy([HOME, HOME], limit=2.500002), home(0, 2)), "it reaches past the constraints")
 
 
 def test_a_prediction_disturbed_past_a_constraint():
@@ -189,6 +198,12 @@ def test_a_prediction_rounded_to_a_count():
 def test_a_prediction_within_its_arithmetic():
     """The ideal ADC's count adds 0.275 through A = 1000, and float32 adds 0.004 and 0.004."""
     proof = Cells(Toy([HOME, (1000, -2000)], limit=2.781, delay=1), home(0, 2))
+    rejects(proof, "it reaches past the constraints")
+
+
+def test_a_prediction_within_the_rounding_of_its_lookup():
+    """e is the disturbance, 274.7 millionths for the ideal count, and 4.3 for float32."""
+    proof = Cells(Toy([HOME, HOME], limit=2.600277, delay=1, disturbance=0.1), home(0, 2))
     rejects(proof, "it reaches past the constraints")
 
 
@@ -332,6 +347,10 @@ def test_a_cell_on_the_lower_rail():
     refutes(proof, "on a rail", "constraints", start=-60)
 
 
+def test_a_cell_within_rounding_of_a_rail():
+    rejects(Cells(Toy([HOME, HOME], adc=(0.1, -8.199998, 7)), home(0, 4)), "on a rail")
+
+
 def test_a_prediction_that_is_then_read_on_a_rail():
     """3.45 is disturbed to 3.75, measured as 3.95, and rounded to the rail at 4.1."""
     toy = Toy([HOME, (0, 3.45)], delay=1, error=0.2, disturbance=0.3, adc=(0.5, -11.4, 5))
@@ -339,8 +358,8 @@ def test_a_prediction_that_is_then_read_on_a_rail():
 
 
 def test_a_prediction_near_a_rail():
-    """Cell 3 ends 1.6 below the rail, and needs 0.8 for e, 0.2 and 0.75 for its reading."""
-    toy = Toy([HOME, HOME], delay=1, error=0.2, disturbance=0.3, adc=(0.5, -10.4, 5))
+    """Cell 3 needs 0.8 for e, 0.2 + 0.75 for its reading, and twice 4.3 millionths for float32."""
+    toy = Toy([HOME, HOME], delay=1, error=0.2, disturbance=0.3, adc=(0.5, -10.249994, 5))
     rejects(Cells(toy, home(-1, 0, 1, 3)), "on a rail")
 
 
@@ -488,6 +507,10 @@ def test_conduction_of_a_start_measured_into_the_box():
 def test_conduction_of_a_start_truncated_into_the_box():
     proof = Cells(Toy([HOME, HOME], diode=4.6, adc=(0.25, -8.01, 6)), home(0) | {4: AWAY})
     refutes(proof, "[conduction]", "conduction", start=4.7)
+
+
+def test_conduction_of_a_start_rounded_into_the_box():
+    rejects(Cells(Toy([HOME, HOME], diode=4.500002), home(0) | {4: AWAY}), "[conduction]")
 
 
 def test_conduction_of_the_mode_in_force():
