@@ -639,7 +639,7 @@ BOUNDS = [
     ("5 bulge with jumps, the reference's own", JUMPS, "smooth + corners", "corners",
      "a_jump_that_rings"),
     ("5 bulge with jumps, between the knots", JUMPS, "+ steps**2 / 8 * bend", "",
-     "a_part_in_pieces_beside_a_jump"),
+     "a_bulge_that_peaks_between_two_knots"),
     ("5 bulge with jumps, corners", JUMPS, "smooth + corners", "smooth", "a_source_that_jumps"),
     ("7 family with jumps, end of the sample", JUMPS,
      "(bound - self.corners @ found[mode].T).max(axis=0)", "0",

@@ -115,6 +115,10 @@ def test_a_part_in_pieces_beside_a_jump():
     bounds_hold(("-3*q", "0.001*p"), {"q": [0.5]}, continuous=True)
 
 
+def test_a_bulge_that_peaks_between_two_knots():
+    bounds_hold((-1.5, "0.001*p"), continuous=True)
+
+
 def test_conduction_at_the_end_of_a_sample_that_jumps():
     """Under dx/dt = p, x rises by 1, and by 0.5 over its chord if p changes its sign half-way."""
     toy = ToyFamily([HOME, (0, "p")], diode="4", continuous=True)
