@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from lcmpc_explicit.control.batch import blank_memory
+from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.export.compiled import CompiledController
 from lcmpc_explicit.export.counts import make_counts
 from lcmpc_explicit.problem import flow_of
@@ -76,6 +77,17 @@ def stress(table, kind, count, seed=0, most_steps=None):
     return runs, step
 
 
+def final_deviations(table, kind, count, steps):
+    """How far from the cycle CERTIFIED runs end, if none of the stated errors occurs."""
+    problem, lookup = table.problem, table.controller(kind).lookup
+    x, phase = awkward_starts(table, kind, count, np.random.default_rng(0))
+    for _ in range(steps):
+        mode = lookup(x, phase)[0]
+        x = np.einsum("kij,kj->ki", problem.plant.A[mode], x) + table.design.b[phase, mode]
+        phase = (phase + 1) % problem.period
+    return np.abs(x - table.design.cycle.states[phase])
+
+
 def _starts_on_faces(table, kind, count, seed):
     """CERTIFIED starts on the faces of the box, just inside the corners of cells."""
     grid, rng = catalog_of(table).get(kind).grid, np.random.default_rng(seed)
@@ -137,14 +149,18 @@ def block_starts(table, count, rng):
     return tuple(np.concatenate(part)[chosen] for part in zip(*found, strict=True))
 
 
-def stress_blocks(table, count, steps, seed=0, export=None):
+def stress_blocks(table, count, steps, seed=0, export=None, feasible=False):
     """Runs of `block`, or of an ``export``'s control step; how far from the cycle they end.
 
-    Errors lie at their bounds. A run keeps their signs for a while, or is pushed outwards.
+    Errors lie at their bounds. A run keeps their signs for a while, or is pushed outwards. With
+    ``feasible``, only the starts at which the MPC has a solution are run.
     """
     rng, problem, design = np.random.default_rng(seed), table.problem, table.design
     controller, hardware, p = catalog_of(table).get("block"), problem.hardware, problem.period
     x, phase = block_starts(table, count, rng)
+    if feasible:
+        keep = np.isfinite(Solver(design).solve(x, phase)[0])
+        x, phase, count = x[keep], phase[keep], int(keep.sum())
     memory, proven = blank_memory(controller, count), np.zeros(count, bool)
     applied, delay = rng.integers(len(problem.plant.A), size=count), hardware.delay
     if export:

@@ -99,7 +99,13 @@ def memory_bytes(design: Design, grid: Grid, certify: bool) -> int:
 
 def _bytes_per_pair(design: Design) -> float:
     plant = design.problem.plant
-    return proof_bytes_per_cell(len(plant.A), design.problem.period, len(plant.b) > 1)
+    each = proof_bytes_per_cell(len(plant.A), design.problem.period, len(plant.b) > 1)
+    return each * _provers(design)
+
+
+def _provers(design: Design) -> int:
+    """A disturbed plant is also proven without its disturbance, for the modes of its core."""
+    return 2 if design.problem.hardware.disturbance.any() else 1
 
 
 def _disk_per_pair(design: Design) -> int:
@@ -210,7 +216,7 @@ def estimate(design: Design, grid: Grid, adaptive: bool, certify: bool, jobs: in
         count += 1
         if seconds > 3 and count >= 4:
             break
-    work = grid.size * p * len(design.problem.plant.A) * len(grid.cells)
+    work = grid.size * p * len(design.problem.plant.A) * len(grid.cells) * _provers(design)
     return Estimate(
         cells=grid.cells,
         phases=p,

@@ -4,6 +4,10 @@ First the game is solved with every mode free. That gives the largest region tha
 the least rank of each cell. Then it is solved again from the wanted modes, with each rank capped
 at its least value plus some slack. A cell changes its mode only when it would pass that cap; its
 mode from the first game always fits, so no cell is lost the second time.
+
+Under a disturbance the core is wide, and the proof asks nothing of the modes within it. Left to the
+MPC's choice at each cell's centre, a run would circle there even after the disturbance had died
+away. So those cells take their modes from a proof for the undisturbed plant, which locks on.
 """
 
 from __future__ import annotations
@@ -11,7 +15,9 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +45,7 @@ from lcmpc_explicit.certify.ranks import LOST, allowed_modes, lift_ranks
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import flatten_design, quadratic
 from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.problem import Hardware
 from lcmpc_explicit.problem.between import envelopes
 from lcmpc_explicit.problem.domains import domains
 from lcmpc_explicit.problem.views import constraints
@@ -106,6 +113,11 @@ class Prover:
 
     def prove(self, score: Floats) -> Proof:
         """The proof of least closed-loop cost among those tried."""
+        if self._steers_in_core:
+            calm = self._undisturbed.prove(score)
+            score = _prefer(
+                calm.mode, score, self._in_core(self._constants.core) & (calm.rank >= 0)
+            )
 
         def attempt(slack: float) -> tuple[float, Proof]:
             proof = self._keep_modes(score, slack)
@@ -131,15 +143,33 @@ class Prover:
         allowed_modes(self._graph, self._weight, self._flags, proof.rank, allowed)
         free = proof.rank < 0
         allowed[free] = (self._flags[free] & (PERMITTED | IN_BASIN)) != IN_BASIN
-        if self._constants.disturbed and not proof.basin:
-            return allowed
-        core = self._least_value <= np.float64(proof.core / self._constants.unit)
-        own = np.arange(allowed.shape[2]) == self.model.cycle_modes[:, None, None]
-        return allowed & (own | ~core[..., None])
+        modes, outside = np.arange(allowed.shape[2]), ~self._in_core(proof.core)[..., None]
+        if not self._steers_in_core:
+            return allowed & (outside | (modes == self.model.cycle_modes[:, None, None]))
+        present = modes == proof.mode[..., None]
+        calm = self._undisturbed._keep_modes((~present).astype(np.float32), _SLACKS[-1])
+        return allowed & (outside | present | self._undisturbed.choices(calm))
 
     def needs_mode(self, proof: Proof) -> Bools:
         """The cells (p, cells) in which some state is CERTIFIED."""
         return (proof.rank >= 0) | ((self._flags[..., 0] & IN_BASIN) > 0)
+
+    @property
+    def _steers_in_core(self) -> bool:
+        """Whether the proof leaves the modes within the core free."""
+        return self._constants.disturbed and not self.basin
+
+    @cached_property
+    def _undisturbed(self) -> Prover:
+        """A prover of the same grid for the plant without its disturbance."""
+        problem = self.design.problem
+        changed: dict[str, Any] = vars(problem.hardware) | {"disturbance": 0}
+        design = replace(self.design, problem=problem.replace(hardware=Hardware(**changed)))
+        return Prover(design, self.grid, self.feasible, self.jobs, self._thorough, basin_below=0)
+
+    def _in_core(self, core: float) -> Bools:
+        """The cells (p, cells) that touch a core of this level."""
+        return self._least_value <= np.float64(core / self._constants.unit)
 
     def _share(self, rank: Ints) -> float:
         return np.count_nonzero(self.feasible & (rank < LOST)) / max(self.feasible.sum(), 1)
@@ -241,6 +271,12 @@ class Prover:
         return Proof(self.grid, mode, rank, constants.gain, core, self.basin)
 
 
+def _prefer(mode: Ints, score: Floats, cells: Bools) -> Floats:
+    """A ``score`` that puts ``mode`` (p, cells) first in these ``cells``."""
+    first = (np.arange(score.shape[2]) == mode[..., None]) & cells[..., None]
+    return np.where(first, np.float32(-np.inf), score)
+
+
 def _base_constants(design: Design, grid: Grid) -> ProofConstants:
     """The constants of a proof with the smallest core and no basin."""
     problem, P, cycle = design.problem, design.P, design.cycle
@@ -336,7 +372,7 @@ def _largest_basin(design: Design, grid: Grid, H: Floats) -> float:
 def _cores(design: Design, constants: ProofConstants) -> Iterator[float]:
     """Levels to try for the core, smallest first."""
     if constants.disturbed and constants.basin_outer < 0:
-        # Beyond this the cycle's mode lowers V whatever the disturbance. Within it the MPC's modes
+        # Beyond this the cycle's mode lowers V whatever the disturbance. Within it any mode may
         # stay, and the checker finds from the cells themselves how near the cycle they keep a run.
         yield (2 * constants.disturbance_radius / (1 - math.sqrt(constants.contraction))) ** 2
         return

@@ -11,7 +11,7 @@ import lcmpc_explicit as lc
 from lcmpc_explicit.certify.checker import check_proof
 from lcmpc_explicit.table import catalog_of
 from tests.plants import random_design
-from tests.stress import stress, worst_deviation
+from tests.stress import final_deviations, stress, worst_deviation
 
 
 @pytest.mark.parametrize("kind", ["certified", "tree"])
@@ -65,8 +65,10 @@ def test_claims_hold_on_rough_hardware(hardware, tmp_path):
         u = applied if hardware.delay else mode
         x = plant.A[u] @ x + plant.b[0, u]
         assert status is lc.Status.CERTIFIED
-    distance = np.maximum(table.summary()["certified"]["distance"], 0.05)
-    assert (np.abs(x - design.cycle.states[controller.phase]) <= distance).all()
+    np.testing.assert_allclose(x, design.cycle.states[controller.phase], atol=0.05)
+    for kind in ("certified", "tree"):
+        assert table.summary()[kind]["cost_ratio"] < 1.1
+        assert (final_deviations(table, kind, 300, 1500) <= 0.05).all()
 
 
 def test_the_checker_rejects_false_claims_and_names_the_cell(table_of):
