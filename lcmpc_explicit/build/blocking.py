@@ -9,8 +9,10 @@ import math
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 from functools import cache, cached_property
+from itertools import product
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.block.game import Game
@@ -192,12 +194,16 @@ class _Trials:
         longest, ceilings = self._longest_length(), self._levels.max() * np.array(_HEADROOMS)
         length = min(longest, min((k for k in self._lengths() if k >= 14), default=longest))
         share, best = 0.0, self._game(length).restarted(1.0, 1.0, 0, lost=True)
-        for ceiling in ceilings:
+        # Finer cells cannot outweigh a reading's error, but a longer block can.
+        most = length if self._design.problem.hardware.exact else longest
+        lengths = [samples for samples in self._lengths() if length <= samples <= most]
+        for samples, ceiling in product(lengths, ceilings):
             if share < _FAIR:
-                found = self._play(length, _FINEST_CELLS[0], ceiling, max(share, least))
+                found = self._play(samples, _FINEST_CELLS[0], ceiling, max(share, least))
                 share, best = found if found[0] else (share, best)
         ceiling = best.rules.ceiling if share else ceilings[0]
-        length = length if share >= _FAIR else longest  # a short one suits a plant that moves
+        # A short block suits a plant that moves.
+        length = best.schedule.length if share >= _FAIR else longest
         for cells in _FINEST_CELLS[1:]:
             enough = _GOOD if cells <= _FINEST_CELLS[2] else _FAIR
             if share >= enough or self._work > self._most_work / 2:
@@ -325,4 +331,6 @@ def _measure(design: Design, evaluator: Evaluator, proof: BlockProof) -> Perform
 
 def stored_blocks(design: Design, max_bytes: int | None, jobs: int) -> CheckedBlocks:
     """The same for a finished table."""
-    return build_blocks(design, Evaluator(design, Solver(design)), max_bytes, jobs, Progress(False))
+    with threadpool_limits(1, "blas"):  # as in a build, so that its sums round in the same way
+        evaluator = Evaluator(design, Solver(design))
+        return build_blocks(design, evaluator, max_bytes, jobs, Progress(False))

@@ -10,8 +10,12 @@ import zarr
 from scipy.linalg import expm
 
 import lcmpc_explicit as lc
+from lcmpc_explicit.build.blocking import build_blocks
+from lcmpc_explicit.build.progress import Progress
 from lcmpc_explicit.certify.block_checker import check_blocks
 from lcmpc_explicit.certify.blocks import BlockProof, BlockTree, Schedule
+from lcmpc_explicit.certify.performance import Evaluator
+from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.export.counts import make_counts
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem import flow_of
@@ -44,12 +48,10 @@ def built(design_of, tmp_path_factory):
     @cache
     def build(case):
         name, changes = CASES[case]
-        horizon = 2 if case == "periodic source" else design_of(name).problem.horizon
-        design = lc.compute_design(design_of(name).problem.replace(horizon=horizon, **changes))
+        design = lc.compute_design(design_of(name).problem.replace(**changes))
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr("lcmpc_explicit.build.steps._ADDS_BLOCKS", True)
-            patch.setattr("lcmpc_explicit.build.blocking._WORK", 1e7)
-            patch.setattr("lcmpc_explicit.build.blocking._GOOD", 0.9)
+            patch.setattr("lcmpc_explicit.build.blocking._WORK", 2e7)
             return lc.build_table(design, tmp_path_factory.mktemp("block") / "t", cells=8)
 
     return build
@@ -59,15 +61,19 @@ def built(design_of, tmp_path_factory):
 def test_no_run_and_no_export_breaks_the_claim(built, case, tmp_path):
     table = built(case)
     claims, extent = table.summary()["block"], table.problem.upper - table.problem.lower
-    assert claims["coverage"] > (0.9 if case == "motor" else 0.5) and not claims["rejected"]
+    assert claims["coverage"] > 0.9 and not claims["rejected"]
     assert "use --controller block" in " ".join(table.warnings)
     for target in ("verilog", "c"):
         export = lc.export_table(table, tmp_path, controller="block", target=target)
     assert len(stress_blocks(table, 3000, 150, export=tmp_path)) > 2000
-    ends = np.abs(stress_blocks(table, 30, 6000))
+    ends = np.abs(stress_blocks(table, 100, 6000, feasible=case == "noisy motor"))
+    if case == "noisy motor":
+        # It is also proven far beyond the feasible set, from where the motor needs some 4,000
+        # samples just to come up to speed.
+        ends = np.vstack([ends, np.abs(stress_blocks(table, 100, 9000))])
     assert (ends <= np.maximum(claims["distance"], 0.005 * extent)).all()
     assert (np.array(claims["distance"]) < 0.4 * extent).all()
-    assert lc.verify_export(table, tmp_path, samples=300, runs=5).passed
+    assert lc.verify_export(table, tmp_path, samples=300, runs=20).passed
     subprocess.run(
         ["iverilog", "-g2005", "-o", "tb", "lcmpc.v", "testbench/lcmpc_tb.v"],
         cwd=tmp_path,
@@ -93,6 +99,50 @@ def test_no_run_and_no_export_breaks_the_claim(built, case, tmp_path):
         assert (mode, status) == controller.step(x) and status == lc.Status.CERTIFIED
     if case == "at all times":
         assert set(claims["excess"].values()) == {0} and worst_excess(table) <= 0
+
+
+@pytest.mark.parametrize(
+    ("case", "cause"),
+    [("motor", "can lead to an unproven cell"), ("periodic source", "can pass the ceiling")],
+)
+def test_the_checker_rejects_a_claim_that_a_run_may_start_anywhere(built, case, cause):
+    """These two trees have leaves that keep a run's status but may not start one at every phase."""
+    table = built(case)
+    proof = catalog_of(table).blocks().proof
+    tree, schedule = proof.tree, proof.tree.schedule
+    every_offset = 2 ** (int(schedule.offset.max()) + 2) - 2
+    claim = np.where(tree.sequence < 0, 0, tree.claim | every_offset)
+    check = check_blocks(table.design, replace(proof, tree=replace(tree, claim=claim)))
+    assert not check.valid and "cell (" in check.message and cause in check.message
+
+
+def test_a_large_tree_gets_a_smaller_block_beside_it(design_of, tmp_path, monkeypatch):
+    monkeypatch.setattr("lcmpc_explicit.build.steps._ADDS_BLOCKS", True)
+    design = design_of("flying-capacitor")
+    table = lc.build_table(design, tmp_path / "t")
+    tree, block = table.summary()["tree"], table.summary()["block"]
+    assert tree["bytes"] > 2**16 > block["bytes"] and block["coverage"] > 0.95
+    assert table.check_proof("block").valid and table.warnings == []
+
+
+def test_a_block_that_cannot_improve_on_the_tree_is_left_out(
+    design_of, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setattr("lcmpc_explicit.build.steps._ADDS_BLOCKS", True)
+    monkeypatch.setattr("lcmpc_explicit.build.blocking.LARGE_BYTES", 100)
+    table = lc.build_table(design_of("two-mode"), tmp_path / "t", cells=64, progress=True)
+    said = capsys.readouterr().err
+    assert "the tree takes" in said and "does not improve on the tree" in said
+    assert not table.summary().get("block") and table.warnings == []
+
+
+def test_a_hopeless_search_beside_a_good_tree_stops_early(table_of):
+    """Between its samples this plant can swing across its box, and a block must allow for that."""
+    table = table_of("two-mode")
+    design = replace(table.design, problem=table.problem.replace(between_samples=True))
+    evaluator, tree = Evaluator(design, Solver(design)), catalog_of(table).figures("tree")
+    with pytest.raises(lc.NoSolutionError, match="a short search proved well under 95%"):
+        build_blocks(design, evaluator, None, 1, Progress(False), rival=tree)
 
 
 def worst_excess(table):
@@ -184,9 +234,13 @@ def test_the_checker_rejects_every_wider_claim():
     assert "touches the core" in verdict(core=proof.ceiling / 1e3)
     assert "no tree" in verdict(splits=proof.splits[:-2])
     assert "tree splits it" in verdict(splits=np.array([-1]), rank=np.array([-1]))
-    assert "cell (" in verdict({"hardware": lc.Hardware(measurement_error=[9, 0])})
-    assert "cell (" in verdict({"hardware": lc.Hardware(disturbance=[0, 0.01])})
-    assert "constraints" in verdict({"H": [[1, 0]], "h": [190]})
+    for hardware, cause in [
+        (lc.Hardware(measurement_error=[1, 0]), "break the constraints"),
+        (lc.Hardware(measurement_error=[9, 0]), "rank is too low"),
+        (lc.Hardware(disturbance=[0, 0.01]), "rank is too low"),
+    ]:
+        assert cause in verdict({"hardware": hardware})
+    assert "break the constraints" in verdict({"H": [[1, 0]], "h": [190]})
     assert "tree's box" in verdict({"hardware": lc.Hardware(delay=1)})
     assert "tree's box" in verdict({"between_samples": True})
 
