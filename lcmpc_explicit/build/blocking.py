@@ -42,11 +42,11 @@ from lcmpc_explicit.exact.sampling import draw_feasible, draw_states
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.store.figures import CheckedBlocks, ProofFigures, TreeSize
+from lcmpc_explicit.store.recommendation import LARGE_BYTES
 from lcmpc_explicit.store.warnings import HIGH_COST, LOW_COVERAGE
 from lcmpc_explicit.tree.flash import block_table_bytes, flash_bytes
 
 DEFAULT_BYTES = 2**18
-LARGE_BYTES = 2**16  # a tree beyond this crowds the flash of a small microcontroller
 _GOOD, _FAIR, _USELESS = 0.98, 0.96, 0.5  # shares of the feasible set that a game has won
 _GAIN = 0.003  # of that share: finer cells that win less are the last to be tried
 _NEARLY = 0.05  # of that share: a game that falls this far short of a rival is given up
