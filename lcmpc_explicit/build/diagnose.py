@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -102,8 +103,8 @@ def _easier_designs(design: Design) -> Iterator[tuple[Design, str, str]]:
     problem, hardware = design.problem, design.problem.hardware
 
     def without(**changes: object) -> Design:
-        fitted = Hardware(**vars(hardware) | changes)
-        return replace(design, problem=problem.replace(hardware=fitted))
+        fields: dict[str, Any] = vars(hardware) | changes
+        return replace(design, problem=problem.replace(hardware=Hardware(**fields)))
 
     if hardware.disturbance.any():
         yield without(disturbance=0), "without the disturbance", "tighten it in [hardware]"
