@@ -15,6 +15,7 @@ from lcmpc_explicit.certify.blocks import Schedule, reading_error, sample_limits
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import quadratic
 from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.problem import sources_of
 from lcmpc_explicit.problem.domains import domains
 from lcmpc_explicit.problem.views import constraints
 
@@ -123,9 +124,7 @@ def _follow(
         limits[step, r:] = limit(G[u], g[u])
         A_u, phase = problem.plant.A[u], (start + offset + step) % problem.period
         A, x = A_u @ A, np.einsum("sik,sk->si", A_u, x) + design.b[phase, u]
-        if problem.hardware.disturbance.any():
-            pushes = np.dstack(
-                [A_u @ pushes, np.tile(np.diag(problem.hardware.disturbance), (count, 1, 1))]
-            )
+        if (push := problem.hardware.disturbance + sources_of(problem).error).any():
+            pushes = np.dstack([A_u @ pushes, np.tile(np.diag(push), (count, 1, 1))])
         limits[step, :r] = limit(H, np.minimum(h, readable))
     return A, x, np.abs(pushes).sum(axis=2), limits.reshape(-1, n + 1, count)

@@ -23,6 +23,7 @@ from lcmpc_explicit.certify.blocks import (
 from lcmpc_explicit.certify.checker import ProofCheck
 from lcmpc_explicit.certify.excess import excess_under_any_mode
 from lcmpc_explicit.design import Design
+from lcmpc_explicit.problem import sources_of
 from lcmpc_explicit.problem.domains import domains
 from lcmpc_explicit.problem.views import constraints
 
@@ -46,6 +47,8 @@ class _Block(NamedTuple):
 
 def check_blocks(design: Design, proof: BlockProof) -> ProofCheck:
     """Decide whether every CERTIFIED answer of the proof's tree is true of ``design``'s plant."""
+    if fault := sources_of(design.problem).fault:
+        return ProofCheck(False, fault)
     if not proof.tree.claim.any():
         return ProofCheck(
             True, "nothing is claimed", None, None, 0, (0.0,) * len(design.problem.lower)
@@ -221,8 +224,8 @@ class _Checker:
             )
             state = plant.A[u] @ state
             state[:, n] += self.design.b[(phase + t) % self.problem.period, u]
-            if self.disturbed:
-                state = np.hstack([state, np.diag(self.problem.hardware.disturbance)])
+            if (push := self.problem.hardware.disturbance + sources_of(self.problem).error).any():
+                state = np.hstack([state, np.diag(push)])
             steps.append(
                 (state[:, :n], state[:, n], np.abs(self.H @ state[:, n + 1 :]).sum(axis=1), *domain)
             )

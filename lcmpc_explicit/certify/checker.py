@@ -18,7 +18,7 @@ from lcmpc_explicit.certify.excess import excess_in_cells
 from lcmpc_explicit.certify.proof import Proof, between_rails, level_error, state_error
 from lcmpc_explicit.certify.trap import cells_between, image_spans, trap
 from lcmpc_explicit.design import Design
-from lcmpc_explicit.problem import flow_of
+from lcmpc_explicit.problem import flow_of, sources_of
 from lcmpc_explicit.problem.domains import domains
 from lcmpc_explicit.problem.views import constraint_names
 from lcmpc_explicit.threads import share_out
@@ -67,6 +67,8 @@ class _ConditionError(Exception):
 
 def check_proof(design: Design, proof: Proof, jobs: int = 2) -> ProofCheck:
     """Decide whether every CERTIFIED answer of ``proof`` is true of ``design``'s plant."""
+    if fault := sources_of(design.problem).fault:
+        return ProofCheck(False, fault)
     try:
         with np.errstate(all="ignore"):
             return _Checker(design, proof).run(jobs)
@@ -179,6 +181,7 @@ class _Checker:
             closes = np.abs(miss) <= self.grid.rounding * 1e-3
             _require(bool(closes.all()), j, where[j], "the cycle is not a cycle of this plant")
             drift[j] = math.sqrt(_form(self.P[after], miss))
+            drift[j] += math.sqrt(_form(np.abs(self.P[after]), sources_of(self.problem).error))
             self.contraction = max(self.contraction, rate)
             self.disturbance_radius = max(
                 self.disturbance_radius, math.sqrt(_form(np.abs(self.P[after]), self.disturbance))

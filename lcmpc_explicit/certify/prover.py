@@ -45,7 +45,7 @@ from lcmpc_explicit.certify.ranks import LOST, allowed_modes, lift_ranks
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import flatten_design, quadratic
 from lcmpc_explicit.geometry.grid import Grid
-from lcmpc_explicit.problem import Hardware
+from lcmpc_explicit.problem import Hardware, sources_of
 from lcmpc_explicit.problem.between import envelopes
 from lcmpc_explicit.problem.domains import domains
 from lcmpc_explicit.problem.views import constraints
@@ -298,7 +298,7 @@ def _base_constants(design: Design, grid: Grid) -> ProofConstants:
     cell = float(quadratic(np.abs(P), half).max())
     disturbance_radius = (
         math.sqrt(quadratic(np.abs(P), disturbance).max()) * (1 + 1e-9)
-        + 2 * drift
+        + 2 * (drift + math.sqrt(quadratic(np.abs(P), sources_of(problem).error).max()))
         + 1e-12 * cell**0.5
     )
     return ProofConstants(

@@ -24,7 +24,7 @@ from lcmpc_explicit.control.regulating import RegulatorController
 from lcmpc_explicit.errors import InputError, NoSolutionError
 from lcmpc_explicit.exact.sampling import draw_feasible
 from lcmpc_explicit.exact.solver import Solver
-from lcmpc_explicit.problem import varies
+from lcmpc_explicit.problem import sources_of, varies
 from lcmpc_explicit.store.figures import CheckedBlocks, CheckedRegulator, CheckedTree, ProofFigures
 from lcmpc_explicit.store.format import PROVEN_KINDS
 from lcmpc_explicit.store.reader import Store
@@ -171,6 +171,8 @@ class Catalog:
 
     def _load(self, kind: str, max_bytes: int | None) -> Nominal:
         store, design = self.store, self.store.design
+        if kind != "nearest" and (fault := sources_of(design.problem).fault):
+            raise InputError(f"no proof of {store.location} holds: {fault}")
         if kind == "block":
             return BlockController(design, self.blocks(max_bytes).proof.tree)
         if kind == "guarded":

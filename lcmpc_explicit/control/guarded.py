@@ -16,10 +16,11 @@ from lcmpc_explicit.control.batch import Status, blank_memory
 from lcmpc_explicit.control.cells import locate, lookup_constants
 from lcmpc_explicit.control.paged import Paged
 from lcmpc_explicit.design import Design
+from lcmpc_explicit.design.tubes import tube_excess
 from lcmpc_explicit.exact.model import flatten_design, quadratic
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.kernels import Axes, kernel, step
-from lcmpc_explicit.problem import Problem
+from lcmpc_explicit.problem import Problem, sources_of
 from lcmpc_explicit.problem.views import constraints
 
 BETTER = np.float32(0.9999)  # a new sequence must gain more than rounding could pretend
@@ -65,6 +66,7 @@ def make_guard(design: Design, grid: Grid) -> Guard:
 
     ulps = (n + 4) * 2.0**-24
     step_error = ulps * (np.abs(model.A) @ extent + np.abs(offset).max(axis=0)).max(axis=0)
+    step_error += sources_of(design.problem).error
     error = worst = state_error(design, grid) if design.problem.hardware.exact else grid.rounding
     for _ in range(design.problem.horizon):
         error = (np.abs(model.A) @ error).max(axis=0) + step_error
@@ -234,6 +236,16 @@ def can_guard(problem: Problem) -> bool:
     return problem.hardware.exact and not (problem.between_samples or problem.conduction)
 
 
+def _tube_holds(design: Design, guard: Guard) -> bool:
+    """Whether the tube contracts by more than the error in a moving source's b can undo."""
+    if not (error := sources_of(design.problem).error).any():
+        return True
+    in_shape = np.sqrt(quadratic(np.abs(guard.tube_shape), error)).max()
+    push = max((np.abs(guard.tube_H) @ error).max(initial=0), in_shape)
+    contraction = -tube_excess(design.problem, design.cycle, design.tube)
+    return bool(push <= contraction * guard.tube_limit[NEW])
+
+
 class GuardedController:
     """Keeps a whole sequence, and takes the table's only where that is better."""
 
@@ -243,6 +255,7 @@ class GuardedController:
         self.design, self.grid, self.sequences = design, grid, sequences
         self.guard = make_guard(design, grid)
         self.proven = can_guard(design.problem) and bool(self.guard.tube_limit[NEW] > 0)
+        self.proven = self.proven and _tube_holds(design, self.guard)
         self.memory_size = design.problem.horizon
         self._constants = (*lookup_constants(grid), design.problem.period)
 

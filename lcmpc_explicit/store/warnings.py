@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from lcmpc_explicit.certify.headroom import headroom_warnings
 from lcmpc_explicit.cycle.diagnosis import cycle_warnings
-from lcmpc_explicit.problem import varies
+from lcmpc_explicit.problem import sources_of, varies
 from lcmpc_explicit.store.figures import ProofFigures
 from lcmpc_explicit.store.reader import Store
 from lcmpc_explicit.store.regulator_warnings import regulator_warnings
@@ -34,6 +34,8 @@ def table_warnings(store: Store, kinds: Mapping[str, ProofFigures] | None = None
         "so it answers UNCERTIFIED at best; build the table again."
         for kind in store.withdrawn
     ]
+    if fault := sources_of(store.design.problem).fault:
+        found.append(f"NO PROOF OF THIS TABLE HOLDS: {fault}.")
     stored = store.attributes.get("warnings")
     found += store.design.warnings if stored is None else stored
     if varies(store.design.problem):
