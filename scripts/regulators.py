@@ -15,7 +15,6 @@ from lcmpc_explicit.export.regulator import nearest_counts
 from lcmpc_explicit.problem.family import family_of
 from lcmpc_explicit.regulator.bench import run_plants
 from lcmpc_explicit.table import catalog_of
-from lcmpc_explicit.verify.experiments import Experiments, Faults
 from scripts.baselines import PI_GAINS, OnlineMpc, load_current, run_pi
 
 # Each converter's start, and the two loads of its step.
@@ -25,6 +24,7 @@ CASES = {
     "tests/cases/boost-range.toml": ((12, 0), (48, 16)),
     "tests/cases/inverting-range.toml": ((0, 0), (24, 8)),
 }
+JUMPING = [f"tests/cases/{name}-range.toml" for name in ("ringing", "dependent", "flyback")]
 LENGTHS = [4000, 1000, 1000]
 
 
@@ -134,11 +134,13 @@ def baselines():
 
 
 def jumps():
-    """A million runs of each, with the conditions and the parts jumping between their ends."""
-    for name in CASES:
-        regulator = catalog_of(table_of(name)).regulator()
-        experiments = Experiments(regulator, regulator.stepper, 0)
-        print(name, sum((experiments.jump(10_000, 100) for _ in range(100)), Faults()), flush=True)
+    """Over a million runs through the exported C, with conditions that jump at random instants."""
+    from tests.jumping import run_exported
+
+    for name in (*JUMPING, *CASES):
+        table, folder = table_of(name), Path(SCRATCH, f"{Path(name).stem}-jumps")
+        faults = run_exported(table, folder, 150_000, 40)
+        print(f"  SAFE on {table.summary()['regulator']['coverage']:.1%}; {faults}", flush=True)
 
 
 def deploy():

@@ -40,6 +40,7 @@ def build_regulator(
         operating,
         least_lines + int(0.55 * (budget - least) / line_bytes(problem)),
         1 / (frequency * problem.plant.sample_time),
+        progress.say,
     )
     cells = min(
         budget - fixed - len(shield.start) * line_bytes(problem), _CELLS_A_STATE * n * max(n - 1, 1)

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import joblib
@@ -62,13 +62,16 @@ def write_table(
         threadpool_limits(1, "blas"),  # its idle threads spin, and take the workers' cores
         precompiling(plan.design, plan.certify and plan.jobs > 1) as await_kernels,
     ):
-        build = _Build(plan, location, destination, write, progress, await_kernels)
+        # The regulator comes first, so that a hopeless one is known before the search begins.
+        regulator, seconds = None, dict[str, float]()
+        if plan.certify and varies(plan.design.problem):
+            with _timed(seconds, "regulator"):
+                regulator = build_regulator(plan.design, max_bytes, plan.jobs, progress)
+        build = _Build(plan, location, destination, write, progress, await_kernels, seconds)
         work = build.search(client)
-        diagnosis, regulated = None, varies(plan.design.problem)
-        if plan.certify:
-            diagnosis = build.prove(None if regulated else max_bytes)
-        if plan.certify and regulated:
-            build.regulate(max_bytes)
+        diagnosis = build.prove(None if regulator else max_bytes) if plan.certify else None
+        if regulator:
+            write(build.writer.write_regulator, regulator)
         write(build.writer.finish, work, build.warnings, diagnosis)
 
 
@@ -83,10 +86,11 @@ class _Build:
         write: Callable[..., Any],
         progress: Progress,
         await_kernels: Callable[[], object],
+        seconds: dict[str, float],
     ) -> None:
         self._await_prover, self._await_tree = cache(await_kernels), await_kernels
         self._location, self._write, self._progress = location, write, progress
-        self._seconds: dict[str, float] = {}
+        self._seconds, self._timed = seconds, partial(_timed, seconds)
         earlier, cells = find_unfinished(destination), None if plan.refine else plan.grid.cells
         difference = earlier and earlier.difference(plan.design, cells, plan.adaptive)
         resumes = earlier is not None and not difference
@@ -146,12 +150,6 @@ class _Build:
             return None
         with self._timed("diagnosis"):
             return self._diagnose(searched, performance, blocks)
-
-    def regulate(self, max_bytes: int | None) -> None:
-        """Build and store the regulator."""
-        with self._timed("regulator"):
-            checked = build_regulator(self.plan.design, max_bytes, self.plan.jobs, self._progress)
-            self._write(self.writer.write_regulator, checked)
 
     @cached_property
     def _evaluator(self) -> Evaluator:
@@ -217,11 +215,12 @@ class _Build:
             self.warnings += refiner.warnings
         return diagnose(design, searched, self._evaluator, performance, finer, blocks, jobs)
 
-    @contextlib.contextmanager
-    def _timed(self, step: str) -> Iterator[None]:
-        began = time.perf_counter()
-        yield
-        self._seconds[step] = time.perf_counter() - began
+
+@contextlib.contextmanager
+def _timed(seconds: dict[str, float], step: str) -> Iterator[None]:
+    began = time.perf_counter()
+    yield
+    seconds[step] = time.perf_counter() - began
 
 
 @contextlib.contextmanager

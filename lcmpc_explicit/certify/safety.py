@@ -32,8 +32,14 @@ class _Images(NamedTuple):
     box: Ints  # (3, n), scratch space
 
 
-def find_shield(enclosure: Enclosure, grid: Grid, reading_grid: Grid, axis: int) -> Shield:
-    """The largest shield that is found on these grids, with its lines along ``axis``."""
+def find_shield(
+    enclosure: Enclosure, grid: Grid, reading_grid: Grid, axis: int, most_sweeps: int = 2**62
+) -> Shield:
+    """The largest shield that is found on these grids, with its lines along ``axis``.
+
+    A game that is being lost can take thousands of sweeps to lose its last cell. If it has not
+    settled after ``most_sweeps``, the shield is empty.
+    """
     problem = enclosure.problem
     order = [*(i for i in range(len(grid.cells)) if i != axis), axis]
     cells, margin = np.array(grid.cells)[order], reading_margin(problem, grid)
@@ -53,7 +59,9 @@ def find_shield(enclosure: Enclosure, grid: Grid, reading_grid: Grid, axis: int)
         runs[:] = np.column_stack([np.maximum(runs, own)[:, 0], np.minimum(runs, own)[:, 1]])
     start, allowed = (np.empty((len(near), *runs.shape[1:]), np.int64) for runs in (kept, good))
     while True:
-        _shrink(images, kept, good)
+        most_sweeps -= _shrink(images, kept, good, most_sweeps)
+        if most_sweeps <= 0:
+            kept[:], good[:] = (1, 0), (1, 0)
         if not (
             serve_readings(near, margin[axis], kept, good, start, allowed)
             or _split(images, kept, good)
@@ -133,12 +141,15 @@ def _bound_images(problem: Problem, enclosure: Enclosure, grid: Grid, order: lis
 
 
 @kernel
-def _shrink(images: _Images, kept: Ints, good: Ints) -> None:
-    """Drop cells from the ends of the ``good`` runs, and so from ``kept``, until all ends hold."""
+def _shrink(images: _Images, kept: Ints, good: Ints, most_sweeps: int) -> int:
+    """Drop cells from the ends of the ``good`` runs, and so from ``kept``, until all ends hold.
+
+    Returns the number of sweeps over the lines that this took.
+    """
     lines, held, m, _ = good.shape
-    changed, backwards = True, False
-    while changed:
-        changed, backwards = False, not backwards
+    changed, sweeps = True, 0
+    while changed and sweeps < most_sweeps:
+        changed, backwards, sweeps = False, sweeps % 2 == 0, sweeps + 1
         for k in range(lines):
             line = lines - 1 - k if backwards else k
             for a in range(held):
@@ -153,6 +164,7 @@ def _shrink(images: _Images, kept: Ints, good: Ints) -> None:
                 first, last = _join(good[line, a])
                 changed |= first != kept[line, a, 0] or last != kept[line, a, 1]
                 kept[line, a, 0], kept[line, a, 1] = first, last
+    return sweeps
 
 
 @step

@@ -16,7 +16,7 @@ from lcmpc_explicit.design.demands import (
     require_servable,
 )
 from lcmpc_explicit.design.feasible import outer_sets
-from lcmpc_explicit.design.light_load import require_conduction
+from lcmpc_explicit.design.light_load import light_load_warnings, require_conduction
 from lcmpc_explicit.design.terminal import (
     TERMINAL_COSTS,
     check_terminal_cost,
@@ -66,7 +66,7 @@ class Design:
     def warnings(self) -> list[str]:
         """What is poor about the cycle: a sentence for each fault, with its cause and a remedy."""
         if varies(self.problem):  # the regulator does not depend on this cycle
-            return idle_warnings(self.problem)
+            return [*idle_warnings(self.problem), *light_load_warnings(self.problem)]
         return cycle_warnings(self.problem, self.cycle)
 
     @cached_property

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from lcmpc_explicit.problem.views import half_width
 _ROOM = 0.1  # of a condition's swing: what a load that "works" leaves for the proof's cells
 _JUMP_ROOM = 0.5  # the same for a regulator, which must also allow for a jump of the conditions
 _UNMODELLED = "discontinuous conduction is not modelled"
-_OTHERWISE = "Or enlarge the inductor, switch faster, or use a synchronous switch."
+OTHER_REMEDIES = "Or enlarge the inductor, switch faster, or use a synchronous switch."
 
 
 def require_conduction(problem: Problem) -> None:
@@ -57,7 +58,7 @@ def require_conduction(problem: Problem) -> None:
                 remedy += " It needs wider [constraints] or another period too."
     raise NoSolutionError(
         f"[conduction]: the load is too light for continuous conduction. The cycle that meets the "
-        f"reference breaks {_quote(problem, k)}, and {_UNMODELLED}. {remedy} {_OTHERWISE}"
+        f"reference breaks {_quote(problem, k)}, and {_UNMODELLED}. {remedy} {OTHER_REMEDIES}"
     )
 
 
@@ -66,21 +67,67 @@ def require_conduction_at(problem: Problem, point: Floats) -> None:
     family = family_of(problem)
     if not problem.conduction or (lack := _steady_shortfall(problem, point)).max() < 0:
         return
-
-    def lack_with(i: int, value: float) -> float:
-        return _steady_shortfall(problem, np.where(np.arange(len(point)) == i, value, point)).max()
-
     remedy, others = "Narrow the range of the load.", family.lower + family.upper - point
-    # The load is the range whose other end helps most.
-    best, i = min(((lack_with(i, others[i]), i) for i in range(family.conditions)), default=(0, 0))
+    best, i = _load_at(problem, point)
     if best <= -_JUMP_ROOM:
-        edge = _edge(lambda value: lack_with(i, value) <= -_JUMP_ROOM, point[i], others[i])
+        edge = _edge(
+            lambda value: _shortfall_with(problem, point, i, value) <= -_JUMP_ROOM,
+            point[i],
+            others[i],
+        )
         remedy = f"The lightest load that works there is {family.names[i]} = {edge:g}."
     raise NoSolutionError(
         f"[ranges]: at the corner {family.describe(point)} the load is too light for continuous "
         f"conduction. Its ripple breaks {_quote(problem, int(lack.argmax()))}, and {_UNMODELLED}. "
-        f"{remedy} {_OTHERWISE}"
+        f"{remedy} {OTHER_REMEDIES}"
     )
+
+
+class LightCorner(NamedTuple):
+    """The end of a range at which the steady ripple comes nearest to breaking ``[conduction]``."""
+
+    name: str
+    value: float
+    other_end: float
+    condition: str
+    room: float  # in swings of the condition
+
+
+def lightest_corner(problem: Problem) -> LightCorner | None:
+    """None for a problem without ``[conduction]`` or without ranges."""
+    if not (problem.conduction and problem.ranges):
+        return None
+    family = family_of(problem)
+    points = np.concatenate(family.with_parts(family.corners(), 2))
+    lacks = np.array([_steady_shortfall(problem, point) for point in points])
+    worst, k = np.unravel_index(lacks.argmax(), lacks.shape)
+    i = _load_at(problem, points[worst])[1]
+    least, most = problem.ranges[family.names[i]]
+    ends = (least, most) if points[worst, i] == least else (most, least)
+    return LightCorner(family.names[i], *ends, _quote(problem, int(k)), -lacks.max())
+
+
+def light_load_warnings(problem: Problem) -> list[str]:
+    """A sentence if the steady state conducts, but leaves a regulator too little room for that."""
+    if not (corner := lightest_corner(problem)) or corner.room >= _JUMP_ROOM:
+        return []
+    return [
+        f"At {corner.name} = {corner.value:g} the load is so light that its ripple nearly breaks "
+        f"{corner.condition}, and {_UNMODELLED}. The regulator needs more room than that, so it "
+        f"may prove nothing. Narrow that range. {OTHER_REMEDIES}"
+    ]
+
+
+def _load_at(problem: Problem, point: Floats) -> tuple[float, int]:
+    """The load is the range whose other end helps most. Gives that shortfall and its index."""
+    family = family_of(problem)
+    others = family.lower + family.upper - point
+    lacks = [_shortfall_with(problem, point, i, others[i]) for i in range(family.conditions)]
+    return min(zip(lacks, range(len(lacks)), strict=True), default=(0, 0))
+
+
+def _shortfall_with(problem: Problem, point: Floats, i: int, value: float) -> float:
+    return _steady_shortfall(problem, np.where(np.arange(len(point)) == i, value, point)).max()
 
 
 def _quote(problem: Problem, k: int) -> str:

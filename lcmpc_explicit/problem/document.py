@@ -18,6 +18,7 @@ from lcmpc_explicit.problem.equations import check_name, declared, read_plant, r
 from lcmpc_explicit.problem.expression import Scope
 from lcmpc_explicit.problem.hardware import Adc, Hardware
 from lcmpc_explicit.problem.limits import MAX_HORIZON, MAX_PARAMETERS
+from lcmpc_explicit.problem.ranges import evaluate_ranges
 from lcmpc_explicit.problem.settings import cycle_length
 from lcmpc_explicit.problem.text import parse_toml
 
@@ -69,7 +70,10 @@ def _check_layout(document: Mapping[str, Any]) -> None:
             raise InputError(f"the section [{name}] is missing; add it, with {', '.join(keys[0])}")
 
 
-def _read_parameters(document: Mapping[str, Any], overrides: Mapping[str, float]) -> Scope:
+def _read_parameters(
+    document: Mapping[str, Any], overrides: Mapping[str, float], factors: Mapping[str, float]
+) -> Scope:
+    """``factors`` multiply the parameters that they name, as a tolerance does."""
     table = document.get("parameters", {})
     if not isinstance(table, dict):
         raise InputError("parameters must be a section; start it with the line [parameters]")
@@ -95,7 +99,9 @@ def _read_parameters(document: Mapping[str, Any], overrides: Mapping[str, float]
     for name, value in table.items():
         where = f"[parameters] {name}"
         number = scope.numbers(overrides.get(name, value), where)
-        values[name] = float(shaped(number, where, "a parameter is no list", ()))
+        values[name] = float(shaped(number, where, "a parameter is no list", ())) * factors.get(
+            name, 1
+        )
     return scope
 
 
@@ -119,7 +125,7 @@ def read_document(
     """
     document = parse_toml(text)
     _check_layout(document)
-    scope = _read_parameters(document, overrides)
+    scope = _read_parameters(document, overrides, {})
 
     def section(name: str) -> dict[str, Any]:
         return {
@@ -132,7 +138,10 @@ def read_document(
     arguments["hardware"] = Hardware(**section("hardware"), adc=adc)
     ranges, arguments["tolerances"] = document.get("ranges"), document.get("tolerances")
     if isinstance(ranges, dict):
-        ranges = {name: scope.numbers(ends, f"[ranges] {name}") for name, ends in ranges.items()}
+        ranges = evaluate_ranges(
+            document,
+            lambda given, factors: _read_parameters(document, {**overrides, **given}, factors),
+        )
     arguments["ranges"], arguments["conduction"] = ranges, document.get("conduction")
     if "name" in document:
         arguments["name"] = document["name"]

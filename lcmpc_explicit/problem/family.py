@@ -16,6 +16,7 @@ from lcmpc_explicit.problem.conduction import excess_of
 from lcmpc_explicit.problem.equations import declared, read_plant
 from lcmpc_explicit.problem.expression import CONSTANTS, FUNCTIONS, Scope
 from lcmpc_explicit.problem.problem import Problem, changes_of, conduction_of, text_of
+from lcmpc_explicit.problem.ranges import varying_in
 from lcmpc_explicit.problem.syntax import parse
 from lcmpc_explicit.problem.text import parse_toml
 
@@ -46,7 +47,8 @@ class Family:
         self.problem, self._document = problem, parse_toml(text_of(problem))
         self.names, self.conditions = (*problem.ranges, *problem.tolerances), len(problem.ranges)
         ends = [*problem.ranges.values(), *((1 - t, 1 + t) for t in problem.tolerances.values())]
-        self.lower, self.upper = np.array(ends).T
+        self.lower: Floats = np.array(ends)[:, 0]
+        self.upper: Floats = np.array(ends)[:, 1]
         nominal = [problem.parameters[name] if name in problem.ranges else 1 for name in self.names]
         self.nominal = np.clip(nominal, self.lower, self.upper)
         self.continuous = self._document["plant"].get("time", "continuous") == "continuous"
@@ -55,25 +57,19 @@ class Family:
     def _require_fixed_settings(self) -> None:
         """The proof has one sample time, one set of limits and one ADC, so none may vary."""
         overridden, replaced = changes_of(self.problem)
-        varying = {name: name for name in self.names}  # each with the range or tolerance behind it
-        for name, written in self._document["parameters"].items():
-            if name not in overridden and (
-                used := [varying[one] for one in _names(written) if one in varying]
-            ):
-                varying.setdefault(name, used[0])
+        fixed = {*overridden, *self.problem.ranges}  # these do not follow their own expressions
+        definitions = {k: v for k, v in self._document["parameters"].items() if k not in fixed}
         settings = {"[plant] sample_time": self._document["plant"]["sample_time"]}
         for section in ("constraints", "hardware", "adc"):
             for key, written in self._document.get(section, {}).items():
                 if (key if section == "constraints" else "hardware") not in replaced:
                     settings[f"[{section}] {key}"] = written
         for where, written in settings.items():
-            for name in _names(written):
-                if name in varying:
-                    raise InputError(
-                        f"{where} depends on {varying[name]}, which has a range or a tolerance; "
-                        "write its worst case as a fixed number, and a sensor's tolerance as a "
-                        "measurement_error"
-                    )
+            if used := varying_in(written, definitions, self.names):
+                raise InputError(
+                    f"{where} depends on {used[0]}, which has a range or a tolerance; write its "
+                    "worst case as a fixed number, and a sensor's tolerance as a measurement_error"
+                )
 
     @cached_property
     def set_points(self) -> tuple[str, ...]:
@@ -205,8 +201,8 @@ class Family:
             ]
             yield mode, values | dict(zip(self.problem.plant.inputs, inputs, strict=True))
 
-    def plants(self, points: Floats) -> Plants:
-        """The plants at these points (M, k)."""
+    def plants(self, points: Floats, share: float = 1.0) -> Plants:
+        """The plants at these points (M, k), sampled over this share of a sample."""
         from scipy.linalg import expm
 
         problem, n, count = self.problem, len(self.problem.lower), len(points)
@@ -225,7 +221,7 @@ class Family:
             scale = np.append(problem.upper - problem.lower, 1)
             square = np.concatenate([moves, np.zeros_like(moves[:, :, :1])], axis=2)
             moves = (
-                expm(square * problem.plant.sample_time * scale / scale[:, None])
+                expm(square * share * problem.plant.sample_time * scale / scale[:, None])
                 * scale[:, None]
                 / scale
             )
@@ -264,17 +260,6 @@ class Family:
 def family_of(problem: Problem) -> Family:
     """The family of a problem that has ranges or tolerances."""
     return Family(problem)
-
-
-def _names(written: Any) -> list[str]:
-    """The names in an expression, or in nested lists of them."""
-    if isinstance(written, list):
-        return [name for entry in written for name in _names(entry)]
-    return (
-        [step.word for step in parse(written) if step.kind == "name"]
-        if isinstance(written, str)
-        else []
-    )
 
 
 def _as_list(value: Any) -> list[Any]:

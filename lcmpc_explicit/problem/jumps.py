@@ -131,7 +131,7 @@ class JumpEnclosure(Enclosure):
 
     @cached_property
     def _knots(self) -> Floats:
-        return _choose_knots(np.linalg.eigvals(self._flows[0]).ravel())
+        return _choose_knots(self._flows[0])
 
     @cached_property
     def _reference(self) -> _Reference:
@@ -148,12 +148,13 @@ def _greatest(rows: Floats, rates: Affine, points: Floats) -> Floats:
     return values.max(axis=0)
 
 
-def _choose_knots(eigenvalues: Floats) -> Floats:
+def _choose_knots(flows: Floats) -> Floats:
     """Instants from 0 to 1, symmetric about the middle, that follow every motion of the plant.
 
     A motion that has died away needs no knots, so a stiff plant has many only near both ends.
     Any knots give true bounds.
     """
+    eigenvalues = np.linalg.eigvals(flows)
     rates, decays, turn = np.abs(eigenvalues), np.maximum(-eigenvalues.real, 0), _TURN
     while True:
         knots = [0.0]

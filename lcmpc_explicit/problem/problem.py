@@ -289,7 +289,8 @@ class Problem:
     ) -> Self:
         arguments, values = read_document(text, overrides, changes)
         origin = _Origin(text, dict(values), tuple(sorted(overrides)), tuple(sorted(changes)))
-        problem = cls(**{"name": name} | arguments, _origin=origin)
+        arguments.setdefault("name", name)
+        problem = cls(**arguments, _origin=origin)
         if fault := sources_of(problem).fault:
             raise InputError(fault)
         return problem
@@ -373,7 +374,8 @@ class Problem:
     @cached_property
     def fingerprint(self) -> str:
         """Hex SHA-256 of the numbers and names; comments and layout do not count."""
-        data = self.to_dict() | {"file": None}
+        data = self.to_dict()
+        data["file"] = None
         if not self.between_samples:  # as in format 1, so that exports still match their problem
             data = {key: value for key, value in data.items() if key not in _ADDED}
         if varies(self):  # the nominal matrices do not say how the plant varies
@@ -404,9 +406,9 @@ class Problem:
 
 
 _SETTINGS = tuple(f.name for f in fields(Problem) if f.name != "plant" and f.name[0] != "_")
-_ADDED = {"between_samples": False, "flow": None}  # what a problem of format 1 lacks
+_ADDED: dict[str, Any] = {"between_samples": False, "flow": None}  # format 1 lacks these
 # These are stored only if they are given.
-_IF_GIVEN = dict.fromkeys(("max_error", "ranges", "tolerances", "conduction"))
+_IF_GIVEN: dict[str, Any] = dict.fromkeys(("max_error", "ranges", "tolerances", "conduction"))
 
 
 def flow_of(problem: Problem) -> Flow | None:

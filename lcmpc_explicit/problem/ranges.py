@@ -1,15 +1,77 @@
-"""Checks of ``[ranges]`` and ``[tolerances]``."""
+"""Read and check ``[ranges]`` and ``[tolerances]``."""
 
+import graphlib
+import itertools
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from types import MappingProxyType
+from typing import Any
+
+import numpy as np
 
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem.checks import check_count, shaped, shown, suggestion
+from lcmpc_explicit.problem.expression import Scope
 from lcmpc_explicit.problem.limits import MAX_RANGES, MAX_TOLERANCES
+from lcmpc_explicit.problem.syntax import parse
 from lcmpc_explicit.problem.text import tidy
 
 _PERCENT = re.compile(r"\s*(?:±|\+/?-)?\s*(\d+\.?\d*|\.\d+)\s*%\s*")
+_MOST_POINTS = 257  # at which the ends of a range that depends on others are evaluated, about
+# The parameters' values, if some are given other values and some are multiplied by factors.
+_ScopeAt = Callable[[Mapping[str, float], Mapping[str, float]], Scope]
+
+
+def varying_in(written: Any, parameters: Mapping[str, Any], varying: Collection[str]) -> list[str]:
+    """Those of ``varying`` on which expressions depend, directly or through ``parameters``."""
+    reached = set(_names(written))
+    for name in reversed(list(parameters)):  # a parameter uses only those above it
+        if name in reached:
+            reached.update(_names(parameters[name]))
+    return [name for name in varying if name in reached]
+
+
+def _names(written: Any) -> list[str]:
+    """The names in an expression, or in nested lists of them."""
+    if isinstance(written, list):
+        return [name for entry in written for name in _names(entry)]
+    steps = parse(written) if isinstance(written, str) else []
+    return [step.word for step in steps if step.kind == "name"]
+
+
+def evaluate_ranges(document: Mapping[str, Any], scope_at: _ScopeAt) -> dict[str, Any]:
+    """The ends of each range of a file, as numbers.
+
+    An end that depends on other ranges or on tolerances is taken at its furthest over them, so the
+    range holds every value that the file allows. A range's own name stands for its nominal value.
+    """
+    nominal, written = scope_at({}, {}), {tidy(k): v for k, v in document["ranges"].items()}
+    ends = {name: nominal.numbers(one, f"[ranges] {name}") for name, one in written.items()}
+    tolerances = read_tolerances(document.get("tolerances"), nominal.values, ends)
+    definitions = {k: v for k, v in document.get("parameters", {}).items() if k not in ends}
+    uses = {
+        name: varying_in(one, definitions, [k for k in (*ends, *tolerances) if k != name])
+        for name, one in written.items()
+    }
+    try:
+        order = list(graphlib.TopologicalSorter(uses).static_order())
+    except graphlib.CycleError as error:
+        raise InputError(
+            f"[ranges]: the ends of {' and '.join(error.args[1][1:])} depend on each other; write "
+            "one of them in numbers"
+        ) from None
+    for name in filter(uses.get, order):
+        spans = {k: (1 - t, 1 + t) for k, t in tolerances.items()} | dict(
+            read_ranges({k: ends[k] for k in uses[name] if k in ends}, nominal.values)
+        )
+        count, found = max(2, int(_MOST_POINTS ** (1 / len(uses[name])))), []
+        for values in itertools.product(*(np.linspace(*spans[k], count) for k in uses[name])):
+            point = dict(zip(uses[name], map(float, values), strict=True))
+            factors = {k: point.pop(k) for k in uses[name] if k in tolerances}
+            found.append(scope_at(point, factors).numbers(written[name], f"[ranges] {name}"))
+        read_ranges({name: ends[name]}, nominal.values)  # the nominal ends must be in order
+        ends[name] = [np.min(found), np.max(found)]
+    return ends
 
 
 def read_ranges(

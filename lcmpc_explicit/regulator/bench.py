@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -13,7 +13,7 @@ from lcmpc_explicit.certify.shield import noise_bound
 from lcmpc_explicit.cycle.candidates import switching_frequency
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.conduction import breaks_conduction
-from lcmpc_explicit.problem.family import family_of
+from lcmpc_explicit.problem.family import Family, family_of
 from lcmpc_explicit.problem.hardware import quantise
 
 
@@ -86,29 +86,34 @@ def run_plants(
     seed: int = 0,
     noise: str = "uniform",
     applied: Ints | None = None,
+    within_samples: bool = False,
 ) -> Traces:
     """Run from ``x`` (M, n) on the plants ``points`` (stretches, M, k), each for its length.
 
     The ``noise`` of readings and the disturbance is "uniform", "extreme" or "none". A run that is
-    given no mode keeps the one in force.
+    given no mode keeps the one in force. With ``within_samples``, the conditions of a stretch
+    begin at a random instant of its first sample.
     """
     family, rng, runs = family_of(problem), np.random.default_rng(seed), np.arange(len(x))
     hardware, memory = problem.hardware, regulator.blank_memory(len(x))
     mode = np.zeros(len(x), np.int64) if applied is None else applied
     states, errors, modes, statuses = [x], [], list[Ints](), []
     broken = np.zeros((sum(lengths), len(x)), bool)
-    for stretch, length in zip(points, lengths, strict=True):
+    for before, stretch, length in zip([points[0], *points], points, lengths, strict=False):
         distinct, which = np.unique(stretch, axis=0, return_inverse=True)
         plants = family.plants(distinct).take(which.ravel())
         rows = family.conduction_at(distinct)
         slopes = np.concatenate([plants.A, plants.C], axis=2)
         offsets = np.concatenate([plants.b, plants.d - plants.reference[:, None]], axis=2)
         regulator.give_set_points(memory, stretch[:, : family.conditions])
+        late = within_samples and _late_jump(family, before, stretch, rng.random())
         for error, disturbance in _draw_errors(problem, rng, noise, length, len(x)):
             answer, status = regulator.step(quantise(hardware.adc, x + error), mode, memory)
             following = np.where(answer < 0, mode, answer)
             acting, mode = mode if hardware.delay else following, following
             found = np.einsum("kij,kj->ki", slopes[runs, acting], x) + offsets[runs, acting]
+            if late:
+                found[:, : x.shape[1]], late = late(x, acting), False
             x = found[:, : x.shape[1]] + disturbance
             if problem.conduction:
                 broken[len(modes)] = breaks_conduction(rows, states[-1], x, (which.ravel(), acting))
@@ -124,6 +129,22 @@ def run_plants(
         np.array(statuses),
         broken,
     )
+
+
+def _late_jump(
+    family: Family, before: Floats, after: Floats, instant: float
+) -> Callable[[Floats, Ints], Floats]:
+    """The step of plants ``after`` (M, k) whose conditions were ``before`` until ``instant``."""
+    before = np.where(np.arange(after.shape[1]) < family.conditions, before, after)
+
+    def step(x: Floats, mode: Ints) -> Floats:
+        for points, share in ((before, instant), (after, 1 - instant)):
+            distinct, which = np.unique(points, axis=0, return_inverse=True)
+            plants, own = family.plants(distinct, share), (which.ravel(), mode)
+            x = np.einsum("kij,kj->ki", plants.A[own], x) + plants.b[own]
+        return x
+
+    return step
 
 
 def _draw_errors(

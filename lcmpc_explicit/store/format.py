@@ -13,7 +13,7 @@ import numpy as np
 from lcmpc_explicit.host import is_device_name
 
 FORMAT = "lcmpc-explicit table"
-VERSION = 2
+VERSION = 3
 PROVEN_KINDS = ("certified", "tree", "block")  # the controllers with a stored proof of CERTIFIED
 ENTRIES = (
     "zarr.json",

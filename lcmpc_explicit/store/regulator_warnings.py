@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from lcmpc_explicit.design import Design
 from lcmpc_explicit.design.steady import reference_sizes
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.store.figures import RegulatorFigures
 from lcmpc_explicit.store.reader import Store
 
 _POOR_ERROR, _POOR_RIPPLE = 0.01, 0.15  # of the reference
+_FAST = 1.3  # times the nominal cycle's switching frequency
 
 
 def broken_limits(problem: Problem, worst: RegulatorFigures) -> list[str]:
@@ -45,7 +47,20 @@ def regulator_warnings(store: Store, worst: RegulatorFigures) -> list[str]:
             found.append(f"The regulator's ripple of {name} reaches {ripple:.3g}")
     larger = ", or raise --max-bytes" * bool(worst.max_bytes)
     explained = [f"{sentence}: {_explain(sentence)}{larger}." for sentence in found]
-    return [*store.attributes["warnings"], *worst.shield_warnings, *explained]
+    fast = _fast_switching(store.design, worst.switching_frequency)
+    return [*store.attributes["warnings"], *worst.shield_warnings, *explained, *fast]
+
+
+def _fast_switching(design: Design, frequency: float) -> list[str]:
+    """A sentence if no limit was given and the regulator far outruns the problem's own cycle."""
+    of_cycle = design.cycle.switching_frequency
+    if design.problem.max_switching_frequency or not frequency > _FAST * of_cycle > 0:
+        return []
+    return [
+        f"The regulator switches at up to {frequency:.0f} Hz, where the problem's own cycle "
+        f"switches at {of_cycle:.0f} Hz, because no limit was given. Set max_switching_frequency "
+        "in [cycle] to what your switches and magnetics allow."
+    ]
 
 
 def _explain(sentence: str) -> str:

@@ -9,7 +9,7 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-from lcmpc_explicit.errors import TableError
+from lcmpc_explicit.errors import NoSolutionError, TableError
 from lcmpc_explicit.host import is_clutter, retried
 from lcmpc_explicit.store.lease import leased
 from lcmpc_explicit.store.location import local_path, staging_folder
@@ -50,13 +50,20 @@ def _in_folder(path: Path) -> Iterator[str]:
         held = FileLock(lock, timeout=0).acquire()
     except Timeout:
         raise busy(path) from None
-    with held:
+    with contextlib.ExitStack() as at_exit:
+        at_exit.callback(_remove_if_idle, staging)  # last, as Windows removes no file that is open
+        at_exit.enter_context(held)
         mark.write_text("An unfinished `lcmpc build`. Run the same command again to resume it.\n")
         if old.exists() and not path.exists():
             retried(old.rename, path)
         if old.exists():
             retried(shutil.rmtree, old)
-        yield str(new)
+        try:
+            yield str(new)
+        except NoSolutionError:
+            if not new.exists():  # there is nothing to resume
+                retried(mark.unlink)
+            raise
         for scrap in list(new.rglob(f"*{SCRAP}")):
             retried(scrap.unlink)
         _require_replaceable(path)
@@ -65,8 +72,14 @@ def _in_folder(path: Path) -> Iterator[str]:
             if old.exists():
                 retried(shutil.rmtree, old)
             retried(mark.unlink)
-    with contextlib.suppress(OSError):  # only now: Windows removes no file that is open
-        lock.unlink(missing_ok=True)
+
+
+def _remove_if_idle(staging: Path) -> None:
+    """Remove the staging folder, unless it holds a build that can be resumed."""
+    with contextlib.suppress(OSError):
+        if (staging / "new").exists():
+            return
+        (staging / _LOCK).unlink(missing_ok=True)
         if not _entries(staging):  # what someone else put there stays
             for clutter in staging.iterdir():
                 clutter.unlink()

@@ -130,7 +130,10 @@ class Experiments:
         return self._run(points[None], [self._timing.start + self._timing.settling])
 
     def jump(self, runs: int, steps: int) -> Faults:
-        """From SAFE starts, with each range and part jumping between its ends, in full noise."""
+        """From SAFE starts, with each range and part jumping between its ends, in full noise.
+
+        If the shield claims to allow for it, the conditions jump within samples.
+        """
         problem, rng, family = self.problem, self._rng, self._family
         x = rng.uniform(problem.lower, problem.upper, (50 * runs, len(problem.lower)))
         x = x[self._controller.regulator.shield.starts_safely(x)][:runs]
@@ -144,9 +147,8 @@ class Experiments:
                 ]
             )
         ).tolist()
-        points = np.where(
-            rng.random((len(lengths), len(x), len(family.names))) < 0.5, family.lower, family.upper
-        )
+        at_least = np.less(rng.random((len(lengths), len(x), len(family.names))), 0.5)
+        points = np.where(at_least, family.lower, family.upper)
         if not len(x):
             return Faults()
         applied = self._controller.first_modes(x)
@@ -159,6 +161,7 @@ class Experiments:
             int(rng.integers(2**31)),
             "extreme",
             applied,
+            self._controller.regulator.shield.jumps,
         )
         began = traces.status[0] == SAFE  # noise can put a first reading just outside
         return count_faults(traces)._replace(

@@ -1,4 +1,3 @@
-import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -12,15 +11,16 @@ from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem.family import family_of
 from lcmpc_explicit.problem.jumps import JumpEnclosure, enclose
 from lcmpc_explicit.regulator.operating import Operating
+from tests.jumping import JumpingPlants
 
 BUCK = lc.load_problem("buck-range")
 ADC = lc.Adc(gain=[9 / 1023, 8 / 1023], offset=[-1, -2], bits=10)  # its rails are the limits
 ROUGH = lc.Hardware(delay=1, measurement_error=[0.03, 0.02], disturbance=[0.005, 0.01], adc=ADC)
 
 
-def shield_of(problem, cells=(600, 180), readings=(600, 60), axis=0):
+def shield_of(problem, cells=(600, 180), readings=(600, 60), axis=0, jumps=True):
     grids = (Grid(problem.lower, problem.upper, one) for one in (cells, readings))
-    return find_shield(enclose(family_of(problem)), *grids, axis)
+    return find_shield(enclose(family_of(problem), jumps=jumps), *grids, axis)
 
 
 @pytest.fixture(scope="module")
@@ -31,16 +31,7 @@ def shield():
 def attack(problem, shield, runs=3000, steps=150):
     """Always take the allowed mode that leads furthest one way. No code of the proof is used."""
     rng, hardware, n = np.random.default_rng(0), problem.hardware, len(problem.lower)
-    ends = dict(problem.ranges)
-    ends |= {
-        k: problem.parameters[k] * np.array([1 - t, 1 + t]) for k, t in problem.tolerances.items()
-    }
-    values = [
-        *itertools.product(*ends.values()),
-        *(rng.uniform(*np.transpose([*ends.values()]), (8, len(ends)))),
-    ]
-    plants = [problem.with_parameters(dict(zip(ends, one, strict=True))).plant for one in values]
-    A, b = np.array([one.A for one in plants]), np.array([one.b[0] for one in plants])
+    plants, plant = JumpingPlants(problem, rng), problem.plant
     extent, cells = problem.upper - problem.lower, np.array(shield.reading_grid.cells)
     noise = np.maximum(hardware.measurement_error, 5e-4 * extent) + (
         hardware.adc.gain if hardware.adc else 0
@@ -59,20 +50,20 @@ def attack(problem, shield, runs=3000, steps=150):
         return (own[..., 0] <= along) & (along <= own[..., 1]) & inside[:, None]
 
     x = rng.uniform(problem.lower - noise, problem.upper + noise, (runs, n))
-    held = rng.integers(len(A[0]), size=runs) * hardware.delay
+    held = rng.integers(len(plant.A), size=runs) * hardware.delay
     starts = holds(shield.start, x, held)[:, 0]
     x, held = x[starts], held[starts]
-    plant, aim = rng.integers(len(A), size=len(x)), rng.normal(size=x.shape) / extent
+    aim = rng.normal(size=x.shape) / extent
+    plants.begin(len(x))
     for _ in range(steps):
         assert ((x >= problem.lower) & (x <= problem.upper)).all() and (
             x @ problem.H.T <= problem.h
         ).all()
         allowed = holds(shield.allowed, x, held)
         assert allowed.any(axis=1).all()
-        plant = np.where(rng.random(len(x)) < 0.1, rng.integers(len(A), size=len(x)), plant)
-        images = np.einsum("kuij,kj->kui", A[plant], x) + b[plant]
+        images = np.einsum("uij,kj->kui", plant.A, x) + plant.b[0]
         mode = np.where(allowed, np.einsum("kui,ki->ku", images, aim), -np.inf).argmax(axis=1)
-        x = images[np.arange(len(x)), held if hardware.delay else mode]
+        x = plants.step(x, held if hardware.delay else mode)[0][-1]
         x, held = x + hardware.disturbance * np.sign(aim), mode * hardware.delay
     return len(x)
 
@@ -140,8 +131,17 @@ def test_the_checker_tests_the_enclosure_too(shield, monkeypatch):
     assert "bounds miss the plant" in check_shield(BUCK, shield).message
 
 
-def test_the_excess_bounds_a_finely_sampled_step(shield, edited):
+def test_the_excess_bounds_a_step_of_the_load_half_way_through_a_sample(shield, edited):
     stated = check_shield(BUCK, shield).excess["v <= 8"]
+    half = edited("buck-range", {"2 us": "1 us"})
+    light, heavy = (half.with_parameters({"Rload": R, "C": 37.6e-6}).plant for R in (50, 1.5))
+    x = np.array([8, 3])
+    middle = light.A[0] @ x + light.b[0, 0]
+    assert 0.7 * stated < (middle - (x + heavy.A[0] @ middle + heavy.b[0, 0]) / 2)[0] <= stated
+
+
+def test_the_excess_of_held_conditions_bounds_a_finely_sampled_step(edited):
+    stated = check_shield(BUCK, shield_of(BUCK, jumps=False)).excess["v <= 8"]
     worst = {"Vin": 14.4, "L": 42.3e-6, "C": 37.6e-6}
     half, whole = (
         edited("buck-range", {"2 us": time}).with_parameters(worst).plant

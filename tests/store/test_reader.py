@@ -30,7 +30,7 @@ def edit(file, change):
     file.write_text(json.dumps(data))
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_format_still_reads(version):
     Store(TABLES / f"format-{version}.zarr").audit()
     table = lc.open_table(TABLES / f"format-{version}.zarr")
@@ -148,7 +148,7 @@ def test_edited_array_gives_no_answers(copy, name, kind):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 3}, "newer format version 3"),
+        ({"format_version": 4}, "newer format version 4"),
         ({"format_version": "1"}, "description was changed"),
         ({"format": "other"}, "not a table"),
         ({"complete": False}, "incomplete"),
@@ -172,7 +172,7 @@ def test_edited_chunk_shape(copy, chunks):
 
 
 def test_newer_table_is_not_built_over(build, copy):
-    edit(copy / "zarr.json", lambda data: data["attributes"].update(format_version=3))
+    edit(copy / "zarr.json", lambda data: data["attributes"].update(format_version=4))
     with pytest.raises(TableError, match="newer format"):
         build(copy, cells=8)
 
