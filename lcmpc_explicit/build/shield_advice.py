@@ -5,7 +5,7 @@ A remedy is named only if a shield was found with it, and only if an engineer co
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,7 +14,8 @@ import numpy as np
 from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.certify.shield import Shield
 from lcmpc_explicit.design.light_load import OTHER_REMEDIES, lightest_corner
-from lcmpc_explicit.problem import Hardware
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.problem import Hardware, flow_of
 from lcmpc_explicit.problem.enclosure import Enclosure
 from lcmpc_explicit.problem.family import Family
 from lcmpc_explicit.problem.jumps import enclose
@@ -23,6 +24,7 @@ from lcmpc_explicit.regulator.operating import Operating
 _LOW_COVERAGE = 0.4  # of the box
 _WIDENING = 0.25  # of a state's range: how far a limit is moved in a trial
 _MOST_OVERSHOOT = 1.5  # times its steady value: no output is advised a limit beyond this
+_ENLARGEMENTS = (2, 4)  # the factors by which a part is made larger
 _LOAD_TRIALS = 4
 
 
@@ -41,6 +43,7 @@ class _Easing(NamedTuple):
     changes: dict[str, Any]
     words: str
     remedy: str
+    parameters: Mapping[str, float] = {}  # other values for these
 
 
 class Adviser:
@@ -96,7 +99,7 @@ class Adviser:
                 "from the rest, no switching was found to keep the limits; start within that part"
             )
         return second_best or (
-            "neither wider limits, nor narrower ranges, nor a finer grid helped. A jump of the "
+            "no wider limit, narrower range, larger part or finer grid helped. A jump of the "
             "conditions may be more than any switching can contain, or two states may each move "
             "by less than a cell in a sample"
         )
@@ -122,17 +125,18 @@ class Adviser:
             if _holds(shield := self._try(together.changes), self._states):
                 yield from ((one, self._try(one.changes)) for one in singles)
                 yield together, shield
+        for easing in self._larger_parts():
+            yield easing, self._try(easing.changes, easing.parameters)
         if problem.conduction:
             remedy = f"so the diodes leave too little room. {OTHER_REMEDIES.rstrip('.')}"
             easing = _Easing({"conduction": None}, "without [conduction]", remedy)
             yield easing, self._try(easing.changes)
 
-    def _try(self, changes: dict[str, Any]) -> Shield:
+    def _try(self, changes: dict[str, Any], parameters: Mapping[str, float] = {}) -> Shield:
         """The cuts are shares of each range, so those of the problem itself serve again."""
         # The ranges may now leave out the nominal values, which a shield does not use.
-        problem = self._problem.with_parameters(
-            {name: sum(ends) / 2 for name, ends in changes.get("ranges", {}).items()}
-        )
+        middles = {name: sum(ends) / 2 for name, ends in changes.get("ranges", {}).items()}
+        problem = self._problem.with_parameters({**middles, **parameters})
         easier = problem.replace(**{"ranges": self._problem.ranges} | changes)
         return self._find(enclose(Family(easier), self._enclosure.cuts))
 
@@ -168,6 +172,23 @@ class Adviser:
         words = ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in boxes)
         remedy = "widen those limits if the circuit allows it"
         return [*singles, _Easing(wider | hardware, f"with {words}", remedy)]
+
+    def _larger_parts(self) -> Iterator[_Easing]:
+        """Each inductor or capacitor made larger: a parameter that divides a state's derivative."""
+        problem = self._problem
+        if not (flow := flow_of(problem)):
+            return
+        for name, value in problem.parameters.items():
+            try:
+                doubled = flow_of(problem.with_parameters({name: 2 * value}))
+            except InputError:
+                continue
+            assert doubled is not None
+            halved = np.isclose(2 * doubled.A, flow.A, atol=0).all(axis=(0, 2))
+            if name not in problem.ranges and (halved & flow.A.any(axis=(0, 2))).any():
+                for larger in np.multiply(value, _ENLARGEMENTS).tolist():
+                    words = f"with {name} = {larger:.4g}"
+                    yield _Easing({}, words, "use a larger part", {name: larger})
 
     def _narrower_ranges(self) -> list[_Easing]:
         """Each range drawn half-way in to its nominal value, and then all of them."""

@@ -88,7 +88,7 @@ def test_no_output_is_advised_a_limit_far_above_its_reference(edited):
     problem = edited("buck-range", {'C = "47 uF"': 'C = "10 uF"'})
     assert shield_for(problem.replace(upper=[11, 6])).warnings == []
     (warning,) = shield_for(problem).warnings
-    assert "upper limit of v" not in warning and "with Rload from 2 to 26.25" in warning
+    assert "upper limit of v" not in warning and "with C = 4e-05, it proved" in warning
 
 
 def test_switching_far_faster_than_the_cycle_is_said(regulator_of):
