@@ -30,6 +30,9 @@ _TURN = 0.25  # radians of the fastest motion between two knots; the trapezoid r
 _LONGEST_STEP = 0.25  # of a sample, between two knots
 _MOST_KNOTS = 48  # in each half of the sample; a faster plant gets longer steps and looser bounds
 _MOST_RATE = 1e12  # of any motion, per sample; no bound is attempted beyond it
+# Each squaring in an exponential doubles its rounding, so a slow motion beside a fast one errs in
+# proportion to the fast rate. Errors of up to 2^-55 times that rate have been measured.
+_STIFF_ROUNDING = 2.0**-50
 
 
 class _Reference(NamedTuple):
@@ -195,7 +198,11 @@ def _bound_reference(flow: Floats, spread: Floats, knots: Floats) -> _Reference:
     off_chord = transition - eye - instants * (transition[-1] - eye)
     smooth = _between_knots(off_chord, bend, steps).max(axis=0)
     corners = np.minimum((np.abs(flow) @ error + spread @ (path + error)) / 2, 2 * error)
-    return _Reference(flow, transition, integrals[-1], error, rest, smooth + corners)
+    bulge = smooth + corners
+
+    fastest = np.abs(flow[..., :-1]).sum(axis=-1).max(axis=-1)[..., None, None]
+    lost = _STIFF_ROUNDING * fastest * path
+    return _Reference(flow, transition, integrals[-1], error + lost, rest + lost, bulge + 2 * lost)
 
 
 def _between_knots(values: Floats, bend: Floats, steps: Floats) -> Floats:

@@ -42,8 +42,9 @@ def _names(written: Any) -> list[str]:
 def evaluate_ranges(document: Mapping[str, Any], scope_at: _ScopeAt) -> dict[str, Any]:
     """The ends of each range of a file, as numbers.
 
-    An end that depends on other ranges or on tolerances is taken at its furthest over them, so the
-    range holds every value that the file allows. A range's own name stands for its nominal value.
+    An end that depends on other ranges or on tolerances is taken at its furthest over a grid of
+    their values, which can miss a peak between its points. A range's own name stands for its
+    nominal value.
     """
     nominal, written = scope_at({}, {}), {tidy(k): v for k, v in document["ranges"].items()}
     ends = {name: nominal.numbers(one, f"[ranges] {name}") for name, one in written.items()}
