@@ -12,6 +12,7 @@ TRAP = "lcmpc_explicit.certify.trap"
 EXCESS = "lcmpc_explicit.certify.excess"
 BLOCK_CHECKER = "lcmpc_explicit.certify.block_checker"
 BLOCKS = "lcmpc_explicit.certify.blocks"
+TERMINAL = "lcmpc_explicit.certify.terminal_checker"
 BETWEEN = "lcmpc_explicit.problem.between"
 DOMAINS = "lcmpc_explicit.problem.domains"
 SHIELD_CHECKER = "lcmpc_explicit.certify.shield_checker"
@@ -21,6 +22,7 @@ JUMPS = "lcmpc_explicit.problem.jumps"
 AFFINE = "lcmpc_explicit.problem.affine"
 
 CELL_TESTS = "tests/certify/test_false_cells.py"
+TUBE_TESTS = "tests/certify/test_false_tubes.py"
 BLOCK_TESTS = "tests/certify/test_false_blocks.py"
 SHIELD_TESTS = "tests/certify/test_false_shields.py"
 BOUND_TESTS = "tests/certify/test_false_bounds.py"
@@ -241,6 +243,44 @@ THEOREM_2 = [
      "the_trap_follows_the_phases"),
     ("2 trap, steps", CHECKER, "steps + more", "steps",
      "the_steps_count_the_cells_that_the_trap_drops"),
+]
+
+THEOREM_3 = [
+    ("3(a)", TERMINAL, "not a cycle of this plant", DROP, "a_cycle_that_does_not_close"),
+    ("3(b) around the cycle", TERMINAL, "does not hold the cycle", DROP, "a_tube_beside_the_cycle"),
+    ("3(b)", TERMINAL, "reaches past the constraints", DROP, "a_polytope_past_a_constraint"),
+    ("3(b) an unbounded polytope", TERMINAL, "_REACH = 3.0", "_REACH = 0.5",
+     "a_polytope_without_an_end"),
+    ("3(b) ellipsoids", TERMINAL, "directions @ self.axes", "directions * 0",
+     "an_ellipsoid_past_a_constraint"),
+    ("3(c)", TERMINAL, "can leave the tube", DROP, "a_polytope_that_the_cycle_leaves"),
+    ("3(c) the next phase", TERMINAL, "sets[after]", "sets[j]",
+     "an_ellipsoid_that_misses_the_next"),
+    ("3(c) the cycle's drift", TERMINAL, "(miss + sources_of", "(sources_of",
+     "a_tube_that_the_cycles_drift_leaves"),
+    ("3(c) the error in b", TERMINAL, "+ sources_of(problem).error", "",
+     "an_ellipsoid_that_the_error_in_b_leaves"),
+    ("3(c) the tightened tube", TERMINAL, "push / scale", "push",
+     "a_tightened_tube_that_the_drift_leaves"),
+    ("3(d)", TERMINAL, "falls by less than the stage cost", DROP,
+     "a_terminal_cost_that_falls_too_little"),
+    ("3(d) the next phase", TERMINAL, "design.P[after]", "design.P[j]",
+     "a_terminal_cost_that_rises_to_the_next_phase"),
+]
+
+SOURCES_IN_CELLS = [
+    ("2 sources, a fault", CHECKER, "sources_of(design.problem).fault", "None", "a_false_source"),
+    ("2 sources, the error in b", CHECKER, "sources_of(self.problem).error", "0 * miss",
+     "a_core_within_the_error_in_b"),
+    ("7 sources, the error in b", DOMAINS, "+ np.abs(G) @ sources.error", "",
+     "conduction_that_the_error_in_b_ends"),
+]
+
+SOURCES_IN_BLOCKS = [
+    ("6 sources, a fault", BLOCK_CHECKER, "sources_of(design.problem).fault", "None",
+     "a_false_source"),
+    ("6 sources, the error in b", BLOCK_CHECKER, "+ sources_of(self.problem).error", "",
+     "a_successor_that_the_error_in_b_moves"),
 ]
 
 THEOREM_4 = [
@@ -648,8 +688,9 @@ BOUNDS = [
 # fmt: on
 
 MUTATIONS = [
-    *held_by(CELL_TESTS, THEOREM_2 + THEOREM_4 + THEOREM_7),
-    *held_by(BLOCK_TESTS, THEOREM_6),
+    *held_by(CELL_TESTS, THEOREM_2 + THEOREM_4 + THEOREM_7 + SOURCES_IN_CELLS),
+    *held_by(TUBE_TESTS, THEOREM_3),
+    *held_by(BLOCK_TESTS, THEOREM_6 + SOURCES_IN_BLOCKS),
     *held_by(SHIELD_TESTS, THEOREM_5 + THEOREM_7_FOR_A_FAMILY),
     *held_by(BOUND_TESTS, BOUNDS),
 ]
@@ -658,10 +699,12 @@ MUTATIONS = [
 # a few last bits, which neither a simulation in float64 nor another platform would reproduce.
 UNISOLATED = {
     "_ROUND_UP in both checkers of V": "one part in 1e11, for float64 rounding in V and ρ",
-    "the cycle's drift, in 2(a) and 6(d)": "the float64 residue of a cycle that closes",
+    "the cycle's drift, in 2(a) and 6(d)": "the float64 residue of a cycle that closes under the "
+    "stored b; the error in b, which is added to it, has rows of its own",
     "the factors 1 + 1e-9 and the term 1e-12 of Theorem 4": "float64 rounding in the envelopes",
     "_MARGIN of the domains": "one part in 1e9, for float64 rounding in their rows",
     "_SLACK and the shares of Grid.rounding in the shield's checker": "float64 rounding",
     "MARGIN of the enclosures, and _ROUNDING of affine arithmetic": "float64 rounding",
+    "_STIFF_ROUNDING of the bounds with jumps": "float64 rounding in a stiff exponential",
     "the tail of the exponential's series": "it is below 1e-14, and so below _ROUNDING",
 }

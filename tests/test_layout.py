@@ -36,7 +36,7 @@ def test_only_geometry_knows_cdd_and_qhull():
 
 def test_the_checker_shares_no_search_code():
     checker = ("checker", "excess", "proof", "trap")
-    checker += ("block_checker", "blocks", "shield_checker", "shield")
+    checker += ("block_checker", "blocks", "shield_checker", "shield", "terminal_checker")
     assert all((PACKAGE / "certify" / f"{stem}.py").exists() for stem in checker)
     for file, layer, name in imports():
         if layer == "certify" and file.stem in checker:

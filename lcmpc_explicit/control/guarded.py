@@ -59,6 +59,7 @@ def make_guard(design: Design, grid: Grid) -> Guard:
     offset = (
         np.einsum("uik,jk->jui", model.A, cycle) + model.b - np.roll(cycle, -1, axis=0)[:, None]
     )
+    drift = np.abs(offset[range(len(cycle)), model.cycle_modes]).max(axis=0)
     offset[range(len(cycle)), model.cycle_modes] = 0
     allowed = constraints(design.problem)
     H, h = allowed.H, allowed.h - cycle @ allowed.H.T
@@ -66,7 +67,7 @@ def make_guard(design: Design, grid: Grid) -> Guard:
 
     ulps = (n + 4) * 2.0**-24
     step_error = ulps * (np.abs(model.A) @ extent + np.abs(offset).max(axis=0)).max(axis=0)
-    step_error += sources_of(design.problem).error
+    step_error += drift + sources_of(design.problem).error
     error = worst = state_error(design, grid) if design.problem.hardware.exact else grid.rounding
     for _ in range(design.problem.horizon):
         error = (np.abs(model.A) @ error).max(axis=0) + step_error

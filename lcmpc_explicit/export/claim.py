@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from lcmpc_explicit.control.blocks import BlockController
 from lcmpc_explicit.control.catalog import Nominal
 from lcmpc_explicit.control.cells import CellController
-from lcmpc_explicit.control.guarded import GuardedController
+from lcmpc_explicit.control.guarded import NEW, GuardedController, can_guard
 from lcmpc_explicit.control.regulating import RegulatorController
 from lcmpc_explicit.store.describe import (
     describe_distance,
@@ -115,8 +115,7 @@ def _convergence_note(checked: Checked) -> str:
 def _why_unproven(controller: Nominal, target: str) -> str | None:
     """The cause and the remedy, if no answer of this export can be CERTIFIED."""
     if isinstance(controller, GuardedController):
-        reason = "guarded has no proof under errors, an ADC, between_samples or [conduction]"
-        return None if controller.proven else f"{reason}; export the tree"
+        return None if controller.proven else f"{_why_unguarded(controller)}; export the tree"
     if isinstance(controller, BlockController):
         return None
     if controller.kind == "nearest":
@@ -128,3 +127,11 @@ def _why_unproven(controller: Nominal, target: str) -> str | None:
     if controller.design.problem.hardware.delay and target == "csv":
         return "a delay needs a prediction, which a CSV file cannot carry; export MAT, C or Verilog"
     return None
+
+
+def _why_unguarded(controller: GuardedController) -> str:
+    if not can_guard(controller.design.problem):
+        return "guarded has no proof under errors, an ADC, between_samples or [conduction]"
+    if not controller.guard.tube_limit[NEW] > 0:
+        return "guarded's tube is narrower than the float32 rounding of a roll-out"
+    return "guarded's tube contracts by less than the error in a moving source's integral"

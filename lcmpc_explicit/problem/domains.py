@@ -10,7 +10,7 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.errors import InputError
-from lcmpc_explicit.problem import Problem, conduction_of
+from lcmpc_explicit.problem import Problem, conduction_of, sources_of
 from lcmpc_explicit.problem.between import rise_over_chord
 from lcmpc_explicit.problem.views import half_width, scaled_dynamics
 
@@ -88,6 +88,8 @@ def _own_rows(problem: Problem, u: int, half: Floats) -> Floats:
     start = start[_highest(problem, start, half) > 0]  # else the box keeps it, at both ends
     G, plant = start[:, :-1], problem.plant
     moved = (plant.b[:, u] @ G.T).max(axis=0) + np.abs(G) @ problem.hardware.disturbance
+    if not (sources := sources_of(problem)).fault:  # With a fault, nothing is proven at all.
+        moved = moved + np.abs(G) @ sources.error
     return np.vstack([start, np.column_stack([G @ plant.A[u], start[:, -1] + moved])])
 
 

@@ -23,7 +23,7 @@ from lcmpc_explicit.problem.tape import record
 from lcmpc_explicit.problem.text import parse_toml
 
 # The most by which b may be wrong, as a share of each state's larger bound. It must stay within
-# what `Grid.rounding` has to spare, and within the margin of the domains, which is 1e-9.
+# what `Grid.rounding` has to spare, and within the domains' margin of 1e-9 for a prediction.
 ALLOWANCE = 2.0**-30
 _AGAIN = "build the table again from its problem file"
 

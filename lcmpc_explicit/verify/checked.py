@@ -15,9 +15,10 @@ import numpy as np
 
 from lcmpc_explicit.certify.checker import ProofCheck
 from lcmpc_explicit.certify.excess import excess_under_any_mode
+from lcmpc_explicit.certify.terminal_checker import check_terminal
 from lcmpc_explicit.control.batch import Status, blank_memory
 from lcmpc_explicit.control.catalog import Catalog, Nominal
-from lcmpc_explicit.control.guarded import GuardedController
+from lcmpc_explicit.control.guarded import NEW, GuardedController
 from lcmpc_explicit.control.regulating import RegulatorController
 from lcmpc_explicit.errors import NoSolutionError
 from lcmpc_explicit.regulator.flash import regulator_bytes
@@ -75,6 +76,7 @@ def check_controller(catalog: Catalog, kind: str, max_bytes: int | None = None) 
         return _check_regulator(catalog, max_bytes)
     controller = catalog.get(kind, max_bytes)
     if isinstance(controller, GuardedController) and controller.proven:
+        _passed(check_terminal(controller.design, float(controller.guard.tube_limit[NEW])))
         excess = excess_under_any_mode(controller.design)
         return Checked(controller, None, None, _coverage(catalog, controller), excess, [])
     if kind not in PROVEN_KINDS:

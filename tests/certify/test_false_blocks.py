@@ -429,3 +429,15 @@ def test_the_excess_of_a_bump():
     toy = Toy([DECAY, bump(75)], [-4.5, -1], [4.5, 1], continuous=True)
     proof = Blocks(toy, home(0) | {1: entry("1")}, core=0.2)
     assert figures_hold(proof, start=[1.49, 0.999])[1].excess > 0.6
+
+
+# Sources that move within a sample.
+
+
+def test_a_false_source():
+    rejects(Blocks(Toy([HOME, HOME], source_fault="b is false"), home(0)), "b is false")
+
+
+def test_a_successor_that_the_error_in_b_moves():
+    assert Blocks(Toy([HOME, HOME]), home(0), core=1).check().valid
+    rejects(Blocks(Toy([HOME, HOME], source_error=0.6), home(0), core=1), "unproven")

@@ -92,6 +92,20 @@ def test_a_core_within_rounding():
     never_settles(proof, "core is too small", start=0, distance=1e-10)
 
 
+def test_a_false_source():
+    rejects(Cells(Toy([HOME, HOME], source_fault="b is false"), home(0)), "b is false")
+
+
+def test_a_core_within_the_error_in_b():
+    rejects(Cells(Toy([HOME, HOME], source_error=0.6), home(0), core=0.3), "core is too small")
+
+
+def test_conduction_that_the_error_in_b_ends():
+    """Mode 1 forgets the state and ends 1e-9 short of the diode's limit, so its row is tiny."""
+    toy = Toy([HOME, (0, 2 - 1e-9)], diode=2, source_error=2e-9)
+    rejects(Cells(toy, {1: AWAY, 2: GOES_HOME, 0: GOES_HOME}), "[conduction]")
+
+
 def test_a_basin_past_a_constraint():
     proof = Cells(Toy([(-0.9, 0), HOME], limit=1), {}, gain=10, radius=2)
     refutes(proof, "basin reaches past the constraints", "constraints", start=-1.9)

@@ -11,9 +11,11 @@ import lcmpc_explicit as lc
 from lcmpc_explicit.certify.block_checker import check_blocks
 from lcmpc_explicit.certify.checker import check_proof
 from lcmpc_explicit.control.guarded import GuardedController
+from lcmpc_explicit.export.claim import state_claim
 from lcmpc_explicit.problem import sources_of
 from lcmpc_explicit.problem.sources import ALLOWANCE
 from lcmpc_explicit.table import catalog_of
+from lcmpc_explicit.verify.checked import Checked
 
 TEXT = (Path(__file__).parents[1] / "cases" / "narrow-pulse.toml").read_text()
 
@@ -71,7 +73,10 @@ def test_each_proof_counts_the_error_in_b(table_of):
     sequences = catalog.get("guarded").sequences
     assert GuardedController(design, catalog.store.grid, sequences).proven
     allowed = with_doubt(design, ALLOWANCE * design.problem.upper)
-    assert not GuardedController(allowed, catalog.store.grid, sequences).proven
+    doubtful = GuardedController(allowed, catalog.store.grid, sequences)
+    assert not doubtful.proven
+    claim = state_claim(catalog.store, Checked(doubtful, None, None, None, None, []), "c", [])
+    assert "contracts by less than the error" in claim.warnings[-1]
 
 
 def test_a_block_counts_the_error_in_b_and_needs_a_true_one():

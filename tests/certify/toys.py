@@ -14,6 +14,7 @@ from scipy.linalg import expm
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.cycle.cycle import Cycle
+from lcmpc_explicit.problem import sources_of
 
 HOME = (0, 0)  # the mode x⁺ = 0 x + 0, which reaches the cycle in one sample
 DECAY = ([[-6, 0], [0, -6]], [0, 0])  # in continuous time; a sample leaves 0.25 % of a state
@@ -52,6 +53,8 @@ class Toy:
     P: object = 1.0  # its diagonal
     continuous: bool = False
     between_samples: bool = False
+    source_error: float = 0.0  # by which b may be wrong, as if it were a moving source's integral
+    source_fault: str | None = None
 
     def __post_init__(self):
         self.A = np.array([np.atleast_2d(A) for A, _ in self.modes], float)
@@ -89,6 +92,9 @@ class Toy:
                 adc=adc,
             ),
             **({} if self.limit is None else {"H": first, "h": [self.limit]}),
+        )
+        vars(problem)["_sources"] = sources_of(problem)._replace(
+            error=np.full(n, self.source_error), fault=self.source_fault
         )
         zero, modes = np.zeros(n), np.full(p, self.cycle)
         cycle = Cycle(modes, np.zeros((p, n)), 0, 0, zero, zero, zero, 0, 0, False, "given")
