@@ -21,6 +21,7 @@ from lcmpc_explicit.control.catalog import Catalog, Nominal
 from lcmpc_explicit.control.guarded import NEW, GuardedController
 from lcmpc_explicit.control.regulating import RegulatorController
 from lcmpc_explicit.errors import NoSolutionError
+from lcmpc_explicit.problem import sources_of
 from lcmpc_explicit.regulator.flash import regulator_bytes
 from lcmpc_explicit.store.figures import CheckedRegulator, ProofFigures
 from lcmpc_explicit.store.format import PROVEN_KINDS
@@ -74,6 +75,8 @@ def check_controller(catalog: Catalog, kind: str, max_bytes: int | None = None) 
     """Run the checker on a table's controller; raises a `RejectedProofError` if it objects."""
     if kind == "regulator":
         return _check_regulator(catalog, max_bytes)
+    if kind != "nearest" and (fault := sources_of(catalog.store.design.problem).fault):
+        raise RejectedProofError(ProofCheck(False, fault))
     controller = catalog.get(kind, max_bytes)
     if isinstance(controller, GuardedController) and controller.proven:
         _passed(check_terminal(controller.design, float(controller.guard.tube_limit[NEW])))
