@@ -1,8 +1,10 @@
 # lazy_loader reads only relative imports.
 # ruff: noqa: TID252
-from .certify.checker import ProofCheck as ProofCheck
-from .control.batch import Status as Status
-from .control.controller import Controller as Controller
+from .controllers.controller import Controller as Controller
+from .controllers.grid.checker import ProofCheck as ProofCheck
+from .controllers.law import Status as Status
+from .controllers.scenario import Scenario as Scenario
+from .controllers.verdict import Verification as Verification
 from .cycle.cycle import Cycle as Cycle
 from .cycle.periods import list_cycles as list_cycles
 from .design import Design as Design
@@ -45,8 +47,6 @@ from .verify.comparison import Comparison as Comparison
 from .verify.comparison import compare_controllers as compare_controllers
 from .verify.run import Run as Run
 from .verify.run import simulate as simulate
-from .verify.scenario import Scenario as Scenario
-from .verify.verdict import Verification as Verification
 from .verify.verification import verify_table as verify_table
 
 __version__: str

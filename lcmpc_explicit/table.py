@@ -12,24 +12,24 @@ import joblib
 from numpy.typing import ArrayLike
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.build.blocking import stored_blocks
 from lcmpc_explicit.build.plan import block_seconds, make_plan, refined
-from lcmpc_explicit.build.progress import Progress
-from lcmpc_explicit.build.proving import stored_certifier
-from lcmpc_explicit.build.regulating import build_regulator
-from lcmpc_explicit.build.sizing import Estimate, estimate
 from lcmpc_explicit.build.steps import write_table
-from lcmpc_explicit.certify.checker import ProofCheck
-from lcmpc_explicit.certify.performance import Evaluator
-from lcmpc_explicit.control.catalog import Catalog
-from lcmpc_explicit.control.controller import Controller
-from lcmpc_explicit.control.regulating import RegulatingController, RegulatorController
+from lcmpc_explicit.controllers.block.search import stored_blocks
+from lcmpc_explicit.controllers.catalog import Catalog
+from lcmpc_explicit.controllers.controller import Controller
+from lcmpc_explicit.controllers.describe import describe, summarize
+from lcmpc_explicit.controllers.grid.checker import ProofCheck
+from lcmpc_explicit.controllers.grid.evaluator import Evaluator
+from lcmpc_explicit.controllers.grid.proving import stored_certifier
+from lcmpc_explicit.controllers.grid.sizing import Estimate, estimate
+from lcmpc_explicit.controllers.nominal.warnings import table_warnings
+from lcmpc_explicit.controllers.regulator.law import RegulatingController, RegulatorController
+from lcmpc_explicit.controllers.regulator.search import build_regulator
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError, TableError
 from lcmpc_explicit.exact.solver import Solver
-from lcmpc_explicit.store.describe import describe, summarize
+from lcmpc_explicit.progress import Progress
 from lcmpc_explicit.store.reader import Store
-from lcmpc_explicit.store.warnings import table_warnings
 
 
 class Table:

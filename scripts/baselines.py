@@ -7,8 +7,8 @@ import itertools
 
 import numpy as np
 
+from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.cycle.candidates import input_changes
-from lcmpc_explicit.problem.family import family_of
 
 SLICES = 8  # of a sample, to which the PWM is resolved before it is interpolated
 

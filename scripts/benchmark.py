@@ -122,7 +122,7 @@ def scaling():
 
 
 def deploy():
-    from lcmpc_explicit.export.compiled import CompiledController
+    from lcmpc_explicit.controllers.nominal.compiled import CompiledController
     from lcmpc_explicit.table import catalog_of
     from tests.export.cortex import Cortex
 

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import lcmpc_explicit as lc
+from lcmpc_explicit.controllers.pictures import draw_map
 from lcmpc_explicit.design import ellipsoidal_tube, phase_free_outer_set
-from lcmpc_explicit.report.maps import draw_map
 
 OUT = Path("out/paper")
 

@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.export.regulator import nearest_counts
-from lcmpc_explicit.problem.family import family_of
-from lcmpc_explicit.regulator.bench import run_plants
+from lcmpc_explicit.bounds.family import family_of
+from lcmpc_explicit.controllers.regulator.bench import run_plants
+from lcmpc_explicit.controllers.regulator.export import nearest_counts
 from lcmpc_explicit.table import catalog_of
 from scripts.baselines import PI_GAINS, OnlineMpc, load_current, run_pi
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import expm
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.export.compiled_regulator import CompiledRegulator
+from lcmpc_explicit.controllers.regulator.compiled import CompiledRegulator
 from lcmpc_explicit.problem import conduction_of, flow_of
 from lcmpc_explicit.table import catalog_of
 

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.linalg import expm
 
-from lcmpc_explicit.control.batch import blank_memory
+from lcmpc_explicit.controllers.law import blank_memory
+from lcmpc_explicit.controllers.nominal.compiled import CompiledController
+from lcmpc_explicit.controllers.nominal.counts import make_counts
 from lcmpc_explicit.exact.solver import Solver
-from lcmpc_explicit.export.compiled import CompiledController
-from lcmpc_explicit.export.counts import make_counts
 from lcmpc_explicit.problem import flow_of
 from lcmpc_explicit.problem.hardware import quantise
 from lcmpc_explicit.table import catalog_of

@@ -16,7 +16,7 @@ from packaging.requirements import Requirement
 import lcmpc_explicit as lc
 from lcmpc_explicit import host
 from lcmpc_explicit.cli import main
-from lcmpc_explicit.export.compiler import find_compiler
+from lcmpc_explicit.codegen.compiler import find_compiler
 from lcmpc_explicit.problem import example_text
 from lcmpc_explicit.store.location import local_path
 from tests.plants import random_design

@@ -8,8 +8,8 @@ import joblib
 from numpy.typing import ArrayLike
 
 from lcmpc_explicit.arguments import require_count
-from lcmpc_explicit.build.progress import Progress
-from lcmpc_explicit.build.refine import (
+from lcmpc_explicit.controllers.grid.evaluator import Evaluator
+from lcmpc_explicit.controllers.grid.refine import (
     FAIR_COVERAGE,
     MOST_PAIRS,
     Budget,
@@ -17,13 +17,18 @@ from lcmpc_explicit.build.refine import (
     search_whole,
     search_work,
 )
-from lcmpc_explicit.build.sizing import choose_grid, first_grid, room_for_trials, seconds_for_blocks
-from lcmpc_explicit.certify.performance import Evaluator
+from lcmpc_explicit.controllers.grid.sizing import (
+    choose_grid,
+    first_grid,
+    room_for_trials,
+    seconds_for_blocks,
+)
 from lcmpc_explicit.cycle.diagnosis import misses_reference
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem import varies
+from lcmpc_explicit.progress import Progress
 
 # The budget of a build that chooses its own cells, in the units of `Budget`. On two cores the
 # trials take up to about two minutes, and the search of the grid that they choose up to five.

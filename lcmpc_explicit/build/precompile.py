@@ -17,11 +17,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from lcmpc_explicit.certify.prover import Prover
+from lcmpc_explicit.controllers.grid.prover import Prover
+from lcmpc_explicit.controllers.tree.cart import Phase, fit_tree
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.kernels import Axes, kernel
-from lcmpc_explicit.tree.cart import Phase, fit_tree
 
 
 @kernel

@@ -15,24 +15,24 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from lcmpc_explicit.arguments import require_count
-from lcmpc_explicit.build.blocking import build_blocks, reason_for_blocks
 from lcmpc_explicit.build.cluster import connect, solve_on_cluster
-from lcmpc_explicit.build.diagnose import diagnose, is_poor
 from lcmpc_explicit.build.plan import Plan, refined
 from lcmpc_explicit.build.precompile import precompiling
-from lcmpc_explicit.build.progress import Progress
-from lcmpc_explicit.build.proving import Certifier
-from lcmpc_explicit.build.refine import Budget, Refiner, SearchResult
-from lcmpc_explicit.build.regulating import build_regulator
 from lcmpc_explicit.build.search import ChunkSolver
-from lcmpc_explicit.build.sizing import choose_grid, require_room, room_for_trials
-from lcmpc_explicit.certify.performance import Evaluator, Performance
+from lcmpc_explicit.controllers.block.search import build_blocks, reason_for_blocks
+from lcmpc_explicit.controllers.grid.diagnose import diagnose, is_poor
+from lcmpc_explicit.controllers.grid.evaluator import Evaluator, Performance
+from lcmpc_explicit.controllers.grid.proving import Certifier
+from lcmpc_explicit.controllers.grid.refine import Budget, Refiner, SearchResult
+from lcmpc_explicit.controllers.grid.sizing import choose_grid, require_room, room_for_trials
+from lcmpc_explicit.controllers.nominal.figures import BuildFigures, ProofFigures
+from lcmpc_explicit.controllers.regulator.search import build_regulator
 from lcmpc_explicit.errors import InputError, LcmpcError, NoSolutionError, shortage
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.problem import varies
+from lcmpc_explicit.progress import Progress
 from lcmpc_explicit.store.access import refusal
 from lcmpc_explicit.store.chunks import Chunk
-from lcmpc_explicit.store.figures import BuildFigures, ProofFigures
 from lcmpc_explicit.store.resume import find_unfinished
 from lcmpc_explicit.store.staging import building_at, free_bytes
 from lcmpc_explicit.store.writer import Writer

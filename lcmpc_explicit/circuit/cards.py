@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem.checks import shown
-from lcmpc_explicit.problem.text import decode_any
+from lcmpc_explicit.problem.file.text import decode_any
 
 MAX_BYTES, MAX_FILES, MAX_NESTING = 2**22, 32, 8  # of all files together; and of includes
 _DRAWINGS = {

@@ -8,7 +8,7 @@ from lcmpc_explicit.circuit.gates import ends
 from lcmpc_explicit.circuit.netlist import GROUND, Part
 from lcmpc_explicit.circuit.network import Network
 from lcmpc_explicit.errors import InputError
-from lcmpc_explicit.problem.expression import Scope
+from lcmpc_explicit.problem.file.expression import Scope
 
 _LEAST_OHMS = 1e-6  # ngspice takes no resistance of 0
 _RATINGS = ("iave", "vpk", "vds", "qg", "ron", "irms", "diss")  # LTspice's; they change nothing

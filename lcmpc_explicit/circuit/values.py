@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable
 
 from lcmpc_explicit.circuit.cards import Card
 from lcmpc_explicit.errors import InputError
-from lcmpc_explicit.problem.expression import FUNCTIONS, Scope
+from lcmpc_explicit.problem.file.expression import FUNCTIONS, Scope
+from lcmpc_explicit.problem.file.syntax import NAME
 from lcmpc_explicit.problem.limits import MAX_EXPRESSION_LENGTH
-from lcmpc_explicit.problem.syntax import NAME
 
 _POWERS = {"t": 12, "g": 9, "meg": 6, "k": 3, "m": -3, "u": -6, "µ": -6, "n": -9, "p": -12}
 _POWERS |= {"f": -15, "r": 0}

@@ -7,7 +7,7 @@ import re
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.errors import InputError
-from lcmpc_explicit.problem.expression import Scope
+from lcmpc_explicit.problem.file.expression import Scope
 
 
 def number(text: str, flag: str) -> float:

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
+from lcmpc_explicit.bounds.between import envelopes
+from lcmpc_explicit.bounds.domains import domain_clearance
 from lcmpc_explicit.problem import Problem
-from lcmpc_explicit.problem.between import envelopes
-from lcmpc_explicit.problem.domains import domain_clearance
 from lcmpc_explicit.problem.views import (
     constraints,
     half_width,

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.bounds.between import trace_cycle
+from lcmpc_explicit.bounds.domains import domain_clearance
 from lcmpc_explicit.cycle.candidates import (
     MARGIN,
     OUTSIDE,
@@ -20,8 +22,6 @@ from lcmpc_explicit.cycle.enumeration import candidate_count, enumerate_cycles
 from lcmpc_explicit.errors import InputError, NoSolutionError
 from lcmpc_explicit.geometry.validation import frozen
 from lcmpc_explicit.problem import Problem
-from lcmpc_explicit.problem.between import trace_cycle
-from lcmpc_explicit.problem.domains import domain_clearance
 from lcmpc_explicit.problem.views import constraint_names
 from lcmpc_explicit.text import format_numbers
 

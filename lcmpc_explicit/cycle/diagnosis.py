@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.bounds.between import trace_cycle
 from lcmpc_explicit.cycle.candidates import clearance, output_norm
 from lcmpc_explicit.cycle.cycle import Cycle, find_cycle
 from lcmpc_explicit.cycle.enumeration import candidate_count
 from lcmpc_explicit.cycle.heuristic import smoothest_tie
 from lcmpc_explicit.errors import LcmpcError
 from lcmpc_explicit.problem import Problem
-from lcmpc_explicit.problem.between import trace_cycle
 from lcmpc_explicit.problem.limits import MAX_PERIOD
 from lcmpc_explicit.problem.views import (
     constraint_names,

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.cycle.cycle import Cycle, find_cycle, format_modes
 from lcmpc_explicit.cycle.enumeration import candidate_count
 from lcmpc_explicit.design.light_load import require_conduction_at
 from lcmpc_explicit.design.steady import Steady, find_steady
 from lcmpc_explicit.errors import NoSolutionError
 from lcmpc_explicit.problem import Problem
-from lcmpc_explicit.problem.family import family_of
 from lcmpc_explicit.problem.views import constraint_names, constraints
 from lcmpc_explicit.text import format_numbers, format_table
 

@@ -10,13 +10,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.bounds.domains import domains
 from lcmpc_explicit.design.tubes import Tube
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.geometry import Ellipsoid, Polytope
 from lcmpc_explicit.geometry.hull import cdd_vertices, first_of_each, hull_normals
 from lcmpc_explicit.geometry.support import essential_rows, support
 from lcmpc_explicit.problem import Problem
-from lcmpc_explicit.problem.domains import domains
 from lcmpc_explicit.problem.views import (
     constraints,
     equal_modes,

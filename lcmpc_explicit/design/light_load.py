@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.bounds.domains import domain_clearance
+from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.cycle.candidates import evaluate
 from lcmpc_explicit.cycle.cycle import Cycle
 from lcmpc_explicit.cycle.diagnosis import try_changes
 from lcmpc_explicit.design.steady import find_steady
 from lcmpc_explicit.errors import LcmpcError, NoSolutionError
 from lcmpc_explicit.problem import Problem, conduction_of
-from lcmpc_explicit.problem.domains import domain_clearance
-from lcmpc_explicit.problem.family import family_of
 from lcmpc_explicit.problem.views import half_width
 
 _ROOM = 0.1  # of a condition's swing: what a load that "works" leaves for the proof's cells

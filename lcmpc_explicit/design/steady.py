@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.bounds.family import Plants, family_of
 from lcmpc_explicit.problem import Problem
-from lcmpc_explicit.problem.family import Plants, family_of
 from lcmpc_explicit.problem.views import constraints
 
 REACHED = 1e-3  # of the reference: a steady error below this is none

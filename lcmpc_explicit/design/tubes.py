@@ -8,6 +8,7 @@ that rounding cannot take a state out of them.
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.bounds.domains import domains
 from lcmpc_explicit.cycle.cycle import Cycle
 from lcmpc_explicit.design.terminal import (
     growth,
@@ -22,7 +23,6 @@ from lcmpc_explicit.errors import NoSolutionError
 from lcmpc_explicit.geometry import Ellipsoid, Polytope
 from lcmpc_explicit.geometry.support import essential_rows, support
 from lcmpc_explicit.problem import Problem
-from lcmpc_explicit.problem.domains import domains
 from lcmpc_explicit.problem.views import constraints, half_width, scaled_dynamics
 
 Tube = tuple[Polytope, ...] | tuple[Ellipsoid, ...]

@@ -7,9 +7,9 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
+from lcmpc_explicit.bounds.domains import domains
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.geometry import Ellipsoid, Polytope
-from lcmpc_explicit.problem.domains import domains
 
 
 class Model(NamedTuple):

@@ -13,27 +13,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.circuit.analysis import Analysis
 from lcmpc_explicit.circuit.deck import Deck, Stretch
 from lcmpc_explicit.circuit.netlist import read_netlist
 from lcmpc_explicit.circuit.network import idealise
 from lcmpc_explicit.circuit.ngspice import require_ngspice, run_transient
-from lcmpc_explicit.control.batch import Status
-from lcmpc_explicit.control.regulating import RegulatorController
+from lcmpc_explicit.controllers.law import Status
+from lcmpc_explicit.controllers.nominal.compiled import CompiledController
+from lcmpc_explicit.controllers.nominal.routes import Parts
+from lcmpc_explicit.controllers.regulator.compiled import CompiledRegulator
+from lcmpc_explicit.controllers.regulator.law import RegulatorController
+from lcmpc_explicit.controllers.scenario import Bench, Scenario
 from lcmpc_explicit.errors import InputError, NoSolutionError
 from lcmpc_explicit.exact.model import quadratic
-from lcmpc_explicit.export.compiled import CompiledController
-from lcmpc_explicit.export.compiled_regulator import CompiledRegulator
 from lcmpc_explicit.export.exporter import write_export
-from lcmpc_explicit.export.routes import Parts
 from lcmpc_explicit.problem import Problem, varies
 from lcmpc_explicit.problem.checks import suggestion
-from lcmpc_explicit.problem.family import family_of
 from lcmpc_explicit.table import Table, catalog_of
 from lcmpc_explicit.verify.checked import check_controller
 from lcmpc_explicit.verify.circuit import CircuitRun, Waveforms
 from lcmpc_explicit.verify.run import Run, simulate
-from lcmpc_explicit.verify.scenario import Bench, Scenario
 
 MOST_STEPS = 200_000
 _FEWEST_STEPS = 400  # by default, as the circuit may settle more slowly than its model

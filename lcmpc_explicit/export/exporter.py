@@ -8,16 +8,21 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from lcmpc_explicit.control.cells import CellController
-from lcmpc_explicit.control.regulating import RegulatorController
+from lcmpc_explicit.codegen.render import MARK, require_prefix
+from lcmpc_explicit.controllers.grid.data import csv_file, mat_file
+from lcmpc_explicit.controllers.grid.law import CellController
+from lcmpc_explicit.controllers.nominal.claim import Claim, state_claim
+from lcmpc_explicit.controllers.nominal.sources import (
+    Sources,
+    c_sources,
+    controller_hash,
+    verilog_sources,
+)
+from lcmpc_explicit.controllers.recommendation import better_kind_warnings, size_warnings
+from lcmpc_explicit.controllers.regulator.export import regulator_hash, regulator_sources
+from lcmpc_explicit.controllers.regulator.law import RegulatorController
 from lcmpc_explicit.errors import InputError
-from lcmpc_explicit.export.claim import Claim, state_claim
-from lcmpc_explicit.export.data import csv_file, mat_file
-from lcmpc_explicit.export.regulator import regulator_hash, regulator_sources
-from lcmpc_explicit.export.render import MARK, require_prefix
-from lcmpc_explicit.export.sources import Sources, c_sources, controller_hash, verilog_sources
 from lcmpc_explicit.store.reader import Store
-from lcmpc_explicit.store.recommendation import better_kind_warnings, size_warnings
 from lcmpc_explicit.table import Table, catalog_of
 from lcmpc_explicit.text import format_warnings
 from lcmpc_explicit.verify.checked import Checked, check_controller

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats
-from lcmpc_explicit.control.batch import Status, blank_memory, predict
-from lcmpc_explicit.control.regulating import RegulatorController
+from lcmpc_explicit.bounds.family import family_of
+from lcmpc_explicit.controllers.law import Status, blank_memory, predict
+from lcmpc_explicit.controllers.regulator.law import RegulatorController
 from lcmpc_explicit.errors import InputError
-from lcmpc_explicit.problem.family import family_of
 from lcmpc_explicit.table import Table, catalog_of
 from lcmpc_explicit.text import distinct_names
 

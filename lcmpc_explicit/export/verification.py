@@ -10,20 +10,20 @@ from pathlib import Path
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.control.batch import blank_memory
-from lcmpc_explicit.control.blocks import BlockController
-from lcmpc_explicit.control.catalog import Nominal
-from lcmpc_explicit.control.regulating import RegulatorController
+from lcmpc_explicit.codegen.render import require_prefix
+from lcmpc_explicit.controllers.block.law import BlockController
+from lcmpc_explicit.controllers.catalog import Nominal
+from lcmpc_explicit.controllers.law import blank_memory
+from lcmpc_explicit.controllers.nominal.compiled import CompiledController
+from lcmpc_explicit.controllers.nominal.routes import check_routes
+from lcmpc_explicit.controllers.nominal.vectors import state_vectors
+from lcmpc_explicit.controllers.regulator.compiled import CompiledRegulator
+from lcmpc_explicit.controllers.regulator.law import RegulatorController
+from lcmpc_explicit.controllers.regulator.verification import verify_regulator
+from lcmpc_explicit.controllers.verdict import Verification, failed_early
 from lcmpc_explicit.errors import InputError
-from lcmpc_explicit.export.compiled import CompiledController
-from lcmpc_explicit.export.compiled_regulator import CompiledRegulator
-from lcmpc_explicit.export.render import require_prefix
-from lcmpc_explicit.export.routes import check_routes
-from lcmpc_explicit.export.vectors import state_vectors
 from lcmpc_explicit.table import Table, catalog_of
 from lcmpc_explicit.verify.checked import check_controller
-from lcmpc_explicit.verify.regulation import verify_regulator
-from lcmpc_explicit.verify.verdict import Verification, failed_early
 from lcmpc_explicit.verify.verification import verify_controller
 
 _ADVICE = "the C was edited, or comes from another build or release; export it again"

@@ -9,10 +9,10 @@ import numpy as np
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem.checks import check_count, frozen, shown
-from lcmpc_explicit.problem.expression import Scope
+from lcmpc_explicit.problem.file.expression import Scope
+from lcmpc_explicit.problem.file.text import tidy
 from lcmpc_explicit.problem.limits import MAX_CONDUCTION
 from lcmpc_explicit.problem.plant import Plant
-from lcmpc_explicit.problem.text import tidy
 
 
 def read_conduction(value: object) -> Mapping[str, str]:

@@ -9,7 +9,7 @@ import numpy as np
 from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.problem.checks import check_keys, frozen, shaped
 from lcmpc_explicit.problem.discretise import ramp_responses
-from lcmpc_explicit.problem.signals import Signal
+from lcmpc_explicit.problem.file.signals import Signal
 
 # The instants at which a remainder is estimated: for each sample and each turn of the source's
 # fastest wave, and at most over the whole period.

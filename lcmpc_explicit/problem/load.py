@@ -5,9 +5,9 @@ from pathlib import Path
 
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem.checks import shown, suggestion
+from lcmpc_explicit.problem.file.text import decode
 from lcmpc_explicit.problem.limits import MAX_FILE_BYTES, MAX_NAME_LENGTH
 from lcmpc_explicit.problem.problem import Problem
-from lcmpc_explicit.problem.text import decode
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
 

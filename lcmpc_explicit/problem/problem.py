@@ -16,15 +16,15 @@ from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem import checks, settings
 from lcmpc_explicit.problem.checks import check_keys, choice, shown
 from lcmpc_explicit.problem.conduction import conduction_rows, read_conduction
-from lcmpc_explicit.problem.document import SECTIONS, read_document
+from lcmpc_explicit.problem.file.document import SECTIONS, read_document
+from lcmpc_explicit.problem.file.ranges import read_ranges, read_tolerances, require_nominal_within
+from lcmpc_explicit.problem.file.sources import SourceBounds, bound_sources
+from lcmpc_explicit.problem.file.text import parse_toml, tidy
 from lcmpc_explicit.problem.flow import Flow, read_flow
 from lcmpc_explicit.problem.hardware import Adc, Hardware, fit_hardware
 from lcmpc_explicit.problem.limits import MAX_CELLS, MAX_HORIZON, MAX_NAME_LENGTH
 from lcmpc_explicit.problem.plant import Plant, make_plant
-from lcmpc_explicit.problem.ranges import read_ranges, read_tolerances, require_nominal_within
-from lcmpc_explicit.problem.sources import SourceBounds, bound_sources
 from lcmpc_explicit.problem.statespace import plant_arguments
-from lcmpc_explicit.problem.text import parse_toml, tidy
 
 
 @dataclass(frozen=True)

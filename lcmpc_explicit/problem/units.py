@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
+from lcmpc_explicit.problem.file.syntax import parse, unit_symbol
+from lcmpc_explicit.problem.file.text import parse_toml
 from lcmpc_explicit.problem.problem import Problem, text_of
-from lcmpc_explicit.problem.syntax import parse, unit_symbol
-from lcmpc_explicit.problem.text import parse_toml
 
 _OF_STATES = {
     "constraints": ("lower", "upper"),

@@ -12,22 +12,27 @@ from typing import NamedTuple
 import jinja2
 from matplotlib.figure import Figure
 
-from lcmpc_explicit.export.claim import Claim
-from lcmpc_explicit.export.regulator import regulator_sources
-from lcmpc_explicit.export.sources import Sources, c_sources, verilog_sources
+from lcmpc_explicit.controllers.describe import describe_family, describe_jumps, table_section
+from lcmpc_explicit.controllers.nominal.claim import Claim
+from lcmpc_explicit.controllers.nominal.sources import Sources, c_sources, verilog_sources
+from lcmpc_explicit.controllers.pictures import (
+    plot_design,
+    plot_differences,
+    plot_proven,
+    plot_switching,
+)
+from lcmpc_explicit.controllers.regulator.datasheet import DataSheet
+from lcmpc_explicit.controllers.regulator.experiments import Experiments
+from lcmpc_explicit.controllers.regulator.export import regulator_sources
+from lcmpc_explicit.controllers.regulator.flash import regulator_bytes
+from lcmpc_explicit.controllers.regulator.pictures import draw_maps, draw_start, draw_step
+from lcmpc_explicit.controllers.verdict import Verification, findings, replay_command
 from lcmpc_explicit.problem.units import output_labels, state_labels
-from lcmpc_explicit.regulator.flash import regulator_bytes
-from lcmpc_explicit.report.maps import plot_design, plot_differences, plot_proven, plot_switching
-from lcmpc_explicit.report.regulation import draw_maps, draw_start, draw_step
 from lcmpc_explicit.report.waves import plot_circuit, plot_run, plot_spectrum
-from lcmpc_explicit.store.describe import describe_family, describe_jumps, table_section
 from lcmpc_explicit.table import Table, catalog_of
 from lcmpc_explicit.verify.circuit import CircuitRun
 from lcmpc_explicit.verify.comparison import run_rows
-from lcmpc_explicit.verify.datasheet import DataSheet
-from lcmpc_explicit.verify.experiments import Experiments
 from lcmpc_explicit.verify.run import Run, simulate
-from lcmpc_explicit.verify.verdict import Verification, findings, replay_command
 from lcmpc_explicit.verify.verification import verify_table
 
 

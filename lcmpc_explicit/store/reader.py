@@ -14,22 +14,22 @@ from typing import Any
 import numpy as np
 import zarr
 
-from lcmpc_explicit.certify.blocks import BlockProof
-from lcmpc_explicit.certify.checker import check_proof
-from lcmpc_explicit.certify.headroom import headroom_warnings
-from lcmpc_explicit.certify.proof import Proof
+from lcmpc_explicit.controllers.block.proof import BlockProof
+from lcmpc_explicit.controllers.block.stored import read_blocks
+from lcmpc_explicit.controllers.grid.checker import check_proof
+from lcmpc_explicit.controllers.grid.proof import Proof
+from lcmpc_explicit.controllers.nominal.figures import BuildFigures, ProofFigures, RegulatorFigures
+from lcmpc_explicit.controllers.nominal.headroom import headroom_warnings
+from lcmpc_explicit.controllers.regulator.regulator import Regulator
+from lcmpc_explicit.controllers.regulator.stored import read_figures, read_regulator
+from lcmpc_explicit.controllers.tree.tree import Tree, decode
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import TableError
 from lcmpc_explicit.geometry.grid import Grid
-from lcmpc_explicit.regulator.regulator import Regulator
 from lcmpc_explicit.store.access import raise_unless_about_contents, reaching, refusal, zarr_store
-from lcmpc_explicit.store.blocks import read_blocks
 from lcmpc_explicit.store.chunks import chunk_counts, chunk_region, tile_shape
-from lcmpc_explicit.store.figures import BuildFigures, ProofFigures, RegulatorFigures
 from lcmpc_explicit.store.format import FORMAT, PROVEN_KINDS, VERSION, checksum, digest
 from lcmpc_explicit.store.location import local_path, staging_folder
-from lcmpc_explicit.store.regulator import read_figures, read_regulator
-from lcmpc_explicit.tree.tree import Tree, decode
 
 
 def _open_group(location: str) -> zarr.Group:

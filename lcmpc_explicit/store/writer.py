@@ -9,18 +9,23 @@ import numpy as np
 import zarr
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.certify.proof import Proof
+from lcmpc_explicit.controllers.block.stored import block_arrays, block_attributes
+from lcmpc_explicit.controllers.grid.proof import Proof
+from lcmpc_explicit.controllers.nominal.figures import (
+    BuildFigures,
+    CheckedBlocks,
+    CheckedRegulator,
+    ProofFigures,
+)
+from lcmpc_explicit.controllers.regulator.stored import regulator_arrays, regulator_attributes
+from lcmpc_explicit.controllers.tree.tree import Tree
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.store.access import raise_unless_about_contents, zarr_store
-from lcmpc_explicit.store.blocks import block_arrays, block_attributes
 from lcmpc_explicit.store.chunks import Chunk, chunk_region, tile_shape
-from lcmpc_explicit.store.figures import BuildFigures, CheckedBlocks, CheckedRegulator, ProofFigures
 from lcmpc_explicit.store.format import FORMAT, PROVEN_KINDS, VERSION, axis_names, checksum, digest
 from lcmpc_explicit.store.reader import read_attributes
-from lcmpc_explicit.store.regulator import regulator_arrays, regulator_attributes
 from lcmpc_explicit.store.resume import job_digest
-from lcmpc_explicit.tree.tree import Tree
 
 # Named, not imported: the codec classes have moved between releases of zarr.
 _CODEC: Any = {"name": "zstd", "configuration": {"level": 1, "checksum": True}}

@@ -13,17 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from lcmpc_explicit.certify.checker import ProofCheck
-from lcmpc_explicit.certify.excess import excess_under_any_mode
-from lcmpc_explicit.certify.terminal_checker import check_terminal
-from lcmpc_explicit.control.batch import Status, blank_memory
-from lcmpc_explicit.control.catalog import Catalog, Nominal
-from lcmpc_explicit.control.guarded import NEW, GuardedController
-from lcmpc_explicit.control.regulating import RegulatorController
+from lcmpc_explicit.controllers.catalog import Catalog, Nominal
+from lcmpc_explicit.controllers.grid.checker import ProofCheck
+from lcmpc_explicit.controllers.guarded.checker import check_terminal
+from lcmpc_explicit.controllers.guarded.law import NEW, GuardedController
+from lcmpc_explicit.controllers.law import Status, blank_memory
+from lcmpc_explicit.controllers.nominal.excess import excess_under_any_mode
+from lcmpc_explicit.controllers.nominal.figures import CheckedRegulator, ProofFigures
+from lcmpc_explicit.controllers.regulator.flash import regulator_bytes
+from lcmpc_explicit.controllers.regulator.law import RegulatorController
 from lcmpc_explicit.errors import NoSolutionError
 from lcmpc_explicit.problem import sources_of
-from lcmpc_explicit.regulator.flash import regulator_bytes
-from lcmpc_explicit.store.figures import CheckedRegulator, ProofFigures
 from lcmpc_explicit.store.format import PROVEN_KINDS
 
 _ROUNDING = 1e-6  # relative; the checker's figures differ by less between two machines

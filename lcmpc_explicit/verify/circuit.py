@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.control.batch import Status
+from lcmpc_explicit.controllers.law import Status
+from lcmpc_explicit.controllers.scenario import Bench
 from lcmpc_explicit.cycle.candidates import switching_frequency
 from lcmpc_explicit.problem import conduction_of
 from lcmpc_explicit.problem.conduction import breaks_conduction
@@ -25,7 +26,6 @@ from lcmpc_explicit.text import (
     format_warnings,
 )
 from lcmpc_explicit.verify.run import Run
-from lcmpc_explicit.verify.scenario import Bench
 
 _PARTING = 0.1  # of a state's largest step: a sample that the model misses by more gets a warning
 _OFF = 0.02  # of the reference; of the output's range, if the reference is 0

@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lcmpc_explicit.arguments import as_index
+from lcmpc_explicit.controllers.nominal.online import find_controller
+from lcmpc_explicit.controllers.scenario import Bench, Scenario
 from lcmpc_explicit.errors import InputError, NoSolutionError
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.table import Table, catalog_of
 from lcmpc_explicit.text import format_table
-from lcmpc_explicit.verify.online import find_controller
 from lcmpc_explicit.verify.run import run_controller
-from lcmpc_explicit.verify.scenario import Bench, Scenario
 
 _MOST_VARIED = 6  # parameters; each one doubles the corners
 

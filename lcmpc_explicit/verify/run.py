@@ -13,18 +13,18 @@ from numpy.typing import ArrayLike
 
 from lcmpc_explicit.arguments import as_index, as_state
 from lcmpc_explicit.arrays import Floats
-from lcmpc_explicit.certify.costs import default_steps
-from lcmpc_explicit.control.batch import BatchController, Status, choose_phase
-from lcmpc_explicit.control.regulating import RegulatorController
+from lcmpc_explicit.controllers.grid.costs import default_steps
+from lcmpc_explicit.controllers.law import BatchController, Status, choose_phase
+from lcmpc_explicit.controllers.loop import Runs, run_loops, settled_from
+from lcmpc_explicit.controllers.nominal.online import find_controller
+from lcmpc_explicit.controllers.regulator.bench import repeating_period
+from lcmpc_explicit.controllers.regulator.law import RegulatorController
+from lcmpc_explicit.controllers.scenario import Bench, Scenario
 from lcmpc_explicit.cycle.candidates import switching_frequency
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError, NoSolutionError
-from lcmpc_explicit.regulator.bench import repeating_period
 from lcmpc_explicit.table import Table
 from lcmpc_explicit.text import as_text, distinct_names
-from lcmpc_explicit.verify.loop import Runs, run_loops, settled_from
-from lcmpc_explicit.verify.online import find_controller
-from lcmpc_explicit.verify.scenario import Bench, Scenario
 
 MOST_STEPS = 10**7
 _BAND = 0.02  # of an output's size: within this of its final mean, it has settled

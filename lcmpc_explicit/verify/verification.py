@@ -9,26 +9,26 @@ import numpy as np
 
 from lcmpc_explicit.arguments import require_count
 from lcmpc_explicit.arrays import Bools
-from lcmpc_explicit.certify.checker import ProofCheck
-from lcmpc_explicit.certify.costs import ratio_of_sums
-from lcmpc_explicit.control.batch import BatchController, Status, blank_memory
-from lcmpc_explicit.control.regulating import RegulatorController
+from lcmpc_explicit.controllers.grid.checker import ProofCheck
+from lcmpc_explicit.controllers.grid.costs import ratio_of_sums
+from lcmpc_explicit.controllers.law import BatchController, Status, blank_memory
+from lcmpc_explicit.controllers.nominal.agreement import compare_answers
+from lcmpc_explicit.controllers.nominal.online import ExactController
+from lcmpc_explicit.controllers.nominal.outcomes import Outcomes, run_side_by_side
+from lcmpc_explicit.controllers.nominal.warnings import proof_advice, table_warnings
+from lcmpc_explicit.controllers.regulator.law import RegulatorController
+from lcmpc_explicit.controllers.regulator.verification import verify_regulator
+from lcmpc_explicit.controllers.scenario import Bench
+from lcmpc_explicit.controllers.verdict import ClosedLoop, Verification, failed_early
 from lcmpc_explicit.cycle.diagnosis import breaches
 from lcmpc_explicit.errors import TableError
 from lcmpc_explicit.exact.sampling import draw_feasible, draw_states
 from lcmpc_explicit.problem import Hardware
 from lcmpc_explicit.store.format import PROVEN_KINDS
 from lcmpc_explicit.store.reader import Store
-from lcmpc_explicit.store.warnings import proof_advice, table_warnings
 from lcmpc_explicit.table import Table, catalog_of, open_table
-from lcmpc_explicit.verify.agreement import compare_answers
 from lcmpc_explicit.verify.checked import Checked, RejectedProofError, check_controller
-from lcmpc_explicit.verify.online import ExactController
-from lcmpc_explicit.verify.outcomes import Outcomes, run_side_by_side
-from lcmpc_explicit.verify.regulation import verify_regulator
 from lcmpc_explicit.verify.run import count_steps
-from lcmpc_explicit.verify.scenario import Bench
-from lcmpc_explicit.verify.verdict import ClosedLoop, Verification, failed_early
 
 _FAULTS = {
     "violations": "violate a constraint",

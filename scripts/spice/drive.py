@@ -12,7 +12,7 @@ import numpy as np
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.circuit.ngspice import run_transient
-from lcmpc_explicit.export.compiler import find_compiler
+from lcmpc_explicit.codegen.compiler import find_compiler
 
 
 class Loop:

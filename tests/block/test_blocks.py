@@ -10,15 +10,15 @@ import zarr
 from scipy.linalg import expm
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.build.blocking import build_blocks
-from lcmpc_explicit.build.progress import Progress
-from lcmpc_explicit.certify.block_checker import check_blocks
-from lcmpc_explicit.certify.blocks import BlockProof, BlockTree, Schedule
-from lcmpc_explicit.certify.performance import Evaluator
+from lcmpc_explicit.controllers.block.checker import check_blocks
+from lcmpc_explicit.controllers.block.proof import BlockProof, BlockTree, Schedule
+from lcmpc_explicit.controllers.block.search import build_blocks
+from lcmpc_explicit.controllers.grid.evaluator import Evaluator
+from lcmpc_explicit.controllers.nominal.counts import make_counts
 from lcmpc_explicit.exact.solver import Solver
-from lcmpc_explicit.export.counts import make_counts
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem import flow_of
+from lcmpc_explicit.progress import Progress
 from lcmpc_explicit.table import catalog_of
 from tests.export.cortex import Cortex
 from tests.plants import random_design
@@ -51,7 +51,7 @@ def built(design_of, tmp_path_factory):
         design = lc.compute_design(design_of(name).problem.replace(**changes))
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr("lcmpc_explicit.build.steps._ADDS_BLOCKS", True)
-            patch.setattr("lcmpc_explicit.build.blocking._WORK", 2e7)
+            patch.setattr("lcmpc_explicit.controllers.block.search._WORK", 2e7)
             return lc.build_table(design, tmp_path_factory.mktemp("block") / "t", cells=8)
 
     return build
@@ -129,7 +129,7 @@ def test_a_block_that_cannot_improve_on_the_tree_is_left_out(
     design_of, tmp_path, monkeypatch, capsys
 ):
     monkeypatch.setattr("lcmpc_explicit.build.steps._ADDS_BLOCKS", True)
-    monkeypatch.setattr("lcmpc_explicit.build.blocking.LARGE_BYTES", 100)
+    monkeypatch.setattr("lcmpc_explicit.controllers.block.search.LARGE_BYTES", 100)
     table = lc.build_table(design_of("two-mode"), tmp_path / "t", cells=64, progress=True)
     said = capsys.readouterr().err
     assert "the tree takes" in said and "does not improve on the tree" in said
@@ -164,7 +164,7 @@ def worst_excess(table):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_random_plants_get_a_block_controller_on_demand(seed, tmp_path, monkeypatch):
-    monkeypatch.setattr("lcmpc_explicit.build.blocking._WORK", 3e6)
+    monkeypatch.setattr("lcmpc_explicit.controllers.block.search._WORK", 3e6)
     table = lc.build_table(random_design(seed, 2), tmp_path / "t", cells=4, certify=False)
     assert table.check_proof("block").valid and catalog_of(table).figures("block").coverage > 0.5
     assert len(stress_blocks(table, 2000, 100)) == 2000
@@ -188,7 +188,9 @@ def test_a_users_loop_locks_on_in_the_phase_that_it_gave():
 
 
 def test_a_flash_budget(tmp_path, monkeypatch):
-    monkeypatch.setattr("lcmpc_explicit.build.blocking._FINEST_CELLS", (2**12, 2**14, 2**16))
+    monkeypatch.setattr(
+        "lcmpc_explicit.controllers.block.search._FINEST_CELLS", (2**12, 2**14, 2**16)
+    )
     table = lc.open_table(PINNED)
     assert lc.export_table(table, tmp_path, controller="block", max_bytes=3000).bytes <= 3000
     assert (

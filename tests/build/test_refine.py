@@ -11,9 +11,9 @@ import pytest
 import zarr
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.build import refine
-from lcmpc_explicit.certify.prover import Prover
-from lcmpc_explicit.tree import compress
+from lcmpc_explicit.controllers.grid import refine
+from lcmpc_explicit.controllers.grid.prover import Prover
+from lcmpc_explicit.controllers.tree.compress import compress
 from tests.converters import examine
 
 
@@ -95,7 +95,7 @@ def test_a_rejected_proof_gives_way_to_a_valid_one(design_of, tmp_path, monkeypa
 def test_chosen_cells_are_estimated_budgeted_and_resumed(design_of, tmp_path, monkeypatch):
     design = design_of("buck-delay")
     design = replace(design, problem=design.problem.replace(cells=None))
-    monkeypatch.setattr("lcmpc_explicit.build.refine.MOST_PAIRS", 2**17)
+    monkeypatch.setattr("lcmpc_explicit.controllers.grid.refine.MOST_PAIRS", 2**17)
     cells = lc.estimate_build(design).cells
     assert 2**16 < 4 * np.prod(cells) <= 2**17
     with pytest.raises(lc.NoSolutionError, match="no proven tree fits"):
@@ -114,7 +114,7 @@ def stored_arrays(table):
 @pytest.mark.parametrize("cells", [None, 12])
 def test_neither_the_clock_nor_the_jobs_change_a_table(design_of, tmp_path, monkeypatch, cells):
     """Without cells, trials choose them. With too few, a block and a diagnosis are added."""
-    monkeypatch.setattr("lcmpc_explicit.build.refine.MOST_PAIRS", 2**17)
+    monkeypatch.setattr("lcmpc_explicit.controllers.grid.refine.MOST_PAIRS", 2**17)
     monkeypatch.setattr("lcmpc_explicit.build.steps._ADVICE_WORK", 1e5)
     monkeypatch.setattr("lcmpc_explicit.build.steps._ADDS_BLOCKS", True)
     design = design_of("buck-delay")

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.build import sizing
+from lcmpc_explicit.controllers.grid import sizing
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.store.chunks import chunk_counts, chunk_region, tile_shape
 

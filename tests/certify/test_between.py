@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.certify.checker import check_proof
-from lcmpc_explicit.certify.excess import excess_under_any_mode
+from lcmpc_explicit.controllers.grid.checker import check_proof
+from lcmpc_explicit.controllers.nominal.excess import excess_under_any_mode
 from lcmpc_explicit.table import catalog_of
 from tests.stress import seen_excess
 

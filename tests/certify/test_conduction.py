@@ -9,14 +9,14 @@ import pytest
 from scipy.linalg import expm
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.certify.block_checker import check_blocks
-from lcmpc_explicit.certify.checker import check_proof
-from lcmpc_explicit.certify.shield_checker import check_shield
-from lcmpc_explicit.control.batch import blank_memory, predict
+from lcmpc_explicit.controllers.block.checker import check_blocks
+from lcmpc_explicit.controllers.grid.checker import check_proof
+from lcmpc_explicit.controllers.law import blank_memory, predict
+from lcmpc_explicit.controllers.loop import Runs
+from lcmpc_explicit.controllers.regulator.checker import check_shield
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.problem import flow_of
 from lcmpc_explicit.table import catalog_of
-from lcmpc_explicit.verify.loop import Runs
 from tests.plants import random_design
 
 CASES = Path(__file__).parents[1] / "cases"
@@ -38,7 +38,7 @@ def follow(problem, x, mode):
 @pytest.mark.parametrize("hardware", [None, DELAYED])
 @pytest.mark.parametrize("kind", ["certified", "tree", "block"])
 def test_certified_means_continuous_conduction(kind, hardware, tmp_path, monkeypatch):
-    monkeypatch.setattr("lcmpc_explicit.build.blocking._WORK", 2e6)
+    monkeypatch.setattr("lcmpc_explicit.controllers.block.search._WORK", 2e6)
     problem, rng = BUCK.replace(hardware=hardware), np.random.default_rng(0)
     table = lc.build_table(lc.compute_design(problem), tmp_path / "t", cells=[96, 192])
     controller, error = catalog_of(table).get(kind), problem.hardware.measurement_error
@@ -71,7 +71,7 @@ def test_the_switch_may_carry_what_the_diode_may_not(table_of):
 
 
 def test_the_checkers_reject_a_proof_that_ignores_the_diode(tmp_path, monkeypatch):
-    monkeypatch.setattr("lcmpc_explicit.build.blocking._WORK", 2e6)
+    monkeypatch.setattr("lcmpc_explicit.controllers.block.search._WORK", 2e6)
     design = lc.compute_design(BUCK.replace(conduction=None))
     catalog = catalog_of(lc.build_table(design, tmp_path / "t", cells=64))
     design = replace(design, problem=BUCK)

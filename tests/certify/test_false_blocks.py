@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcmpc_explicit.certify.block_checker import check_blocks
-from lcmpc_explicit.certify.blocks import BlockProof, BlockTree, Schedule
+from lcmpc_explicit.controllers.block.checker import check_blocks
+from lcmpc_explicit.controllers.block.proof import BlockProof, BlockTree, Schedule
 from lcmpc_explicit.geometry.grid import Grid
 from tests.certify.toys import (
     DECAY,

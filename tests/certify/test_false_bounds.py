@@ -3,10 +3,10 @@
 import numpy as np
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.certify.excess import excess_under_any_mode
-from lcmpc_explicit.problem.between import envelopes, rise_over_chord
-from lcmpc_explicit.problem.family import family_of
-from lcmpc_explicit.problem.jumps import enclose
+from lcmpc_explicit.bounds.between import envelopes, rise_over_chord
+from lcmpc_explicit.bounds.family import family_of
+from lcmpc_explicit.bounds.jumps import enclose
+from lcmpc_explicit.controllers.nominal.excess import excess_under_any_mode
 from tests.certify.toy_families import RING, ToyFamily
 from tests.certify.toys import DECAY, HOME, Toy, at_least, extremes
 

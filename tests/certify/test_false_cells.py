@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pytest
 
-from lcmpc_explicit.certify.checker import check_proof
-from lcmpc_explicit.certify.excess import excess_in_cells
-from lcmpc_explicit.certify.proof import Proof, level_factors, level_unit
+from lcmpc_explicit.controllers.grid.checker import check_proof
+from lcmpc_explicit.controllers.grid.proof import Proof, level_factors, level_unit
+from lcmpc_explicit.controllers.nominal.excess import excess_in_cells
 from lcmpc_explicit.geometry.grid import Grid
 from tests.certify.toys import (
     DECAY,

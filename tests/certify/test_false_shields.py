@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from lcmpc_explicit.certify.shield import Shield
-from lcmpc_explicit.certify.shield_checker import check_shield
+from lcmpc_explicit.bounds.enclosure import HeldEnclosure
+from lcmpc_explicit.bounds.jumps import JumpEnclosure
+from lcmpc_explicit.controllers.regulator.checker import check_shield
+from lcmpc_explicit.controllers.regulator.shield import Shield
 from lcmpc_explicit.geometry.grid import Grid
-from lcmpc_explicit.problem.enclosure import HeldEnclosure
-from lcmpc_explicit.problem.jumps import JumpEnclosure
 from tests.certify.toy_families import RING, ToyFamily
 from tests.certify.toys import DECAY, HOME, bump, figures_hold, refutes, rejects
 

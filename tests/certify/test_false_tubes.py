@@ -7,8 +7,8 @@ import pytest
 from scipy.optimize import linprog
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.certify.terminal_checker import check_terminal
-from lcmpc_explicit.control.guarded import GuardedController
+from lcmpc_explicit.controllers.guarded.checker import check_terminal
+from lcmpc_explicit.controllers.guarded.law import GuardedController
 from lcmpc_explicit.geometry import Ellipsoid, Polytope
 from lcmpc_explicit.table import catalog_of
 from lcmpc_explicit.verify.checked import RejectedProofError, check_controller

@@ -8,12 +8,12 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.certify.block_checker import check_blocks
-from lcmpc_explicit.certify.checker import check_proof
-from lcmpc_explicit.control.guarded import GuardedController
-from lcmpc_explicit.export.claim import state_claim
+from lcmpc_explicit.controllers.block.checker import check_blocks
+from lcmpc_explicit.controllers.grid.checker import check_proof
+from lcmpc_explicit.controllers.guarded.law import GuardedController
+from lcmpc_explicit.controllers.nominal.claim import state_claim
 from lcmpc_explicit.problem import sources_of
-from lcmpc_explicit.problem.sources import ALLOWANCE
+from lcmpc_explicit.problem.file.sources import ALLOWANCE
 from lcmpc_explicit.table import catalog_of
 from lcmpc_explicit.verify.checked import Checked
 

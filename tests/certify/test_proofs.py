@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.certify.checker import check_proof
+from lcmpc_explicit.controllers.grid.checker import check_proof
 from lcmpc_explicit.table import catalog_of
 from tests.plants import random_design
 from tests.stress import final_deviations, stress, worst_deviation

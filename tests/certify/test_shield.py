@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.build.shielding import build_shield
-from lcmpc_explicit.certify.safety import find_shield
-from lcmpc_explicit.certify.shield_checker import check_shield
+from lcmpc_explicit.bounds.family import family_of
+from lcmpc_explicit.bounds.jumps import JumpEnclosure, enclose
+from lcmpc_explicit.controllers.regulator.checker import check_shield
+from lcmpc_explicit.controllers.regulator.operating import Operating
+from lcmpc_explicit.controllers.regulator.shield_game import find_shield
+from lcmpc_explicit.controllers.regulator.shielding import build_shield
 from lcmpc_explicit.geometry.grid import Grid
-from lcmpc_explicit.problem.family import family_of
-from lcmpc_explicit.problem.jumps import JumpEnclosure, enclose
-from lcmpc_explicit.regulator.operating import Operating
 from tests.jumping import JumpingPlants
 
 BUCK = lc.load_problem("buck-range")

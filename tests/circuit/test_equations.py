@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import lcmpc_explicit as lc
+from lcmpc_explicit.bounds.between import trace_cycle
 from lcmpc_explicit.cycle.cycle import find_cycle
 from lcmpc_explicit.problem import conduction_of, flow_of
-from lcmpc_explicit.problem.between import trace_cycle
 
 NETLISTS = Path(__file__).parent / "netlists"
 ON_OFF = [[1]] * 4 + [[0]] * 6

@@ -28,7 +28,7 @@ def boost(tmp_path_factory):
 
 @pytest.mark.parametrize("delay", [0, 1])
 def test_every_kind_runs_the_circuit_as_it_does_the_model(delay, tmp_path, monkeypatch):
-    monkeypatch.setattr("lcmpc_explicit.build.blocking._WORK", 2e6)
+    monkeypatch.setattr("lcmpc_explicit.controllers.block.search._WORK", 2e6)
     table = build(
         tmp_path, BUCK, 5, [48, 192], hardware=lc.Hardware(delay=delay), modes=[1] * 3 + [0] * 4
     )

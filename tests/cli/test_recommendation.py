@@ -111,7 +111,7 @@ def test_the_default_stays_and_export_names_the_better_kind(tmp_path):
 def test_a_large_default_gets_a_warning_whose_remedy_works(table_of, tmp_path, monkeypatch):
     table = table_of("two-mode")
     limit = table.summary()["tree"]["bytes"] - 1
-    monkeypatch.setattr("lcmpc_explicit.store.recommendation.LARGE_BYTES", limit)
+    monkeypatch.setattr("lcmpc_explicit.controllers.recommendation.LARGE_BYTES", limit)
     export = lc.export_table(table, tmp_path)
     assert f"takes {export.bytes:,} bytes of flash, which is over 64 KiB" in export.warnings[0]
     smaller = lc.export_table(table, tmp_path, max_bytes=limit)

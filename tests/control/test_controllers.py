@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.control import paged
-from lcmpc_explicit.control.guarded import GuardedController
+from lcmpc_explicit.controllers import paged
+from lcmpc_explicit.controllers.guarded.law import GuardedController
 from lcmpc_explicit.store.reader import Store
 from lcmpc_explicit.table import catalog_of
 from tests.plants import random_design

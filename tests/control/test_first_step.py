@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.control.batch import predict
+from lcmpc_explicit.controllers.law import predict
 from lcmpc_explicit.table import catalog_of
 
 GOOD, BAD = [3, 16.8], [8.5, 22]  # the second is within the box, and past H x <= h
@@ -13,7 +13,7 @@ GOOD, BAD = [3, 16.8], [8.5, 22]  # the second is within the box, and past H x <
 @pytest.fixture(scope="module")
 def table(design_of, tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("lcmpc_explicit.build.blocking._FINEST_CELLS", (2**12,) * 3)
+        patch.setattr("lcmpc_explicit.controllers.block.search._FINEST_CELLS", (2**12,) * 3)
         path = tmp_path_factory.mktemp("delay") / "t"
         table = lc.build_table(design_of("block-delay"), path, cells=16, certify=False)
         table.controller("block")

@@ -5,8 +5,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import lcmpc_explicit as lc
+from lcmpc_explicit.bounds.between import envelopes
 from lcmpc_explicit.problem import example_text
-from lcmpc_explicit.problem.between import envelopes
 
 
 def redesign(design, **changes):

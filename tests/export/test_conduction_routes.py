@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.export.compiled import CompiledController
-from lcmpc_explicit.export.routes import check_routes
+from lcmpc_explicit.controllers.nominal.compiled import CompiledController
+from lcmpc_explicit.controllers.nominal.routes import check_routes
 from lcmpc_explicit.table import catalog_of
 
 

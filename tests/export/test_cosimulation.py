@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import lcmpc_explicit as lc
+from lcmpc_explicit.controllers.scenario import Bench
 from lcmpc_explicit.verify.circuit import CircuitRun, Waveforms
-from lcmpc_explicit.verify.scenario import Bench
 from tests.sealing import TABLES
 
 # An RL load on a half bridge. It settles in far fewer samples than ngspice runs by default.

@@ -8,8 +8,8 @@ import pytest
 from scipy.io import loadmat
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.export.counts import look_up_counts, make_counts
-from lcmpc_explicit.export.vectors import count_vectors, state_vectors
+from lcmpc_explicit.controllers.nominal.counts import look_up_counts, make_counts
+from lcmpc_explicit.controllers.nominal.vectors import count_vectors, state_vectors
 from lcmpc_explicit.table import catalog_of
 from tests.export.cortex import Cortex
 from tests.plants import random_design

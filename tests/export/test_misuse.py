@@ -10,8 +10,8 @@ import pytest
 from scipy.io import loadmat
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.export.compiled import CompiledController
-from lcmpc_explicit.export.counts import make_counts
+from lcmpc_explicit.controllers.nominal.compiled import CompiledController
+from lcmpc_explicit.controllers.nominal.counts import make_counts
 from lcmpc_explicit.table import catalog_of
 from tests.export.test_exports import STRICT, shell
 from tests.test_manual import blocks

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lcmpc_explicit.errors import InputError
-from lcmpc_explicit.problem.expression import Scope
+from lcmpc_explicit.problem.file.expression import Scope
 
 
 def value(text, **names):

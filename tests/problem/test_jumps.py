@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 import lcmpc_explicit as lc
+from lcmpc_explicit.bounds.family import family_of
+from lcmpc_explicit.bounds.jumps import enclose
 from lcmpc_explicit.problem import example_text, flow_of
-from lcmpc_explicit.problem.family import family_of
-from lcmpc_explicit.problem.jumps import enclose
 
 FILTER = (Path(__file__).parents[1] / "cases/input-filter.toml").read_text()
 SNUBBER = {

@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.problem.affine import Affine, exponential
-from lcmpc_explicit.problem.family import family_of
-from lcmpc_explicit.problem.jumps import enclose
+from lcmpc_explicit.bounds.affine import Affine, exponential
+from lcmpc_explicit.bounds.family import family_of
+from lcmpc_explicit.bounds.jumps import enclose
 from tests.plants import random_design
 
 

@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem import Problem, flow_of, load_problem, sources_of
 from lcmpc_explicit.problem.discretise import integrate
-from lcmpc_explicit.problem.expression import FUNCTIONS, Scope
-from lcmpc_explicit.problem.intervals import sample
-from lcmpc_explicit.problem.panel import panel
-from lcmpc_explicit.problem.quadrature import enclose
-from lcmpc_explicit.problem.signals import Signal
-from lcmpc_explicit.problem.sources import ALLOWANCE
-from lcmpc_explicit.problem.tape import record
+from lcmpc_explicit.problem.file.expression import FUNCTIONS, Scope
+from lcmpc_explicit.problem.file.intervals import sample
+from lcmpc_explicit.problem.file.panel import panel
+from lcmpc_explicit.problem.file.quadrature import enclose
+from lcmpc_explicit.problem.file.signals import Signal
+from lcmpc_explicit.problem.file.sources import ALLOWANCE
+from lcmpc_explicit.problem.file.tape import record
 
 TEXT = (Path(__file__).parents[1] / "cases" / "narrow-pulse.toml").read_text()
 PULSE = "100*exp(-(sin(w*(t - 1u))/(w*20n))^2)"

@@ -4,7 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from lcmpc_explicit.problem.jumps import _bound_reference, _choose_knots
+from lcmpc_explicit.bounds.jumps import _bound_reference, _choose_knots
 
 
 @pytest.mark.parametrize("rate", [1e4, 1e8, 1e9, 1e10, 1e11])

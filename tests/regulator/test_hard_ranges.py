@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.build.shielding import build_shield
-from lcmpc_explicit.certify.shield_checker import check_shield
-from lcmpc_explicit.problem.jumps import enclose
-from lcmpc_explicit.regulator.operating import Operating
-from lcmpc_explicit.store.regulator_warnings import regulator_warnings
+from lcmpc_explicit.bounds.jumps import enclose
+from lcmpc_explicit.controllers.regulator.checker import check_shield
+from lcmpc_explicit.controllers.regulator.operating import Operating
+from lcmpc_explicit.controllers.regulator.shielding import build_shield
+from lcmpc_explicit.controllers.regulator.warnings import regulator_warnings
 from lcmpc_explicit.table import catalog_of
 from tests.jumping import run_exported
 
@@ -36,9 +36,10 @@ def test_a_filter_that_a_jump_rings_past_its_limits_is_never_safe(monkeypatch):
     shield, _, (warning,) = shield_for(problem)
     assert shield.coverage == 0 and "a jump within a sample rings a filter" in warning
     monkeypatch.setattr(
-        "lcmpc_explicit.build.shielding.enclose", lambda family: enclose(family, jumps=False)
+        "lcmpc_explicit.controllers.regulator.shielding.enclose",
+        lambda family: enclose(family, jumps=False),
     )
-    monkeypatch.setattr("lcmpc_explicit.build.shielding._MOST_RUNS", 20_000)
+    monkeypatch.setattr("lcmpc_explicit.controllers.regulator.shielding._MOST_RUNS", 20_000)
     weaker = shield_for(problem).shield
     assert weaker.starts_safely(np.array([[0.9, 10, 0.4]]))
     assert check_shield(problem, weaker).jumps_within_samples is False

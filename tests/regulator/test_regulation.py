@@ -8,10 +8,10 @@ import pytest
 import zarr
 
 import lcmpc_explicit as lc
+from lcmpc_explicit.bounds.family import family_of
+from lcmpc_explicit.controllers.regulator.bench import run_plants
+from lcmpc_explicit.controllers.regulator.optimum import RegionSolver
 from lcmpc_explicit.cycle.candidates import input_changes
-from lcmpc_explicit.problem.family import family_of
-from lcmpc_explicit.regulator.bench import run_plants
-from lcmpc_explicit.regulator.optimum import RegionSolver
 from lcmpc_explicit.table import catalog_of
 
 PINNED = Path(__file__).parents[2] / "tables/format-2-regulator.zarr"

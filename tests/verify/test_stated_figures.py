@@ -8,7 +8,7 @@ import pytest
 from scipy.io import loadmat
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.control import catalog
+from lcmpc_explicit.controllers import catalog
 from tests.sealing import TABLES, resealed
 
 PINNED = {
@@ -130,7 +130,7 @@ def test_each_command_runs_the_checker_once(tmp_path, monkeypatch):
 
 
 def test_under_a_disturbance_nothing_says_that_a_run_converges(design_of, tmp_path, monkeypatch):
-    monkeypatch.setattr("lcmpc_explicit.certify.trap._MOST_EDGES", 20_000)
+    monkeypatch.setattr("lcmpc_explicit.controllers.grid.trap._MOST_EDGES", 20_000)
     problem = design_of("two-mode").problem.replace(hardware=lc.Hardware(disturbance=0.01))
     table = lc.build_table(lc.compute_design(problem), tmp_path / "t", cells=32)
     export, distance = lc.export_table(table, tmp_path), table.check_proof("tree").distance

@@ -1,1 +1,0 @@
-"""Finding a block controller: its sequences, its proof, and its tree."""

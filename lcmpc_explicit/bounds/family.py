@@ -1,0 +1,334 @@
+"""All the plants that a problem's ranges and tolerances allow, from the equations of its file."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.bounds.affine import Affine
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.problem.conduction import excess_of
+from lcmpc_explicit.problem.file.equations import declared, read_plant
+from lcmpc_explicit.problem.file.expression import CONSTANTS, FUNCTIONS, Scope
+from lcmpc_explicit.problem.file.ranges import varying_in
+from lcmpc_explicit.problem.file.syntax import parse
+from lcmpc_explicit.problem.file.text import parse_toml
+from lcmpc_explicit.problem.problem import Problem, changes_of, conduction_of, text_of
+
+# An expression, as its coefficient of each state and of "" for the constant. A coefficient is a
+# number, an array with an entry for each plant, or an Affine.
+_Terms = dict[str, Any]
+_MOST_CORNERS = 16
+
+
+class Plants(NamedTuple):
+    """M sampled plants: ``x+ = A[mode] x + b[mode]`` and ``y = C[mode] x + d[mode]``."""
+
+    A: Floats  # (M, m, n, n)
+    b: Floats  # (M, m, n)
+    C: Floats  # (M, m, ny, n)
+    d: Floats  # (M, m, ny)
+    reference: Floats  # (M, ny)
+
+    def take(self, index: Any) -> Plants:
+        """Some of the plants; or one, without the first axis."""
+        return Plants(*(part[index] for part in self))
+
+
+class Family:
+    """A point names one plant: a value for each range, then a factor for each tolerance."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self._document = problem, parse_toml(text_of(problem))
+        self.names, self.conditions = (*problem.ranges, *problem.tolerances), len(problem.ranges)
+        ends = [*problem.ranges.values(), *((1 - t, 1 + t) for t in problem.tolerances.values())]
+        self.lower: Floats = np.array(ends)[:, 0]
+        self.upper: Floats = np.array(ends)[:, 1]
+        nominal = [problem.parameters[name] if name in problem.ranges else 1 for name in self.names]
+        self.nominal = np.clip(nominal, self.lower, self.upper)
+        self.continuous = self._document["plant"].get("time", "continuous") == "continuous"
+        self._require_fixed_settings()
+
+    def _require_fixed_settings(self) -> None:
+        """The proof has one sample time, one set of limits and one ADC, so none may vary."""
+        overridden, replaced = changes_of(self.problem)
+        fixed = {*overridden, *self.problem.ranges}  # these do not follow their own expressions
+        definitions = {k: v for k, v in self._document["parameters"].items() if k not in fixed}
+        settings = {"[plant] sample_time": self._document["plant"]["sample_time"]}
+        for section in ("constraints", "hardware", "adc"):
+            for key, written in self._document.get(section, {}).items():
+                if (key if section == "constraints" else "hardware") not in replaced:
+                    settings[f"[{section}] {key}"] = written
+        for where, written in settings.items():
+            if used := varying_in(written, definitions, self.names):
+                raise InputError(
+                    f"{where} depends on {used[0]}, which has a range or a tolerance; write its "
+                    "worst case as a fixed number, and a sensor's tolerance as a measurement_error"
+                )
+
+    @cached_property
+    def set_points(self) -> tuple[str, ...]:
+        """The ranges that the reference depends on."""
+        change = np.ptp(self.plants(self.ends()).reference.reshape(len(self.names), 2, -1), axis=1)
+        return tuple(
+            name for name, moves in zip(self.names, change.any(axis=1), strict=True) if moves
+        )
+
+    def ends(self) -> Floats:
+        """The points (2 k, k) with one entry at its least or its most, and the others nominal."""
+        own = np.eye(len(self.names), dtype=bool)[:, None]
+        return np.where(own, [self.lower, self.upper], self.nominal).reshape(-1, len(self.names))
+
+    def with_parts(self, conditions: Floats, most: int = _MOST_CORNERS) -> Floats:
+        """These conditions (M, ranges) with each of T corners of the tolerances: shape (M, T, k).
+
+        If there are over ``most`` corners, the two extremes and a seeded choice stand for them.
+        """
+        high = np.array(
+            list(itertools.product((False, True), repeat=len(self.problem.tolerances))), bool
+        )
+        if len(high) > most:
+            high = np.vstack([high[[0, -1]], np.random.default_rng(0).permutation(high[1:-1])])[
+                :most
+            ]
+        parts = np.where(high, self.upper[self.conditions :], self.lower[self.conditions :])
+        points = np.empty((len(conditions), len(parts), len(self.names)))
+        points[..., : self.conditions], points[..., self.conditions :] = conditions[:, None], parts
+        return points
+
+    def with_nominal_parts(self, conditions: Floats) -> Floats:
+        """The points (M, k) of these conditions (M, ranges)."""
+        return np.hstack([conditions, np.ones((len(conditions), len(self.problem.tolerances)))])
+
+    def corners(self) -> Floats:
+        """The corners (2^ranges, ranges) of the ranges."""
+        return np.array(list(itertools.product(*self.problem.ranges.values())))
+
+    def describe(self, point: Floats) -> str:
+        """A point, or just its conditions, in words."""
+        parts = [
+            f"{name} = {value:.4g}"
+            if name in self.problem.ranges
+            else f"{name} {100 * (value - 1):+.3g} %"
+            for name, value in zip(self.names, point, strict=False)
+            if name in self.problem.ranges or value != 1
+        ]
+        return ", ".join(parts) or "nominal parts"
+
+    def parameters(self, point: Sequence[Any]) -> dict[str, Any]:
+        """The value of every parameter; those that use others follow them."""
+        problem, given, values = (
+            self.problem,
+            dict(zip(self.names, point, strict=True)),
+            dict[str, Any](),
+        )
+        for name, written in self._document["parameters"].items():
+            if name in problem.ranges:
+                values[name] = given[name]
+                continue
+            value = _constant(
+                problem.parameters[name] if name in changes_of(problem)[0] else written, values
+            )
+            values[name] = value * given[name] if name in given else value
+        return values
+
+    def strangers(self, other: Problem) -> list[str]:
+        """The parameters that keep ``other``, this problem with other values, out of the family."""
+        point, found = self.nominal.copy(), []
+        for name, value in other.parameters.items():
+            if name in self.names:
+                k = self.names.index(name)
+                point[k] = (
+                    value
+                    if k < self.conditions
+                    else value / (self.parameters(list(point))[name] or np.inf) or 1
+                )
+                point[k] = np.clip(point[k], self.lower[k], self.upper[k])
+            if not np.isclose(value, self.parameters(list(point))[name], 1e-12, 0):
+                found.append(name)
+        return found
+
+    def rows(self, point: Sequence[Any]) -> list[list[list[Any]]]:
+        """For each mode, the rows ``[A b]`` as the file gives them, and then the rows ``[C d]``."""
+        plant, states, found = self._document["plant"], self.problem.plant.states, []
+        for mode, known in self._modes(point):
+            written = (
+                []
+                if "modes" in plant
+                else [plant["derivatives" if self.continuous else "next"][x] for x in states]
+            )
+            terms = [
+                _evaluate(text, known, states) for text in (*written, *declared(plant, "outputs"))
+            ]
+            rows = [[each.get(name, 0.0) for name in (*states, "")] for each in terms]
+            if "modes" in plant:
+                A = np.array(mode["A"], object).reshape(len(states), -1)
+                given = np.column_stack([A, np.array(_as_list(mode["b"]), object)])
+                rows[:0] = [[_constant(entry, known) for entry in row] for row in given]
+            found.append(rows)
+        return found
+
+    def conduction(self, point: Sequence[Any]) -> list[list[list[Any]]]:
+        """For each mode, the rows of `conduction_of`."""
+        states, texts = self.problem.plant.states, self.problem.conduction.values()
+        terms = [
+            [_evaluate(excess_of(text), known, states) for text in texts]
+            for _, known in self._modes(point)
+        ]
+        return [
+            [[each.get(name, 0.0) for name in (*states, "")] for each in mode] for mode in terms
+        ]
+
+    def conduction_at(self, points: Floats) -> Floats:
+        """Those rows (M, m, k, n + 1) at these points (M, k)."""
+        entries = [
+            entry for mode in self.conduction(list(points.T)) for row in mode for entry in row
+        ]
+        found = _stack(entries, len(points)) if entries else np.empty(0)
+        return found.reshape(len(points), *conduction_of(self.problem).shape)
+
+    def _modes(self, point: Sequence[Any]) -> Iterator[tuple[Any, dict[str, Any]]]:
+        """Each mode as the file gives it, and the values of the parameters and its inputs."""
+        plant, values = self._document["plant"], self.parameters(point)
+        for mode in plant.get("modes") or _as_list(plant["control_set"]):
+            inputs = [
+                _constant(u, values) for u in _as_list(mode["u"] if "modes" in plant else mode)
+            ]
+            yield mode, values | dict(zip(self.problem.plant.inputs, inputs, strict=True))
+
+    def plants(self, points: Floats, share: float = 1.0) -> Plants:
+        """The plants at these points (M, k), sampled over this share of a sample."""
+        from scipy.linalg import expm
+
+        problem, n, count = self.problem, len(self.problem.lower), len(points)
+        with np.errstate(all="ignore"):
+            entries = [entry for mode in self.rows(list(points.T)) for row in mode for entry in row]
+            rows = _stack(entries, count).reshape(count, len(problem.plant.A), -1, n + 1)
+            reference = self._reference(points)
+        for point in points[
+            ~(np.isfinite(rows).all(axis=(1, 2, 3)) & np.isfinite(reference).all(axis=1))
+        ]:
+            raise InputError(
+                f"[ranges]: the equations have no value at {self.describe(point)}; narrow the range"
+            )
+        moves = rows[:, :, :n]
+        if self.continuous:
+            scale = np.append(problem.upper - problem.lower, 1)
+            square = np.concatenate([moves, np.zeros_like(moves[:, :, :1])], axis=2)
+            moves = (
+                expm(square * share * problem.plant.sample_time * scale / scale[:, None])
+                * scale[:, None]
+                / scale
+            )
+        return Plants(
+            moves[:, :, :n, :n],
+            moves[:, :, :n, n],
+            rows[:, :, n:, :n],
+            rows[:, :, n:, n],
+            reference,
+        )
+
+    def reread(self, point: Floats, share: float = 1.0) -> tuple[Floats, Floats]:
+        """``A`` and ``b`` over this share of a sample, by the ordinary reader and not by `rows`."""
+        values = {name: float(value) for name, value in self.parameters(list(point)).items()}
+        time = {"sample_time": float(share * self.problem.plant.sample_time)}
+        plant = read_plant(self._document["plant"] | time, Scope(values), 1)
+        return plant["A"], plant["b"][0]
+
+    def reread_jump(self, before: Floats, after: Floats, instant: float) -> tuple[Floats, Floats]:
+        """The same for a sample in which the plant jumps, after the share ``instant`` of it."""
+        (A, b), (later_A, later_b) = self.reread(before, instant), self.reread(after, 1 - instant)
+        return later_A @ A, np.einsum("uij,uj->ui", later_A, b) + later_b
+
+    def _reference(self, points: Floats) -> Floats:
+        """Tolerances do not move it: the controller cannot know them."""
+        if "reference" in changes_of(self.problem)[1]:
+            return self.problem.reference.repeat(len(points), axis=0)
+        values = self.parameters(list(self.with_nominal_parts(points[:, : self.conditions]).T))
+        written = np.array(self._document["cycle"]["reference"], object).ravel()[
+            : self.problem.reference.size
+        ]
+        return _stack([_constant(entry, values) for entry in written], len(points))
+
+
+@lru_cache(maxsize=4)
+def family_of(problem: Problem) -> Family:
+    """The family of a problem that has ranges or tolerances."""
+    return Family(problem)
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _stack(entries: list[Any], count: int) -> Floats:
+    return np.stack([np.broadcast_to(entry, count) for entry in entries], axis=1).astype(float)
+
+
+def _constant(written: Any, values: Mapping[str, Any]) -> Any:
+    while isinstance(written, list):
+        (written,) = written
+    return _evaluate(written, values, ()).get("", np.float64(0))
+
+
+def _evaluate(written: Any, values: Mapping[str, Any], states: tuple[str, ...]) -> _Terms:
+    """Loading the problem has checked the expression, though only at the nominal values."""
+    if not isinstance(written, str):
+        return {"": np.float64(written)}
+    stack: list[_Terms] = []
+    terms: _Terms
+    for kind, word, number in parse(written):
+        if kind == "number":
+            terms = {"": np.float64(number)}
+        elif kind == "name" and word in states:
+            terms = {word: np.float64(1)}
+        elif kind == "name":
+            if word not in values and word not in CONSTANTS:
+                raise InputError(
+                    f"{written!r}: with ranges or tolerances, nothing may depend on time"
+                )
+            terms = {"": values[word] if word in values else np.float64(CONSTANTS[word])}
+        elif kind == "negate":
+            terms = {name: -value for name, value in stack.pop().items()}
+        elif kind == "call":
+            value = _stateless(stack.pop(), written)
+            terms = {"": value.apply(word) if isinstance(value, Affine) else FUNCTIONS[word](value)}
+        else:
+            right = stack.pop()
+            terms = _combine(kind, stack.pop(), right, written)
+        stack.append(
+            {name: v for name, v in terms.items() if not (isinstance(v, float) and v == 0)}
+        )
+    return stack[0]
+
+
+def _combine(sign: str, left: _Terms, right: _Terms, written: str) -> _Terms:
+    if sign in "+-":
+        right = right if sign == "+" else {name: -value for name, value in right.items()}
+        return left | {name: left[name] + v if name in left else v for name, v in right.items()}
+    if sign == "*" and right.keys() - {""}:
+        left, right = right, left
+    other = _stateless(right, written)
+    if sign == "^":
+        return (
+            left
+            if isinstance(other, float) and other == 1
+            else {"": _stateless(left, written) ** other}
+        )
+    if sign == "*" and not right:
+        return {}
+    return {name: value * other if sign == "*" else value / other for name, value in left.items()}
+
+
+def _stateless(terms: _Terms, written: str) -> Any:
+    if terms.keys() - {""}:
+        raise InputError(
+            f"{written!r} is affine in the states at the nominal values, but not over the ranges; "
+            "linearise that term"
+        )
+    return terms.get("", np.float64(0))

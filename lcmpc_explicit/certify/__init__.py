@@ -1,1 +1,0 @@
-"""Proofs over cells, and the checker. docs/guarantees.md has the theorems."""

@@ -1,1 +1,0 @@
-"""The controllers. They look modes up, and know nothing of building."""

@@ -1,0 +1,1 @@
+"""The kinds of controller, each in a folder of its own."""

@@ -1,0 +1,1 @@
+"""The kind ``block``: one proven lookup gives the modes of several samples."""

@@ -1,0 +1,401 @@
+"""Judge sequences over cells: are they safe, and what rank do they need?"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lcmpc_explicit.arrays import Bools, Floats, Ints
+from lcmpc_explicit.controllers.block.forest import AXIS_BITS, CHILD, RANK, SPLIT, STAMP, Forest
+from lcmpc_explicit.controllers.block.moves import Moves
+from lcmpc_explicit.kernels import abs_dot, affine, kernel, quadratic_and_slope, step
+
+LOST = 2**30
+BEYOND = -2  # in place of a sequence: V is above the ceiling, so no run comes here
+_FREE = -(2**28)  # the weight of a move whose successors may have any rank
+_ROUND_UP = 1 + 1e-9  # more than the checker's, so that the two never disagree
+_BLOCKERS = 4  # cells that barred an earlier sequence, and are tried first on the next
+
+
+class Rules(NamedTuple):
+    """The constants of one game."""
+
+    gain: float
+    core: float
+    ceiling: float
+    disturbed: bool
+    most_rank: int  # 0 if only safety is at stake
+
+
+class Verdicts(NamedTuple):
+    """For each cell judged. Where the need is LOST, the rest tells whether and how to split."""
+
+    need: Ints
+    hopeful: Bools  # the centre alone has a move
+
+
+class Scratch(NamedTuple):
+    """Of the cell and the sequence at hand."""
+
+    z: Floats  # (n,), the cell's centre
+    half: Floats  # (n,), with the reading's error
+    slope: Floats  # (n,), half the gradient of V at the centre
+    image: Floats  # (n,)
+    image_slope: Floats  # (n,)
+    reach: Floats  # (n,), of the next reading around the image
+    back: Floats  # (n,), the same along the rows of the inverse
+    zero: Floats  # (n,)
+    narrow: Floats  # (2, n), z and half in float32
+    breach: Floats  # (2, S), float32: the worst limit over the cell, and at its centre
+    weight: Ints  # (S,)
+    stack: Ints
+    blockers: Ints
+
+
+def make_scratch(moves: Moves) -> Scratch:
+    """Working space for one thread."""
+    n, count = len(moves.axes), moves.A.shape[1]
+    return Scratch._make(
+        [
+            *np.zeros((8, n)),
+            *(np.zeros((2, size), np.float32) for size in (n, count)),
+            *(np.zeros(size, np.int64) for size in (count, 16 * n, _BLOCKERS)),
+        ]
+    )
+
+
+class _Cell(NamedTuple):
+    root: int
+    next_root: int
+    value: float  # V at the centre
+    least: float
+    divisor: float  # V over a quarter of the cell, below which no ratio is taken
+
+
+@kernel
+def judge_cells(
+    moves: Moves,
+    rules: Rules,
+    forest: Forest,
+    cells: Ints,
+    since: int,
+    scratch: Scratch,
+    verdicts: Verdicts,
+) -> None:
+    """Find the least rank, from its present one up, that each cell needs.
+
+    A cell keeps its sequence unless a rank that rose in sweep ``since`` or later is in its way.
+    """
+    for k, number in enumerate(cells):
+        cell, rank = _enter(moves, forest, number, scratch), forest.nodes[number, RANK]
+        verdicts.need[k], s = rank, forest.sequence[number]
+        if cell.least > rules.ceiling:
+            forest.sequence[number] = BEYOND
+            continue
+        if s >= 0:
+            _place_image(moves, cell, s, scratch)
+            most = rank - forest.weight[number]
+            if _highest(moves, forest, cell, s, most, most, since, scratch) <= most:
+                continue
+        _find_breaches(moves, cell.root, 0, len(scratch.weight), scratch)
+        verdicts.need[k] = _choose(moves, rules, forest, cell, number, scratch)
+        verdicts.hopeful[k] = verdicts.need[k] == LOST and _centre_has_move(
+            moves, forest, cell, scratch
+        )
+
+
+@kernel
+def allow_sequences(
+    moves: Moves,
+    rules: Rules,
+    forest: Forest,
+    cells: Ints,
+    only: Ints,
+    starts: bool,
+    scratch: Scratch,
+    allowed: Bools,
+) -> None:
+    """Strike from ``allowed`` (M, S) what the ranks do not prove; (M, 1) with ``only`` one each.
+
+    With ``starts`` the question is whether a run may begin with it, whatever the cell's rank.
+    """
+    for k, number in enumerate(cells):
+        cell, first = _enter(moves, forest, number, scratch), only[k] if len(only) else 0
+        _find_breaches(moves, cell.root, first, first + allowed.shape[1], scratch)
+        for s in range(first, first + allowed.shape[1]):
+            wanted, allowed[k, s - first] = allowed[k, s - first], False
+            if scratch.breach[0, s] > 0 or not wanted:
+                continue
+            if starts:
+                most = _room_under_ceiling(moves, rules, cell, s, scratch)
+            else:
+                most = forest.nodes[number, RANK] - _weigh(moves, rules, cell, s, scratch)
+            if most >= 0:
+                _place_image(moves, cell, s, scratch)
+                allowed[k, s - first] = (
+                    _highest(moves, forest, cell, s, most, most, 0, scratch) <= most
+                )
+
+
+@kernel
+def mark_touched(
+    moves: Moves, forest: Forest, cells: Ints, sequence: Ints, scratch: Scratch, touched: Bools
+) -> None:
+    """Mark every cell in which the reading can lie after these cells' sequences."""
+    for k, number in enumerate(cells):
+        cell = _enter(moves, forest, number, scratch)
+        _place_image(moves, cell, sequence[k], scratch)
+        scratch.stack[0], top = cell.next_root, 1
+        while top:
+            top -= 1
+            node = scratch.stack[top]
+            if forest.nodes[node, CHILD]:
+                top = _push_children(forest.nodes, node, top, scratch)
+            elif not touched[node] and _touches(
+                moves, forest.box[node], cell, sequence[k], scratch
+            ):
+                touched[node] = True
+
+
+@step
+def _room_under_ceiling(moves: Moves, rules: Rules, cell: _Cell, s: int, scratch: Scratch) -> int:
+    """The highest rank that a cell may have, if a run's first block is to end in it."""
+    n, A, half = len(moves.axes), moves.A[cell.root, s], scratch.half
+    affine(A, moves.b[cell.root, s], scratch.z, scratch.image, moves.axes)
+    most = quadratic_and_slope(
+        moves.P[cell.next_root], scratch.image, scratch.zero, scratch.image_slope, moves.axes
+    )
+    for i in range(n):
+        slope = 0.0
+        for j in range(n):
+            slope += scratch.image_slope[j] * A[j, i]
+            most += abs(moves.next_P[cell.root, s, i, j]) * half[i] * half[j]
+        most += 2 * abs(slope) * half[i]
+    radius = (math.sqrt(most) + moves.radius[cell.root, s]) * _ROUND_UP
+    return math.floor(min(rules.gain * math.log(rules.ceiling / radius**2), -_FREE))
+
+
+@step
+def _enter(moves: Moves, forest: Forest, number: int, scratch: Scratch) -> _Cell:
+    n, root, curve, divisor = len(moves.axes), forest.root[number], 0.0, 0.0
+    for i in range(n):
+        scratch.narrow[0, i] = scratch.z[i] = forest.box[number, 0, i] - moves.origin[root, i]
+        scratch.narrow[1, i] = scratch.half[i] = forest.box[number, 1, i] + moves.error[i]
+    for i in range(n):
+        for j in range(n):
+            entry = abs(moves.P[root, i, j])
+            curve += entry * scratch.half[i] * scratch.half[j]
+            divisor += entry * forest.box[number, 1, i] * forest.box[number, 1, j] / 4
+    value = quadratic_and_slope(moves.P[root], scratch.z, scratch.zero, scratch.slope, moves.axes)
+    gap = max(math.sqrt(max(value, 0.0)) - math.sqrt(curve), 0.0)
+    least = max(value - 2 * abs_dot(scratch.slope, scratch.half, moves.axes), gap * gap)
+    return _Cell(
+        root, root + 1 if root + 1 < len(moves.P) else 0, value, least / _ROUND_UP, divisor
+    )
+
+
+@step
+def _find_breaches(moves: Moves, root: int, first: int, stop: int, scratch: Scratch) -> None:
+    """Most limits are far from most cells; the rest are tested for many sequences at once."""
+    n = len(moves.axes)
+    for s in range(first, stop):
+        scratch.breach[0, s] = scratch.breach[1, s] = -1
+    for t in range(moves.limits.shape[1]):
+        middle, spread = moves.limit_range[root, t, 0], moves.limit_range[root, t, 1]
+        most = middle[n] + spread[n]
+        for i in range(n):
+            most += middle[i] * scratch.z[i] + abs(middle[i]) * scratch.half[i]
+            most += spread[i] * (abs(scratch.z[i]) + scratch.half[i])
+        if not most <= 0:
+            _add_limit(
+                moves.limits[root, t], first, stop, scratch.narrow, scratch.breach, moves.axes
+            )
+
+
+@step
+def _add_limit(
+    rows: Floats, first: int, stop: int, box: Floats, breach: Floats, axes: tuple[int, ...]
+) -> None:
+    for s in range(np.uint64(first), np.uint64(stop)):  # unsigned, so that it is vectorised
+        centre, rise = rows[len(axes), s], np.float32(0)
+        for i in range(len(axes)):
+            centre += rows[i, s] * box[0, i]
+            rise += abs(rows[i, s]) * box[1, i]
+        whole, old, old_centre = centre + rise, breach[0, s], breach[1, s]
+        breach[0, s] = old if old > whole else whole
+        breach[1, s] = old_centre if old_centre > centre else centre
+
+
+@step
+def _choose(
+    moves: Moves, rules: Rules, forest: Forest, cell: _Cell, number: int, scratch: Scratch
+) -> int:
+    """Give the cell the sequence of least need, trying the one that lowers V most first."""
+    first, rank, best = (
+        _weigh_safe(moves, rules, cell, scratch),
+        forest.nodes[number, RANK],
+        rules.most_rank + 1,
+    )
+    for attempt in range(-1, len(scratch.weight)):
+        s = first if attempt < 0 else attempt
+        weight = scratch.weight[s]
+        if attempt == first or weight >= best:
+            continue
+        _place_image(moves, cell, s, scratch)
+        need = weight + _highest(
+            moves, forest, cell, s, rank - weight, best - 1 - weight, 0, scratch
+        )
+        if need < best:
+            best, forest.sequence[number], forest.weight[number] = need, s, weight
+            if need <= rank:
+                return rank
+    return best if best <= rules.most_rank else LOST
+
+
+@step
+def _weigh_safe(moves: Moves, rules: Rules, cell: _Cell, scratch: Scratch) -> int:
+    """Fill in each sequence's weight, LOST if it is not safe; returns the lightest."""
+    lightest = 0
+    for s in range(len(scratch.weight)):
+        scratch.weight[s] = (
+            _weigh(moves, rules, cell, s, scratch) if scratch.breach[0, s] <= 0 else LOST
+        )
+        if scratch.weight[s] < scratch.weight[lightest]:
+            lightest = s
+    return lightest
+
+
+@step
+def _weigh(moves: Moves, rules: Rules, cell: _Cell, s: int, scratch: Scratch) -> int:
+    """How far the cell's rank must exceed those of the cells that its image touches."""
+    own, floor = s == moves.own[cell.root], max(cell.least, rules.core)
+    if not rules.most_rank:
+        return _FREE
+    if cell.least <= rules.core and not own and not rules.disturbed:
+        return LOST
+    t, excess = _bound_next_level(moves, cell, s, scratch)
+    ratio = min(t + max(excess, 0.0) / floor, moves.contraction[cell.root] if own else np.inf)
+    growth = (
+        math.sqrt(max(ratio, 1e-12)) + moves.radius[cell.root, s] / math.sqrt(floor)
+    ) * _ROUND_UP
+    return math.ceil(min(max(2 * rules.gain * math.log(growth) + 1, _FREE), LOST))
+
+
+@step
+def _bound_next_level(moves: Moves, cell: _Cell, s: int, scratch: Scratch) -> tuple[float, float]:
+    """A ratio t, and an excess, such that ``V(next) <= t V + excess`` all over the cell."""
+    n, A, half = len(moves.axes), moves.A[cell.root, s], scratch.half
+    affine(A, moves.b[cell.root, s], scratch.z, scratch.image, moves.axes)
+    value = quadratic_and_slope(
+        moves.P[cell.next_root], scratch.image, scratch.zero, scratch.image_slope, moves.axes
+    )
+    t = value / max(cell.value, cell.divisor)
+    excess = value - t * cell.value
+    for i in range(n):
+        tilt = -t * scratch.slope[i]
+        for j in range(n):
+            tilt += scratch.image_slope[j] * A[j, i]
+            entry = moves.next_P[cell.root, s, i, j] - t * moves.P[cell.root, i, j]
+            excess += (max(entry, 0.0) if i == j else abs(entry)) * half[i] * half[j]
+        excess += 2 * abs(tilt) * half[i]
+    return t, excess
+
+
+@step
+def _place_image(moves: Moves, cell: _Cell, s: int, scratch: Scratch) -> None:
+    """The next reading lies within ``reach`` of ``image``, a position in the next root's box."""
+    A, spread = moves.A[cell.root, s], moves.spread[cell.root, s]
+    affine(A, moves.b[cell.root, s], scratch.z, scratch.image, moves.axes)
+    for i in range(len(moves.axes)):
+        scratch.image[i] += moves.origin[cell.next_root, i]
+        scratch.reach[i] = abs_dot(A[i], scratch.half, moves.axes) + spread[i]
+        scratch.back[i] = (
+            scratch.half[i] + abs_dot(moves.inverse[cell.root, s, i], spread, moves.axes) + 1e-4
+        )
+
+
+@step
+def _touches(moves: Moves, box: Floats, cell: _Cell, s: int, scratch: Scratch) -> bool:
+    """False if a face of the box, or one of the image, lies between the two."""
+    n, inverse, touches = len(moves.axes), moves.inverse[cell.root, s], True
+    for i in range(n):
+        touches &= abs(box[0, i] - scratch.image[i]) <= box[1, i] + scratch.reach[i]
+    for i in range(n if touches else 0):
+        distance, width = 0.0, scratch.back[i]
+        for j in range(n):
+            distance += inverse[i, j] * (box[0, j] - scratch.image[j])
+            width += abs(inverse[i, j]) * box[1, j]
+        touches &= abs(distance) <= width
+    return touches
+
+
+@step
+def _highest(
+    moves: Moves,
+    forest: Forest,
+    cell: _Cell,
+    s: int,
+    least: int,
+    most: int,
+    since: int,
+    scratch: Scratch,
+) -> int:
+    """The highest rank that the placed image touches, from ``least`` up; LOST above ``most``."""
+    nodes, stack, found = forest.nodes, scratch.stack, least
+    for known in scratch.blockers:
+        if (
+            nodes[known, RANK] > most
+            and _is_cell_of(forest, known, cell.next_root)
+            and _touches(moves, forest.box[known], cell, s, scratch)
+        ):
+            return LOST
+    stack[0], top = cell.next_root, 1
+    while top:
+        top -= 1
+        node = stack[top]
+        if nodes[node, RANK] <= found or nodes[node, STAMP] < since:
+            continue
+        if nodes[node, CHILD]:
+            top = _push_children(nodes, node, top, scratch)
+        elif _touches(moves, forest.box[node], cell, s, scratch):
+            found = nodes[node, RANK]
+            if found > most:
+                for k in range(_BLOCKERS - 1, 0, -1):
+                    scratch.blockers[k] = scratch.blockers[k - 1]
+                scratch.blockers[0] = node
+                return LOST
+    return found
+
+
+@step
+def _push_children(nodes: Ints, node: int, top: int, scratch: Scratch) -> int:
+    """The half that holds the image's centre goes on top of the other, if that is reached."""
+    axis = nodes[node, SPLIT] & (1 << AXIS_BITS) - 1
+    beyond = scratch.image[axis] - (nodes[node, SPLIT] >> AXIS_BITS)
+    scratch.stack[top] = nodes[node, CHILD] + (beyond < 0)
+    top += abs(beyond) <= scratch.reach[axis]
+    scratch.stack[top] = nodes[node, CHILD] + (beyond >= 0)
+    return top + 1
+
+
+@step
+def _is_cell_of(forest: Forest, number: int, root: int) -> bool:
+    return forest.nodes[number, CHILD] == 0 and forest.root[number] == root
+
+
+@step
+def _centre_has_move(moves: Moves, forest: Forest, cell: _Cell, scratch: Scratch) -> bool:
+    nodes = forest.nodes
+    for s in range(len(scratch.weight)):
+        if scratch.breach[1, s] > 0:
+            continue
+        _place_image(moves, cell, s, scratch)
+        node = cell.next_root
+        while nodes[node, CHILD] and nodes[node, RANK] == LOST:
+            axis = nodes[node, SPLIT] & (1 << AXIS_BITS) - 1
+            node = nodes[node, CHILD] + (scratch.image[axis] >= nodes[node, SPLIT] >> AXIS_BITS)
+        if nodes[node, RANK] < LOST:
+            return True
+    return False

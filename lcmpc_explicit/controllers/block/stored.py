@@ -1,0 +1,94 @@
+"""A block controller as arrays and attributes, and back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from lcmpc_explicit.controllers.block.proof import (
+    MOST_BITS,
+    MOST_LENGTH,
+    MOST_OFFSETS,
+    BlockProof,
+    BlockTree,
+    Schedule,
+)
+from lcmpc_explicit.controllers.nominal.figures import CheckedBlocks
+from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.problem import Problem
+
+
+def block_arrays(proof: BlockProof) -> dict[str, tuple[np.ndarray, list[str]]]:
+    """Each array, with the names of its dimensions."""
+    tree, nodes = proof.tree, np.zeros((max(len(proof.tree.axis), 1), 3), np.int32)
+    nodes[: len(tree.axis)] = np.column_stack([tree.axis, tree.children])
+    found: dict[str, tuple[np.ndarray, list[str]]] = {
+        "sequences": (tree.sequences.astype(np.int8), ["sequence", "step"]),
+        "answers": (
+            np.column_stack([tree.sequence, tree.claim]).astype(np.int32),
+            ["answer", "part"],
+        ),
+        "roots": (tree.roots.astype(np.int32), ["root"]),
+        "nodes": (nodes, ["node", "field"]),
+        "splits": (proof.splits.astype(np.int8), ["box"]),
+        "rank": (proof.rank.astype(np.int32), ["cell"]),
+    }
+    return {
+        f"block/{name}": (values, [f"block-{axis}" for axis in axes])
+        for name, (values, axes) in found.items()
+    }
+
+
+def block_attributes(checked: CheckedBlocks) -> dict[str, Any]:
+    """All that is not in `block_arrays`."""
+    proof, grid = checked.proof, checked.proof.tree.grid
+    box = {"cells": list(grid.cells), "lower": grid.lower.tolist(), "upper": grid.upper.tolist()}
+    return (
+        box
+        | {"gain": proof.gain, "core": proof.core, "ceiling": proof.ceiling}
+        | checked.figures.to_dict()
+    )
+
+
+def read_blocks(
+    problem: Problem, about: Mapping[str, Any], read: Callable[[str], np.ndarray]
+) -> BlockProof:
+    """Raises a ValueError unless every index that a step forms stays within its array."""
+    n, sequences, answers = len(problem.lower), read("block/sequences"), read("block/answers")
+    box = (np.array(about[key], float).reshape(n) for key in ("lower", "upper"))
+    grid, nodes = (
+        Grid(next(box), next(box), tuple(about["cells"])),
+        read("block/nodes")[: about["nodes"]],
+    )
+    schedule = Schedule(problem.period, sequences.shape[1])
+    tree = BlockTree(
+        grid,
+        schedule,
+        sequences,
+        answers[:, 0],
+        answers[:, 1],
+        read("block/roots"),
+        nodes[:, 0],
+        nodes[:, 1:],
+    )
+    links = len(answers) + np.arange(len(nodes) + 1)
+    if not (
+        len(grid.cells) == n
+        and set(grid.cells) <= {2**k for k in range(MOST_BITS + 1)}
+        and grid.size < 2**63
+        and (schedule.length % schedule.period == 0 or schedule.length < schedule.period)
+        and schedule.length <= MOST_LENGTH
+        and schedule.offset.max() < MOST_OFFSETS
+        and 0 <= sequences.min() <= sequences.max() < len(problem.plant.A)
+        and -1 <= tree.sequence.min() <= tree.sequence.max() < len(sequences) < 2**15
+        and 0 <= tree.claim.min() <= tree.claim.max() < 4 << schedule.offset.max()
+        and tree.roots.shape == schedule.starts.shape
+        and 0 <= tree.roots.min() <= tree.roots.max() < links[-1]
+        and ((tree.axis >= 0) & (tree.axis < n)).all()
+        and ((tree.children >= 0) & (tree.children < links[:-1, None])).all()
+    ):
+        raise ValueError("its arrays do not fit together")
+    levels = (float(about[key]) for key in ("gain", "core", "ceiling"))
+    return BlockProof(tree, read("block/splits"), read("block/rank"), *levels)

@@ -1,0 +1,1 @@
+"""The kind ``guarded``, which keeps a whole sequence and checks it online."""

@@ -1,0 +1,1 @@
+"""What the kinds for the nominal plant share: margins, figures, verification and exports."""

@@ -1,0 +1,178 @@
+"""The integer front end: from ADC counts to cells, the basin test, and a delay's prediction."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lcmpc_explicit.arrays import Bools, Floats, Ints
+from lcmpc_explicit.controllers.block.law import BlockController
+from lcmpc_explicit.controllers.grid.law import CellController
+from lcmpc_explicit.controllers.grid.proof import BASIN_COUNTS, IDEAL_COUNTS, level_factors
+from lcmpc_explicit.controllers.law import Status
+from lcmpc_explicit.errors import InputError
+
+SHIFT = 36  # binary places of the fixed-point constants
+LEVEL_SHIFT = 31  # of the basin test's sums, which leaves them 28 binary places
+
+
+@dataclass(frozen=True)
+class CountBasin:
+    """The basin test on counts: ``z = ((counts - first) << shift) - ellipsoid[phase, n]``, then
+    ``y = |ellipsoid[phase, :n] @ z| >> LEVEL_SHIFT``, and ``y @ y <= level``.
+
+    ``z`` and the rows fit 31 bits and ``y`` has 28 binary places, so for 12 states ``|y|`` errs by
+    less than the ``2**-24`` that the proof allows.
+    """
+
+    shift: Ints  # (n,)
+    ellipsoid: Ints  # (p, n + 1, n)
+    level: int
+
+    def holds(self, above_first: Ints, phase: Ints) -> Bools:
+        """Which of these counts (M, n), less the first in the table, pass the test."""
+        z = (above_first << self.shift) - self.ellipsoid[phase, -1]
+        y = np.abs(np.einsum("kij,kj->ki", self.ellipsoid[phase, :-1], z)) >> LEVEL_SHIFT
+        return (y * y).sum(axis=1) <= self.level
+
+
+@dataclass(frozen=True)
+class Counts:
+    """``state = gain * count + offset`` for counts up to ``top``; each array has shape (n,).
+
+    Counts from ``first`` to ``last`` lie in the table, in cell ``(count * times + plus) >> SHIFT``.
+    The next sample's counts are ``(A @ counts + b) >> SHIFT``, rounded to the nearest.
+    """
+
+    gain: Floats
+    offset: Floats
+    top: Ints
+    first: Ints
+    last: Ints
+    times: Ints
+    plus: Ints
+    A: Ints  # (m, n, n)
+    b: Ints  # (1 or p, m, n)
+    basin: CountBasin | None
+
+    def cells(self, counts: Ints) -> Ints:
+        """The cell indices of counts that lie in the table."""
+        return (counts * self.times + self.plus) >> SHIFT
+
+    def predict(self, counts: Ints, phase: Ints, mode: Ints) -> Ints:
+        """The counts (M, n) one sample later."""
+        total = np.einsum("kij,kj->ki", self.A[mode], counts) + self.b[phase % len(self.b), mode]
+        return total >> SHIFT
+
+    def on_rail(self, counts: Ints) -> Bools:
+        """Which readings (M, n) have a count at either end of its range."""
+        return ((counts == 0) | (counts == self.top)).any(axis=1)
+
+
+def make_counts(controller: CellController | BlockController) -> Counts:
+    """The problem's converter or, without one, an ideal one over the problem's box.
+
+    Its steps nest in the cells, unless those span a smaller box.
+    """
+    grid, problem = controller.grid, controller.design.problem
+    cells, adc = np.array(grid.cells), problem.hardware.adc
+    gain: Floats
+    offset: Floats
+    has_basin = (
+        isinstance(controller, CellController) and controller.basin > 0 and controller.integer_basin
+    )
+    nests = (
+        adc is None and (grid.lower == problem.lower).all() and (grid.upper == problem.upper).all()
+    )
+    if adc is None:
+        most = BASIN_COUNTS if has_basin and not problem.hardware.delay else IDEAL_COUNTS
+        steps = cells * 2 ** np.floor(np.log2(most / cells)).astype(np.int64)
+        gain = (problem.upper - problem.lower) / steps
+        offset, top = problem.lower + gain / 2, steps - 1
+    else:
+        gain, offset, top = adc.gain, adc.offset, 2 ** adc.bits.astype(np.int64) - 1
+    first = np.maximum(np.ceil((grid.lower - offset) / gain - 1e-9), 0).astype(np.int64)
+    last = np.minimum(np.floor((grid.upper - offset) / gain + 1e-9), top).astype(np.int64)
+    one, plant = 2.0**SHIFT, problem.plant
+    A = plant.A * gain / gain[:, None] * problem.hardware.delay
+    b = ((plant.A @ offset + plant.b - offset) / gain + 0.5) * problem.hardware.delay
+    if max((np.abs(A) @ top + np.abs(b)).max(), (top * gain / grid.width).max()) >= 2**26:
+        raise InputError("[adc]: its counts overflow 64-bit fixed point; use fewer bits")
+
+    # Ends are pulled in by a hair, so that the upper bound itself falls in the last cell.
+    low, high = ((gain * end + offset - grid.lower) / grid.width for end in (first, last))
+    start = np.ceil(np.maximum(low, 0) * one).astype(np.int64)
+    stop = np.minimum(np.floor(high * one).astype(np.int64), (cells << SHIFT) - 1)
+    times = (stop - start) // np.maximum(last - first, 1)
+    if nests:  # exactly, as a whole number of counts makes a cell
+        times = (cells << SHIFT) // steps
+        start = times // 2
+    fixed_A, fixed_b = (np.round(array * one).astype(np.int64) for array in (A, b))
+    basin = None
+    if has_basin and isinstance(controller, CellController):
+        basin = _count_basin(controller, gain, offset + gain * first, last - first)
+    plus = start - first * times
+    counts = Counts(gain, offset, top, first, last, times, plus, fixed_A, fixed_b, basin)
+    # The map is linear, so its error is greatest at the ends; the proof's margin must cover it.
+    for end, exact in ((first, low), (last, high)):
+        if (
+            np.abs((end * times + counts.plus) / one - exact) * grid.width > grid.rounding / 2
+        ).any():
+            raise InputError("[adc]: its counts are too fine for this grid; use fewer bits")
+    return counts
+
+
+def _count_basin(
+    controller: CellController, gain: Floats, origin: Floats, span: Ints
+) -> CountBasin:
+    """``origin`` (n,) is the state at the table's first count, and ``span`` counts follow it."""
+    shift = np.array([30 - (int(count) + 2).bit_length() for count in span])
+    step = gain / 2.0**shift
+    rows = level_factors(controller.design) * step * 2.0 ** (28 + LEVEL_SHIFT)
+    centres = (controller.design.cycle.states - origin) / step
+    ellipsoid = np.round(np.concatenate([rows, centres[:, None]], axis=1)).astype(np.int64)
+    return CountBasin(shift, ellipsoid, int(controller.basin * 2**56))
+
+
+def look_up_counts(
+    controller: CellController, counts: Counts, q: Ints, phase: Ints
+) -> tuple[Ints, Ints]:
+    """What the integer entries answer for counts (M, n): the same as the C and the Verilog."""
+    answers = controller.answers() if counts.basin else answers_without_basin(controller)
+    valid = ((q >= 0) & (q <= counts.top)).all(axis=1) & (phase >= 0) & (phase < len(answers))
+    inside = valid & ((q >= counts.first) & (q <= counts.last)).all(axis=1)
+    code = np.zeros(len(q), np.int64)
+    code[inside] = answers[phase[inside], controller.grid.flatten(counts.cells(q[inside]))]
+    if counts.basin:
+        code[inside] |= counts.basin.holds(q[inside] - counts.first, phase[inside])
+    return (code >> 1) - 1, np.where(valid, np.where(code < 2, 2, 1 - (code & 1)), 3)
+
+
+def look_ahead_counts(
+    controller: CellController, counts: Counts, q: Ints, phase: Ints, applied: Ints
+) -> tuple[Ints, Ints]:
+    """The same through a delay: the answer for the sample after the one in which ``q`` is read."""
+    problem = controller.design.problem
+    valid = ((q >= 0) & (q <= counts.top)).all(axis=1) & (phase < problem.period)
+    ahead = counts.predict(q, phase, applied)
+    if problem.hardware.adc is not None:
+        ahead[counts.on_rail(q)] = -1
+    mode, status = look_up_counts(controller, counts, ahead, (phase + 1) % problem.period)
+    return np.where(valid, mode, -1), np.where(valid, np.minimum(status, 2), Status.INVALID)
+
+
+def first_control_step(
+    controller: CellController, counts: Counts, q: Ints, phase: Ints, applied: Ints
+) -> tuple[Ints, Ints]:
+    """What the C's control step answers when it has just been set to ``phase``."""
+    if controller.design.problem.hardware.delay:
+        mode, status = look_ahead_counts(controller, counts, q, phase, applied)
+    else:
+        mode, status = look_up_counts(controller, counts, q, phase)
+    return mode, np.maximum(status, counts.on_rail(q))
+
+
+def answers_without_basin(controller: CellController) -> Ints:
+    """The answers for a target without the basin test: if the proof leans on it, none is proven."""
+    return controller.answers() & (0xFE if controller.basin else 0xFF)

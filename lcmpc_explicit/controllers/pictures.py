@@ -1,0 +1,142 @@
+"""Maps of the state space, a panel for each phase.
+
+Above two states, a panel is the slice through the cycle's point along the first two.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.controllers.law import Status, blank_memory
+from lcmpc_explicit.design import Design
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.exact.solver import Solver
+from lcmpc_explicit.problem.units import find_units, state_labels
+from lcmpc_explicit.report.waves import plain
+from lcmpc_explicit.table import Table, catalog_of
+
+_PIXELS = 160
+_PANELS = 16
+_GREY, _BLUE, _PALE, _RED = "#e8e8e8", "#3b75af", "#b5d0e8", "#d9534f"
+
+
+def draw_map(
+    design: Design,
+    paint: Callable[[Floats, Ints], Ints],
+    legend: dict[str, Any],
+    phased: bool = True,
+) -> Figure:
+    """``paint`` gives each (state, phase) a position in ``legend``, from label to colour."""
+    problem, cycle = design.problem, design.cycle.states
+    (p, n), labels, units = cycle.shape, state_labels(problem), find_units(problem).states
+    phases = np.arange(p) if p <= _PANELS else np.arange(8) * p // 8
+    phases = phases if phased else phases[:1]
+    columns = min(len(phases), 3 if len(phases) <= 6 else 4)
+    rows, shown = -(-len(phases) // columns), min(n, 2)
+    figure = Figure(figsize=(9, 2.4 * rows + 0.9) if phased else (6, 4.2), layout="constrained")
+    axes = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
+    fraction = (np.indices((_PIXELS,) * shown).reshape(shown, -1).T + 0.5) / _PIXELS
+    vertical = (problem.lower[1], problem.upper[1]) if n > 1 else (-1, 1)
+    style = {"cmap": ListedColormap(list(legend.values())), "vmin": -0.5, "vmax": len(legend) - 0.5}
+    for axis, j in zip(axes, phases, strict=False):
+        x = np.tile(cycle[j], (len(fraction), 1))
+        x[:, :shown] = problem.lower[:shown] + fraction * (problem.upper - problem.lower)[:shown]
+        image = paint(x, np.full(len(x), j)).reshape(_PIXELS, -1).T
+        extent = (problem.lower[0], problem.upper[0], *vertical)
+        axis.imshow(
+            image, origin="lower", extent=extent, aspect="auto", interpolation="nearest", **style
+        )
+        points = cycle[:, :2] if n > 1 else np.column_stack([cycle, np.zeros(p)])
+        axis.plot(*np.vstack([points, points[:1]]).T, c="black", lw=0.6)
+        axis.plot(*points[j], "o", c="white", mec="black", ms=4)
+        fixed = zip(problem.plant.states[2:], cycle[j, 2:], units[2:], strict=True)
+        title = f"phase {j}" * phased + "".join(
+            f", {name} = {at:.3g} {unit}".rstrip() for name, at, unit in fixed
+        )
+        axis.set_title(plain(title.removeprefix(", ")), fontsize=9)
+        if n == 1:
+            axis.set_yticks([])
+    for axis in axes[len(phases) :]:
+        axis.set_visible(False)
+    figure.supxlabel(plain(labels[0]))
+    figure.supylabel(plain(labels[1]) if n > 1 else "")
+    handles = [Patch(color=colour, label=label) for label, colour in legend.items()]
+    figure.legend(
+        handles=handles[:28], loc="outside upper center", ncols=min(len(handles), 7), fontsize=9
+    )
+    return figure
+
+
+def _answers(table: Table, kind: str | None) -> Callable[[Floats, Ints], tuple[Ints, Ints]]:
+    controller = catalog_of(table).any_kind(kind)
+    return lambda x, phase: controller.decide(x, phase, blank_memory(controller, len(x)))
+
+
+def _regulates(table: Table, kind: str | None) -> bool:
+    return catalog_of(table).resolve(kind) == "regulator"
+
+
+def plot_design(design: Design) -> Figure:
+    """The cycle, the tube, the MPC's feasible set and its outer bound."""
+    solver = Solver(design)
+
+    def paint(x: Floats, phase: Ints) -> Ints:
+        sets = [design.tube[phase[0]].contains(x), np.isfinite(solver.solve(x, phase)[0])]
+        return np.select([*sets, solver.possible(x, phase)], [3, 2, 1])
+
+    legend = {"infeasible": _GREY, "outer bound only": "#f2c879", "feasible": _PALE, "tube": _BLUE}
+    return draw_map(design, paint, legend)
+
+
+def plot_switching(table: Table, *, controller: str | None = None) -> Figure:
+    """The mode that a controller applies; for a regulator, at a start."""
+    answers, count = _answers(table, controller), len(table.problem.plant.A)
+    colours = colormaps["tab10"](np.arange(count))
+    if count > 10:
+        colours = colormaps["turbo"](np.linspace(0, 1, count))
+    legend = {"no mode": _GREY} | {f"mode {u}": colours[u] for u in range(count)}
+    return draw_map(
+        table.design,
+        lambda x, phase: answers(x, phase)[0] + 1,
+        legend,
+        not _regulates(table, controller),
+    )
+
+
+def plot_proven(table: Table, *, controller: str | None = None) -> Figure:
+    """Where a controller answers CERTIFIED, beside where the MPC is feasible; or SAFE."""
+    answers, solver = _answers(table, controller), Solver(table.design)
+    if _regulates(table, controller):
+        safe = {"not proven": _GREY, "SAFE": _BLUE}
+        return draw_map(
+            table.design, lambda x, phase: 1 * (answers(x, phase)[1] == Status.SAFE), safe, False
+        )
+
+    def paint(x: Floats, phase: Ints) -> Ints:
+        return 2 * (answers(x, phase)[1] == 0) + np.isfinite(solver.solve(x, phase)[0])
+
+    legend = {"neither": _GREY, "feasible, unproven": _RED, "proven beyond the MPC": _PALE}
+    return draw_map(table.design, paint, legend | {"proven and feasible": _BLUE})
+
+
+def plot_differences(table: Table, *, controller: str | None = None) -> Figure:
+    """Where a controller's mode is not exact MPC's."""
+    if _regulates(table, controller):
+        raise InputError(
+            'controller: a regulator solves another problem; give controller="certified"'
+        )
+    answers, solver = _answers(table, controller), Solver(table.design)
+
+    def paint(x: Floats, phase: Ints) -> Ints:
+        optimal = solver.solve(x, phase)[1][:, 0]
+        return (optimal >= 0) * (1 + (answers(x, phase)[0] != optimal))
+
+    return draw_map(table.design, paint, {"infeasible": _GREY, "same mode": _PALE, "differs": _RED})

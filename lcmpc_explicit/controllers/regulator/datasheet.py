@@ -1,0 +1,102 @@
+"""A regulator's data sheet, as it appears in `Verification` and in JSON. All of it is simulated.
+
+Errors, ripples and deviations are lists with an entry for each output, in the outputs' units.
+"""
+
+from __future__ import annotations
+
+from typing import Any, TypedDict
+
+from lcmpc_explicit.controllers.describe import describe_outputs
+from lcmpc_explicit.problem import Problem
+from lcmpc_explicit.text import Section
+
+
+class StepFigures(TypedDict):
+    """The worst answer to a step of one range from one end to the other."""
+
+    name: str
+    before: float
+    after: float
+    deviation: list[float] | None  # None for a set point
+    recovery_time: float | None  # in seconds; None if a run ends outside the band
+
+
+class StartFigures(TypedDict):
+    """The worst start-up from the SAFE state that is nearest to rest."""
+
+    state: list[float]
+    overshoot: list[float]
+    time: float | None
+    minimum: list[float]
+    maximum: list[float]
+
+
+class DataSheet(TypedDict):
+    """The maps are nested lists over ``conditions``, of the worst over the parts' corners."""
+
+    conditions: dict[str, list[float]]
+    mean_error_map: Any
+    ripple_map: Any
+    switching_frequency_map: Any
+    mean_error: list[float]
+    ripple: list[float]
+    switching_frequency: float
+    regulation: dict[str, list[float]]  # how far the mean moves over each range
+    repeating: float  # the share of the conditions at which the modes repeat, without noise
+    steps: list[StepFigures]
+    start: StartFigures
+
+
+def sheet_sections(problem: Problem, sheet: DataSheet) -> list[Section]:
+    """The data sheet in words."""
+
+    def outputs(values: list[float]) -> str:
+        return describe_outputs(problem, values)
+
+    def time(seconds: float | None, event: str) -> str:
+        if seconds == 0:
+            return f"stays {event}"
+        return f"never {event}" if seconds is None else f"{event} after {_format_seconds(seconds)}"
+
+    grid = " x ".join(str(len(values)) for values in sheet["conditions"].values()) or "1"
+    steady = [
+        ("mean error", outputs(sheet["mean_error"])),
+        *(
+            ("regulation", f"{outputs(moves)} over the range of {name}")
+            for name, moves in sheet["regulation"].items()
+        ),
+        ("ripple", f"{outputs(sheet['ripple'])} peak to peak, at the samples"),
+        ("switching", f"{sheet['switching_frequency']:.0f} Hz"),
+        ("repeats", f"at {sheet['repeating']:.0%} of the conditions, without noise"),
+    ]
+    transients = [
+        (
+            "step",
+            f"{step['name']} from {step['before']:g} to {step['after']:g}: "
+            + (f"off by {outputs(step['deviation'])}, " if step["deviation"] else "")
+            + time(step["recovery_time"], "within 2 %"),
+        )
+        for step in sheet["steps"]
+    ]
+    start = sheet["start"]
+    state = ", ".join(f"{value:.3g}" for value in start["state"])
+    transients.append(
+        (
+            "start-up",
+            f"from ({state}): overshoot {outputs(start['overshoot'])}, "
+            f"{time(start['time'], 'within 2 %')}",
+        )
+    )
+    return [
+        Section(
+            f"simulated: the worst steady state, over {grid} conditions and the parts' corners",
+            steady,
+        ),
+        Section("simulated: the worst transients", transients),
+    ]
+
+
+def _format_seconds(seconds: float) -> str:
+    factor, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "us")
+    return f"{factor * seconds:.3g} {unit}"

@@ -1,0 +1,105 @@
+"""A regulator's data sheet as pictures."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.bounds.family import family_of
+from lcmpc_explicit.controllers.regulator.bench import Traces
+from lcmpc_explicit.controllers.regulator.datasheet import DataSheet
+from lcmpc_explicit.controllers.regulator.experiments import Experiments
+from lcmpc_explicit.problem import Problem
+from lcmpc_explicit.problem.units import output_labels, parameter_labels, state_labels
+from lcmpc_explicit.report.waves import plain
+
+
+def draw_maps(problem: Problem, sheet: DataSheet) -> Figure:
+    """Mean error, ripple and switching over the first two ranges, at the worst of the rest."""
+    sides, labels = (
+        [*sheet["conditions"].values(), [0.0]][:2],
+        parameter_labels(problem, problem.ranges),
+    )
+    panels = [
+        (f"{what} of {output}", np.array(values)[..., j])
+        for j, output in enumerate(output_labels(problem))
+        for what, values in (
+            ("mean error", sheet["mean_error_map"]),
+            ("ripple", sheet["ripple_map"]),
+        )
+    ]
+    panels.append(("switching (kHz)", np.array(sheet["switching_frequency_map"]) / 1e3))
+    rows = -(-len(panels) // 3)
+    figure = Figure(figsize=(10, 3 * rows), layout="constrained")
+    for place, (title, values) in enumerate(panels, 1):
+        axis, values = figure.add_subplot(rows, 3, place), values.reshape(*map(len, sides), -1)
+        worst = np.take_along_axis(values, np.abs(values).argmax(axis=2, keepdims=True), axis=2)[
+            ..., 0
+        ]
+        axis.imshow(
+            np.abs(worst),
+            cmap="Blues",
+            vmin=0,
+            vmax=2 * np.abs(worst).max(),
+            origin="lower",
+            aspect="auto",
+        )
+        for (row, column), value in np.ndenumerate(worst):
+            axis.text(
+                column,
+                row,
+                f"{value:.3g}" if abs(value) > 10 else f"{value:.2g}",
+                ha="center",
+                va="center",
+                fontsize=9,
+            )
+        axis.set_title(plain(title), fontsize=10)
+        axis.set_yticks(range(len(sides[0])), [f"{value:.3g}" for value in sides[0]])
+        axis.set_xticks(
+            range(len(sides[1])), [f"{value:.3g}" if len(labels) > 1 else "" for value in sides[1]]
+        )
+        axis.set(ylabel=plain(labels[0]), xlabel=plain("".join(labels[1:2])))
+    return figure
+
+
+def draw_step(experiments: Experiments, c: int) -> Figure:
+    """Range ``c`` steps from its least to its most and back, with all else nominal."""
+    family = family_of(experiments.problem)
+    traces, lengths = experiments.step_runs(family.nominal[None], c)
+    points = np.tile(family.nominal, (sum(lengths), 1))
+    points[:, c] = np.repeat([family.lower[c], family.upper[c], family.lower[c]], lengths)
+    return _draw(traces, points, lengths[0] - lengths[1] // 8, c)
+
+
+def draw_start(experiments: Experiments) -> Figure:
+    """The nominal plant's start."""
+    nominal = family_of(experiments.problem).nominal[None]
+    traces = experiments.start_runs(nominal)
+    return _draw(traces, nominal.repeat(len(traces.error), axis=0), 0, None)
+
+
+def _draw(traces: Traces, points: Floats, first: int, stepped: int | None) -> Figure:
+    problem, family = traces.problem, family_of(traces.problem)
+    distinct, which = np.unique(points, axis=0, return_inverse=True)
+    reference = family.plants(distinct).reference[which.ravel()]
+    lines = list(zip(output_labels(problem), (traces.error[:, 0] + reference).T, strict=True))
+    lines += [
+        pair
+        for pair in zip(state_labels(problem), traces.states[:-1, 0].T, strict=True)
+        if pair[0] not in output_labels(problem)
+    ]
+    if stepped is not None:
+        lines.append((parameter_labels(problem, problem.ranges)[stepped], points[:, stepped]))
+    figure = Figure(figsize=(9, 1.5 * len(lines) + 0.6), layout="constrained")
+    axes = figure.subplots(len(lines), sharex=True, squeeze=False)[:, 0]
+    time = np.arange(len(points) - first) * problem.plant.sample_time
+    for axis, wanted in zip(axes, reference.T, strict=False):
+        axis.plot(time, wanted[first:], c="0.7", lw=1)
+    for axis, (label, values) in zip(axes, lines, strict=True):
+        axis.plot(time, values[first:], lw=0.9)
+        axis.set_ylabel(plain(label))
+    axes[-1].set_xlabel("time")
+    axes[-1].xaxis.set_major_formatter(EngFormatter("s"))
+    return figure

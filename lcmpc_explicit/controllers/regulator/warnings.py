@@ -1,0 +1,76 @@
+"""The sentences that say what is poor about a regulator."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lcmpc_explicit.controllers.nominal.figures import RegulatorFigures
+from lcmpc_explicit.design import Design
+from lcmpc_explicit.design.steady import reference_sizes
+from lcmpc_explicit.problem import Problem
+from lcmpc_explicit.store.reader import Store
+
+_POOR_ERROR, _POOR_RIPPLE = 0.01, 0.15  # of the reference
+_FAST = 1.3  # times the nominal cycle's switching frequency
+
+
+def broken_limits(problem: Problem, worst: RegulatorFigures) -> list[str]:
+    """A sentence for each limit in ``[cycle]`` that these worst figures pass."""
+    found = [
+        f"The regulator's {what} of {name} reaches {value:.3g}, and {key} is {limit:g}"
+        for what, key, values in (
+            ("mean error", "max_error", worst.mean_error),
+            ("ripple", "max_ripple", worst.ripple),
+        )
+        if (limits := getattr(problem, key)) is not None
+        for name, value, limit in zip(problem.plant.outputs, values, limits, strict=True)
+        if not value <= limit
+    ]
+    if worst.switching_frequency > (problem.max_switching_frequency or np.inf):
+        found.append(
+            f"The regulator switches at up to {worst.switching_frequency:.0f} Hz, and "
+            f"max_switching_frequency is {problem.max_switching_frequency:g} Hz"
+        )
+    return found
+
+
+def regulator_warnings(store: Store, worst: RegulatorFigures) -> list[str]:
+    """The warnings about the ranges, the shield, and a steady state with these figures."""
+    problem = store.design.problem
+    found, size = broken_limits(problem, worst), reference_sizes(problem)
+    for name, error, ripple, reference in zip(
+        problem.plant.outputs, worst.mean_error, worst.ripple, size, strict=True
+    ):
+        if problem.max_error is None and error > _POOR_ERROR * reference:
+            found.append(f"The regulator's mean error of {name} reaches {error:.3g}")
+        if problem.max_ripple is None and ripple > _POOR_RIPPLE * reference:
+            found.append(f"The regulator's ripple of {name} reaches {ripple:.3g}")
+    larger = ", or raise --max-bytes" * bool(worst.max_bytes)
+    explained = [f"{sentence}: {_explain(sentence)}{larger}." for sentence in found]
+    fast = _fast_switching(store.design, worst.switching_frequency)
+    return [*store.attributes["warnings"], *worst.shield_warnings, *explained, *fast]
+
+
+def _fast_switching(design: Design, frequency: float) -> list[str]:
+    """A sentence if no limit was given and the regulator far outruns the problem's own cycle."""
+    of_cycle = design.cycle.switching_frequency
+    if design.problem.max_switching_frequency or not frequency > _FAST * of_cycle > 0:
+        return []
+    return [
+        f"The regulator switches at up to {frequency:.0f} Hz, where the problem's own cycle "
+        f"switches at {of_cycle:.0f} Hz, because no limit was given. Set max_switching_frequency "
+        "in [cycle] to what your switches and magnetics allow."
+    ]
+
+
+def _explain(sentence: str) -> str:
+    if sentence.startswith("The regulator's ripple"):
+        return (
+            "one sample or one switching period moves it too far; shorten sample_time, allow more "
+            "switching, or enlarge the filter"
+        )
+    return (
+        "at some corner the steady state lies so near a limit, or needs so extreme a duty ratio, "
+        "that the switches have no freedom; `lcmpc design` shows the corners, so widen that "
+        "limit or narrow that range"
+    )

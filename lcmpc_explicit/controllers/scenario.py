@@ -1,0 +1,126 @@
+"""The bench that a controller runs on: the true plant, and how its state is measured."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.bounds.family import family_of
+from lcmpc_explicit.controllers.regulator.shield import noise_bound
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.problem import Adc, Hardware, Plant, Problem
+from lcmpc_explicit.problem.hardware import quantise
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """How the bench differs from the problem. By default it is the problem, [hardware] included.
+
+    Attributes
+    ----------
+    parameters : mapping
+        Other values for the file's parameters, such as ``{"Is": 3}``.
+    changes : sequence of (seconds, mapping)
+        Parameters that step to a new value during the run.
+    noise : (n,) array_like, optional
+        Bounds of a uniform measurement error, in place of the problem's. The problem's own
+        errors are drawn at their worst: each sample lies at one bound or the other.
+    adc_bits : int, optional
+        Measure through a converter of this many bits that spans the constraints.
+    """
+
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    changes: Sequence[tuple[float, Mapping[str, float]]] = ()
+    noise: ArrayLike | None = None
+    adc_bits: int | None = None
+
+
+class Bench:
+    """A scenario made concrete. All runs of a batch meet the same errors, so each replays alone."""
+
+    def __init__(self, problem: Problem, scenario: Scenario | None, seed: int) -> None:
+        scenario = scenario or Scenario()
+        if not isinstance(seed, int | np.integer) or seed < 0:
+            raise InputError(f"seed: {seed!r} is not a whole number from 0 up")
+        self.problem, self._seed, self._uniform = problem, seed, scenario.noise is not None
+        true = problem.with_parameters(scenario.parameters) if scenario.parameters else problem
+        self._plants = [(0, true)]
+        for seconds, values in sorted(scenario.changes, key=lambda change: change[0]):
+            if not 0 <= seconds < np.inf:
+                raise InputError(f"step: the time {seconds} is not a number of seconds from 0 up")
+            true = true.with_parameters(values)
+            self._plants.append((round(seconds / problem.plant.sample_time), true))
+        if any(one.plant.sample_time != problem.plant.sample_time for _, one in self._plants):
+            raise InputError("the sample time belongs to the controller; vary other parameters")
+
+        model, adc = problem.hardware, problem.hardware.adc
+        self._own_adc = scenario.adc_bits is not None
+        if scenario.adc_bits is not None:
+            bits = Adc(gain=1, offset=0, bits=scenario.adc_bits).bits
+            adc = Adc(
+                gain=(problem.upper - problem.lower) / 2.0**bits, offset=problem.lower, bits=bits
+            )
+        noise = model.measurement_error if scenario.noise is None else scenario.noise
+        asked = Hardware(measurement_error=noise, disturbance=model.disturbance, adc=adc)
+        self._hardware = problem.replace(hardware=asked).hardware
+
+    @property
+    def last_change(self) -> int:
+        """The step at which the plant last changes."""
+        return self._plants[-1][0]
+
+    def departures(self, kind: str) -> list[str]:
+        """Why the proof of this kind of controller does not cover this bench; empty if it does."""
+        model, hardware, reasons = self.problem.plant, self.problem.hardware, []
+        if kind == "regulator":
+            family, noise = family_of(self.problem), noise_bound(self.problem)
+            beyond = dict.fromkeys(
+                name for _, one in self._plants for name in family.strangers(one)
+            )
+            reasons += [f"{name} is not within the ranges and tolerances" for name in beyond]
+        else:
+            noise, plants = hardware.measurement_error, [one.plant for _, one in self._plants]
+            if any(not np.array_equal(p.A, model.A) or (p.b != model.b).any() for p in plants):
+                reasons.append("the plant differs from the model")
+        actual = self._hardware.measurement_error + (
+            self._hardware.adc.gain if self._hardware.adc else 0
+        )
+        proven = noise + (hardware.adc.gain if hardware.adc else 0)
+        if (actual > proven * (1 + 1e-12)).any():
+            reasons.append("the measurement error exceeds the problem's [hardware] and [adc]")
+        if self._own_adc:
+            reasons.append("the ADC saturates at the constraints, and is not the problem's [adc]")
+        return reasons
+
+    def true_problem(self, step: int) -> Problem:
+        """The problem with the parameters that hold during this step."""
+        return next(one for start, one in reversed(self._plants) if start <= step)
+
+    def plant(self, step: int) -> Plant:
+        """The true plant during this step."""
+        return self.true_problem(step).plant
+
+    def conditions(self, step: int) -> Floats:
+        """The true values (1, k) of the ranges during this step."""
+        return np.array(
+            [[self.true_problem(step).parameters[name] for name in self.problem.ranges]]
+        )
+
+    def errors(self, steps: int) -> Floats:
+        """The measurement error and the disturbance at each step, shape (steps, 2, n)."""
+        unit = np.random.default_rng(self._seed).uniform(-1, 1, (steps, 2, len(self.problem.lower)))
+        unit[:, int(self._uniform) :] = np.sign(unit[:, int(self._uniform) :])
+        return unit * [self._hardware.measurement_error, self._hardware.disturbance]
+
+    def measure(self, x: Floats, error: Floats) -> Floats:
+        """What the controller sees: the state with its error, through an ADC that saturates."""
+        return quantise(self._hardware.adc, x + error)
+
+    def advance(self, step: int, x: Floats, phase: Ints, mode: Ints) -> Floats:
+        """The next true states, before the disturbance."""
+        plant = self.plant(step)
+        return np.einsum("kij,kj->ki", plant.A[mode], x) + plant.b[phase % len(plant.b), mode]

@@ -1,0 +1,1 @@
+"""The kind ``tree``: a proven grid, compressed into a decision tree."""

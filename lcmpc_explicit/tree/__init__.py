@@ -1,1 +1,0 @@
-"""The decision tree, its fitting and its size."""
