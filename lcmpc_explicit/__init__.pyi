@@ -1,7 +1,7 @@
 # lazy_loader reads only relative imports.
 # ruff: noqa: TID252
+from .controllers.check import ProofCheck as ProofCheck
 from .controllers.controller import Controller as Controller
-from .controllers.grid.checker import ProofCheck as ProofCheck
 from .controllers.law import Status as Status
 from .controllers.scenario import Scenario as Scenario
 from .controllers.verdict import Verification as Verification

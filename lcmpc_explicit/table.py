@@ -3,31 +3,21 @@
 from __future__ import annotations
 
 import os
-import time
-from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cached_property
 from typing import Any
 
-import joblib
 from numpy.typing import ArrayLike
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.build.plan import block_seconds, make_plan, refined
+from lcmpc_explicit.build.estimate import Estimate, estimate_plan
+from lcmpc_explicit.build.plan import make_plan
 from lcmpc_explicit.build.steps import write_table
-from lcmpc_explicit.controllers.block.search import stored_blocks
-from lcmpc_explicit.controllers.catalog import Catalog
+from lcmpc_explicit.controllers.catalog import Catalog, Purpose
+from lcmpc_explicit.controllers.check import ProofCheck
 from lcmpc_explicit.controllers.controller import Controller
-from lcmpc_explicit.controllers.describe import describe, summarize
-from lcmpc_explicit.controllers.grid.checker import ProofCheck
-from lcmpc_explicit.controllers.grid.evaluator import Evaluator
-from lcmpc_explicit.controllers.grid.proving import stored_certifier
-from lcmpc_explicit.controllers.grid.sizing import Estimate, estimate
-from lcmpc_explicit.controllers.nominal.warnings import table_warnings
-from lcmpc_explicit.controllers.regulator.law import RegulatingController, RegulatorController
-from lcmpc_explicit.controllers.regulator.search import build_regulator
+from lcmpc_explicit.controllers.describe import describe, summarize, table_warnings
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError, TableError
-from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.progress import Progress
 from lcmpc_explicit.store.reader import Store
 
@@ -46,7 +36,7 @@ class Table:
     def __init__(self, store: Store) -> None:
         self.path, self.design, self.problem = store.location, store.design, store.design.problem
         self.cells = store.grid.cells
-        self._store, self._catalog = store, _open_catalog(store)
+        self._store, self._catalog = store, Catalog(store)
 
     @cached_property
     def modes(self) -> Ints:
@@ -61,7 +51,7 @@ class Table:
     @property
     def warnings(self) -> list[str]:
         """What is poor about the cycle or the proofs; each sentence gives a cause and a remedy."""
-        return table_warnings(self._store)
+        return table_warnings(self._catalog)
 
     def controller(self, kind: str | None = None, *, max_bytes: int | None = None) -> Controller:
         """A new controller: "regulator", "certified", "tree", "block", "guarded" or "nearest".
@@ -71,49 +61,33 @@ class Table:
         With ``max_bytes``, the best tree, block or regulator within that much flash is fitted and
         proven now. So is a block controller that the build did not make.
         """
-        batch = self._catalog.any_kind(self._catalog.resolve(kind, "certified"), max_bytes)
-        return (
-            RegulatingController(batch)
-            if isinstance(batch, RegulatorController)
-            else Controller(batch)
-        )
+        return self._catalog.kind(kind, max_bytes, Purpose.RUN).controller()
 
     def check_proof(self, kind: str | None = None) -> ProofCheck:
         """Recheck the proof of "regulator", "certified", "tree", "block" or "recommended".
 
         The arrays are judged as they are now, whether or not they match their checksums.
         """
-        kind = self._catalog.resolve(kind, "certified")
-        stored = kind in self._store.attributes
-        catalog = _open_catalog(Store(self.path, strict=False)) if stored else self._catalog
-        if catalog.store.attributes.get("digest") != self._store.attributes.get("digest"):
+        chosen = self._catalog.kind(kind, None, Purpose.RUN)
+        if not chosen.is_stored:
+            return chosen.verdict()
+        now = Store(self.path, strict=False)
+        if now.attributes.get("digest") != self._store.attributes.get("digest"):
             raise TableError(f"{self.path} was rebuilt since it was opened; open it again")
-        return catalog.check(kind)
+        return Catalog(now).kind(chosen.name).verdict()
 
     def summary(self) -> dict[str, Any]:
         """The JSON object of ``lcmpc info --json``, with the figures that the build stored.
 
         Its ``recommended`` is the kind to deploy, or None if nothing that is stored will do.
         """
-        return summarize(self._store)
+        return summarize(self._catalog)
 
     def __str__(self) -> str:
-        return describe(self._store)
+        return describe(self._catalog)
 
     def __repr__(self) -> str:
         return f"<Table {self.problem.name!r} at {self.path!r}>"
-
-
-def _open_catalog(store: Store) -> Catalog:
-    certifier = cache(partial(stored_certifier, store))
-    return Catalog(
-        store,
-        lambda max_bytes: certifier().prove_tree(max_bytes),
-        lambda max_bytes: build_regulator(
-            store.design, max_bytes, joblib.cpu_count(), Progress(False)
-        ),
-        lambda max_bytes: stored_blocks(store.design, max_bytes, joblib.cpu_count()),
-    )
 
 
 def catalog_of(table: Table) -> Catalog:
@@ -160,7 +134,7 @@ def build_table(
     adaptive : bool, optional
         Solve large blocks of cells at their corners only, splitting them where it matters.
     certify : bool
-        Also prove and store ``certified``, ``tree``, ``block`` if those are poor, and
+        Also prove and store ``certified``, ``tree``, ``block`` if those are poor or large, and
         ``regulator`` for ranges or tolerances.
     max_bytes : int, optional
         The flash budget, code included, of the regulator or else of the tree and the block.
@@ -185,10 +159,4 @@ def estimate_build(
     jobs: int | None = None,
 ) -> Estimate:
     """The time, memory and disk that `build_table` would take, from a sample; writes nothing."""
-    plan = make_plan(design, cells, adaptive, certify, jobs)
-    began, evaluator = time.perf_counter(), Evaluator(design, Solver(design, plan.jobs))
-    if plan.refine:
-        plan = refined(plan, evaluator, None, Progress(False))
-    trials = plan.refine * (time.perf_counter() - began)
-    found = estimate(design, plan.grid, plan.adaptive, plan.certify, plan.jobs)
-    return replace(found, trial_seconds=trials, block_seconds=block_seconds(plan, evaluator))
+    return estimate_plan(make_plan(design, cells, adaptive, certify, jobs))

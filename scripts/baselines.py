@@ -37,7 +37,7 @@ class OnlineMpc:
         self.plants = family.plants(family.with_nominal_parts(conditions))
         self.current = load_current(self.problem, conditions) + self.reserve
 
-    def step(self, x, applied, integral):
+    def step(self, x, phase, applied, integral):
         problem, (A, b, *_), m = self.problem, self.plants, len(self.prices)
         error = problem.reference[0, 0] - x[:, 0]
         integral += 0.01 * error * (np.abs(error) < 0.05 * problem.reference[0, 0])

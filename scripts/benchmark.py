@@ -14,6 +14,7 @@ import numpy as np
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.problem import example_names
+from tests.kinds import compile_export, kind_of
 
 PROBLEM = lc.load_problem("buck-boost")
 DESIGN = lc.compute_design(PROBLEM)
@@ -122,8 +123,6 @@ def scaling():
 
 
 def deploy():
-    from lcmpc_explicit.controllers.nominal.compiled import CompiledController
-    from lcmpc_explicit.table import catalog_of
     from tests.export.cortex import Cortex
 
     path, folder = Path(SCRATCH, "full"), Path(SCRATCH, "c")
@@ -133,8 +132,8 @@ def deploy():
         print(budget, f"{cortex.flash} bytes, coverage {export.coverage}, cost {export.cost_ratio}")
     lc.plot_switching(table, controller="tree").savefig("docs/images/buck-boost.png")
     # Every path through the tree: a cell of each distinct leaf is among the centres.
-    controller = catalog_of(table).get("tree")
-    grid, tree = controller.grid, controller.tree
+    controller = kind_of(table, "tree").law
+    grid, tree = controller.grid, kind_of(table, "tree").tree
     index, phase = (
         np.tile(grid.unflatten(np.arange(grid.size)), (6, 1)),
         np.arange(6).repeat(grid.size),
@@ -152,7 +151,7 @@ def deploy():
     assert (controller.decide(x[cases].astype(float), phase[cases]) == found[:, :2].T).all()
     print(f"M4F: {found[:, 2].max()} instructions at most, {len(cases)} paths, RAM {cortex.ram}")
     compiled, order = (
-        CompiledController(controller, folder, "lcmpc"),
+        compile_export(table, "tree", folder)[0],
         np.random.default_rng(0).permutation(len(x)),
     )
     x, phase, memory = x[order], phase[order].astype(np.uint32), np.empty(0, np.int8)

@@ -141,7 +141,7 @@ def main(words):
         locate(mutation)
     import_libraries()
     if run_tests(sorted({one.test for one in chosen})) != PASSED:
-        sys.exit("the tests do not pass with every check in place; run `pytest tests/certify`")
+        sys.exit("the tests do not pass with every check in place; run `scripts/test`")
     survivors = 0
     for mutation in chosen:
         caught, note = judge(mutation)

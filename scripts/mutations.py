@@ -7,7 +7,7 @@ then fail. The replacement DROP removes the whole ``require`` statement that hol
 from typing import NamedTuple
 
 CHECKER = "lcmpc_explicit.controllers.grid.checker"
-PROOF = "lcmpc_explicit.controllers.grid.proof"
+MARGINS = "lcmpc_explicit.controllers.nominal.margins"
 TRAP = "lcmpc_explicit.controllers.grid.trap"
 EXCESS = "lcmpc_explicit.controllers.nominal.excess"
 BLOCK_CHECKER = "lcmpc_explicit.controllers.block.checker"
@@ -21,11 +21,11 @@ ENCLOSURE = "lcmpc_explicit.bounds.enclosure"
 JUMPS = "lcmpc_explicit.bounds.jumps"
 AFFINE = "lcmpc_explicit.bounds.affine"
 
-CELL_TESTS = "tests/certify/test_false_cells.py"
-TUBE_TESTS = "tests/certify/test_false_tubes.py"
-BLOCK_TESTS = "tests/certify/test_false_blocks.py"
-SHIELD_TESTS = "tests/certify/test_false_shields.py"
-BOUND_TESTS = "tests/certify/test_false_bounds.py"
+CELL_TESTS = "tests/grid/test_false_cells.py"
+TUBE_TESTS = "tests/guarded/test_false_tubes.py"
+BLOCK_TESTS = "tests/block/test_false_blocks.py"
+SHIELD_TESTS = "tests/regulator/test_false_shields.py"
+BOUND_TESTS = "tests/bounds/test_false_bounds.py"
 
 DROP = None
 
@@ -73,45 +73,45 @@ THEOREM_2 = [
      "math.sqrt(proof.basin)", "a_core_read_outside_the_basin"),
     ("2(a) a basin alone is a claim", CHECKER, "proof.basin == 0 and (proof.rank < 0).all()",
      "(proof.rank < 0).all()", "a_basin_past_a_constraint"),
-    ("2 basin test, reading error", PROOF, "error = state_error(design, grid) + (len",
+    ("2 basin test, reading error", MARGINS, "error = state_error(design, grid) + (len",
      "error = (len", "a_core_read_outside_the_basin"),
-    ("2 basin test, the checker's V", PROOF, "(design.P + design.P.mT) / 2", "design.P",
+    ("2 basin test, the checker's V", MARGINS, "(design.P + design.P.mT) / 2", "design.P",
      "the_basin_test_measures_the_cost_that_is_checked"),
-    ("2 basin test, float32", PROOF, "+ (len(extent) + 4) * 2.0**-23 * extent", "",
+    ("2 basin test, float32", MARGINS, "+ (len(extent) + 4) * 2.0**-23 * extent", "",
      "a_core_within_the_arithmetic_of_the_basin_test"),
-    ("2 basin test, ideal ADC", PROOF, "+ extent / BASIN_COUNTS", "",
+    ("2 basin test, ideal ADC", MARGINS, "+ extent / BASIN_COUNTS", "",
      "a_core_within_the_arithmetic_of_the_basin_test"),
-    ("2 basin test, integers", PROOF, "+ integer * 2.0**-24", "",
+    ("2 basin test, integers", MARGINS, "+ integer * 2.0**-24", "",
      "a_core_within_the_arithmetic_of_the_basin_test"),
 
-    ("2 e, measurement error", PROOF, "return hardware.measurement_error + count", "return count",
+    ("2 e, measurement error", MARGINS, "return hardware.measurement_error + count", "return count",
      "a_successor_after_two_misreadings"),
-    ("2 e, a whole count", PROOF, "else hardware.adc.gain", "else hardware.adc.gain / 2",
+    ("2 e, a whole count", MARGINS, "else hardware.adc.gain", "else hardware.adc.gain / 2",
      "a_successor_truncated_by_a_count"),
-    ("2 e, float32", PROOF, "return hardware.measurement_error + count + grid.rounding",
+    ("2 e, float32", MARGINS, "return hardware.measurement_error + count + grid.rounding",
      "return hardware.measurement_error + count", "a_successor_rounded_to_float32"),
-    ("2 e with a delay", PROOF, "if not hardware.delay:", "if True:",
+    ("2 e with a delay", MARGINS, "if not hardware.delay:", "if True:",
      "a_prediction_that_triples_the_error"),
-    ("2 e with a delay, measurement error", PROOF, "measured = hardware.measurement_error +",
+    ("2 e with a delay, measurement error", MARGINS, "measured = hardware.measurement_error +",
      "measured =", "a_prediction_that_triples_the_error"),
-    ("2 e with a delay, count", PROOF, "measured = hardware.measurement_error + count",
+    ("2 e with a delay, count", MARGINS, "measured = hardware.measurement_error + count",
      "measured = hardware.measurement_error", "a_prediction_that_triples_a_count"),
-    ("2 e with a delay, through |A|", PROOF, "np.abs(plant.A) @ measured", "measured",
+    ("2 e with a delay, through |A|", MARGINS, "np.abs(plant.A) @ measured", "measured",
      "a_prediction_that_triples_the_error"),
-    ("2 e with a delay, disturbance", PROOF, "+ hardware.disturbance", "",
+    ("2 e with a delay, disturbance", MARGINS, "+ hardware.disturbance", "",
      "a_prediction_disturbed_past_a_constraint"),
-    ("2 e with a delay, the predicted count", PROOF, "predicted.max(axis=0) + count",
+    ("2 e with a delay, the predicted count", MARGINS, "predicted.max(axis=0) + count",
      "predicted.max(axis=0)", "a_prediction_rounded_to_a_count"),
-    ("2 e with a delay, ideal ADC", PROOF, "* 2 / IDEAL_COUNTS", "* 0",
+    ("2 e with a delay, ideal ADC", MARGINS, "* 2 / IDEAL_COUNTS", "* 0",
      "a_prediction_within_its_arithmetic"),
-    ("2 e with a delay, float32 prediction", PROOF, "+ (len(size) + 4) * 2.0**-23 * terms", "",
+    ("2 e with a delay, float32 prediction", MARGINS, "+ (len(size) + 4) * 2.0**-23 * terms", "",
      "a_prediction_within_its_arithmetic"),
-    ("2 e with a delay, float32 reading", PROOF,
+    ("2 e with a delay, float32 reading", MARGINS,
      "measured = hardware.measurement_error + count + grid.rounding",
      "measured = hardware.measurement_error + count", "a_prediction_within_its_arithmetic"),
-    ("2 e with a delay, float32 lookup", PROOF, "hardware.disturbance + grid.rounding",
+    ("2 e with a delay, float32 lookup", MARGINS, "hardware.disturbance + grid.rounding",
      "hardware.disturbance", "a_prediction_within_the_rounding_of_its_lookup"),
-    ("2 e with a delay, first lookup", PROOF, "np.maximum(predicted, measured)", "predicted",
+    ("2 e with a delay, first lookup", MARGINS, "np.maximum(predicted, measured)", "predicted",
      "a_first_lookup_of_a_measurement"),
 
     ("2(b)", CHECKER, "not with the cycle's mode", DROP, "another_mode_in_the_core"),
@@ -201,17 +201,18 @@ THEOREM_2 = [
     ("2(g) upper rail", CHECKER, "& (x < high)", "", "a_cell_on_the_upper_rail"),
     ("2(g) the whole cell", CHECKER, "index, x, grid.width / 2)", "index, x, 0)",
      "a_cell_on_the_upper_rail"),
-    ("2(g) float32", PROOF, "return grid.rounding", "return 0", "a_cell_within_rounding_of_a_rail"),
-    ("2(g) with a delay, float32", PROOF, "hardware.adc.gain + grid.rounding", "hardware.adc.gain",
-     "a_prediction_near_a_rail"),
+    ("2(g) float32", MARGINS, "return grid.rounding", "return 0",
+     "a_cell_within_rounding_of_a_rail"),
+    ("2(g) with a delay, float32", MARGINS, "hardware.adc.gain + grid.rounding",
+     "hardware.adc.gain", "a_prediction_near_a_rail"),
     ("2(g) basin", CHECKER, "extent[: len(P)]", "0", "a_basin_near_a_rail"),
-    ("2(g) with a delay", PROOF, "hardware.adc is None or not hardware.delay", "True",
+    ("2(g) with a delay", MARGINS, "hardware.adc is None or not hardware.delay", "True",
      "a_prediction_that_is_then_read_on_a_rail"),
-    ("2(g) with a delay, e", PROOF, "state_error(design, grid) + reading", "reading",
+    ("2(g) with a delay, e", MARGINS, "state_error(design, grid) + reading", "reading",
      "a_prediction_near_a_rail"),
-    ("2(g) with a delay, measurement error", PROOF, "reading = hardware.measurement_error +",
+    ("2(g) with a delay, measurement error", MARGINS, "reading = hardware.measurement_error +",
      "reading =", "a_prediction_near_a_rail"),
-    ("2(g) with a delay, 1.5 counts", PROOF, "1.5 * hardware.adc.gain", "hardware.adc.gain",
+    ("2(g) with a delay, 1.5 counts", MARGINS, "1.5 * hardware.adc.gain", "hardware.adc.gain",
      "a_prediction_near_a_rail"),
 
     ("2 steps, rank", CHECKER, "np.log(most) + rank", "np.log(most)", "the_steps_count_the_ranks"),

@@ -13,9 +13,9 @@ import numpy as np
 import lcmpc_explicit as lc
 from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.controllers.regulator.bench import run_plants
-from lcmpc_explicit.controllers.regulator.export import nearest_counts
-from lcmpc_explicit.table import catalog_of
+from lcmpc_explicit.controllers.regulator.generator import nearest_counts
 from scripts.baselines import PI_GAINS, OnlineMpc, load_current, run_pi
+from tests.kinds import kind_of
 
 # Each converter's start, and the two loads of its step.
 CASES = {
@@ -90,9 +90,7 @@ def figures():
     for name, (start, loads) in CASES.items():
         table = table_of(name)
         problem, about = table.problem, table.summary()["regulator"]
-        steady, steps, stepped = run_both(
-            problem, catalog_of(table).regulator().stepper, start, loads
-        )
+        steady, steps, stepped = run_both(problem, kind_of(table, "regulator").law, start, loads)
         overshoot = (steady.error[..., 0] / problem.reference[0, 0]).max()
         safe = (steady.status == lc.Status.SAFE).all() and not steady.outside.any()
         print(
@@ -153,7 +151,7 @@ def deploy():
         points = plants_of(problem, loads)[1][:, :1]
         traces = run_plants(
             problem,
-            catalog_of(table).regulator().stepper,
+            kind_of(table, "regulator").law,
             np.array([start], float),
             points,
             [1500, 300, 300],

@@ -25,8 +25,8 @@ settings.load_profile("seeded")
 def no_advice():
     """Most tables here are too coarse on purpose; mending them would take minutes."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("lcmpc_explicit.build.steps._ADVICE_WORK", 0)
-        patch.setattr("lcmpc_explicit.build.steps._ADDS_BLOCKS", False)
+        patch.setattr("lcmpc_explicit.controllers.grid.diagnose._ADVICE_WORK", 0)
+        patch.setattr("lcmpc_explicit.controllers.block.kind._ADDS_BLOCKS", False)
         patch.setattr("lcmpc_explicit.controllers.block.repertoire._STARTS", 300)
         yield
 

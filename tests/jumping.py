@@ -7,9 +7,8 @@ import numpy as np
 from scipy.linalg import expm
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.controllers.regulator.compiled import CompiledRegulator
 from lcmpc_explicit.problem import conduction_of, flow_of
-from lcmpc_explicit.table import catalog_of
+from tests.kinds import compile_export, kind_of
 
 
 class JumpingPlants:
@@ -74,8 +73,11 @@ def run_exported(table, folder, runs, steps, seed=0):
     """Count the faults of runs through the exported C. Half start at the edge of what is SAFE."""
     problem, rng, faults = table.problem, np.random.default_rng(seed), Counter()
     lc.export_table(table, folder)
-    controller, excess = catalog_of(table).regulator(), [*table.check_proof().excess.values()]
-    compiled, plants = CompiledRegulator(controller, folder, "lcmpc"), JumpingPlants(problem, rng)
+    controller, excess = kind_of(table, "regulator").law, [*table.check_proof().excess.values()]
+    (compiled, library), plants = (
+        compile_export(table, "regulator", folder),
+        JumpingPlants(problem, rng),
+    )
     hardware, extent = problem.hardware, problem.upper - problem.lower
     noise = np.maximum(hardware.measurement_error, 5e-4 * extent)
     is_safe = controller.regulator.shield.starts_safely
@@ -91,7 +93,7 @@ def run_exported(table, folder, runs, steps, seed=0):
         for _ in range(steps):
             compiled.give_set_points(memory, plants.conditions[plants.condition])
             reading = x + noise * rng.choice((-1, 1), x.shape)
-            answer, status = compiled.step(reading, mode, memory)
+            answer, status = compiled.step(reading, 0 * mode, mode, memory)
             safe |= status == lc.Status.SAFE
             lost |= safe & (status != lc.Status.SAFE)
             answer = np.where(answer < 0, mode, answer)
@@ -100,5 +102,5 @@ def run_exported(table, folder, runs, steps, seed=0):
             broken |= (overshoot(problem, path) > excess).any(axis=(0, 2))
             violated |= safe & (broken | (overshoot(problem, x) > 0).any(axis=1))
         faults.update(runs=int(safe.sum()), violations=int(violated.sum()), lost=int(lost.sum()))
-    assert not compiled.faults
+    assert not library.faults
     return dict(faults)

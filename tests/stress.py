@@ -3,19 +3,17 @@
 import numpy as np
 from scipy.linalg import expm
 
-from lcmpc_explicit.controllers.law import blank_memory
-from lcmpc_explicit.controllers.nominal.compiled import CompiledController
 from lcmpc_explicit.controllers.nominal.counts import make_counts
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.problem import flow_of
 from lcmpc_explicit.problem.hardware import quantise
-from lcmpc_explicit.table import catalog_of
+from tests.kinds import compile_export, kind_of
 
 
 def awkward_starts(table, kind, count, rng):
     """CERTIFIED starts: anywhere, on cell corners, and on the proven region's edge."""
     problem, lookup = table.problem, table.controller(kind).lookup
-    grid = catalog_of(table).get(kind).grid
+    grid = kind_of(table, kind).law.grid
     found, phases = [], []
     for _ in range(200):
         x = rng.uniform(problem.lower, problem.upper, (count, len(grid.cells)))
@@ -90,7 +88,7 @@ def final_deviations(table, kind, count, steps):
 
 def _starts_on_faces(table, kind, count, seed):
     """CERTIFIED starts on the faces of the box, just inside the corners of cells."""
-    grid, rng = catalog_of(table).get(kind).grid, np.random.default_rng(seed)
+    grid, rng = kind_of(table, kind).law.grid, np.random.default_rng(seed)
     index = rng.integers(grid.cells, size=(count, len(grid.cells)))
     side, rows = rng.integers(2, size=index.shape), np.arange(count)
     axis = rng.integers(len(grid.cells), size=count)
@@ -130,11 +128,11 @@ def seen_excess(table, kind, count, steps=40, points=64, seed=0):
 
 def block_starts(table, count, rng):
     """CERTIFIED readings and phases: anywhere, and just inside the corners of the tree's leaves."""
-    controller, problem = catalog_of(table).get("block"), table.problem
+    controller, problem = kind_of(table, "block").law, table.problem
     grid, found = controller.grid, []
 
     def certified(x, phase):
-        return controller.decide(x, phase, blank_memory(controller, len(x)))[1] == 0
+        return controller.decide(x, phase, controller.blank_memory(len(x)))[1] == 0
 
     while sum(len(x) for x, _ in found) < count:
         x = rng.uniform(grid.lower, grid.upper, (count, len(grid.cells)))
@@ -156,16 +154,16 @@ def stress_blocks(table, count, steps, seed=0, export=None, feasible=False):
     ``feasible``, only the starts at which the MPC has a solution are run.
     """
     rng, problem, design = np.random.default_rng(seed), table.problem, table.design
-    controller, hardware, p = catalog_of(table).get("block"), problem.hardware, problem.period
+    controller, hardware, p = kind_of(table, "block").law, problem.hardware, problem.period
     x, phase = block_starts(table, count, rng)
     if feasible:
         keep = np.isfinite(Solver(design).solve(x, phase)[0])
         x, phase, count = x[keep], phase[keep], int(keep.sum())
-    memory, proven = blank_memory(controller, count), np.zeros(count, bool)
+    memory, proven = controller.blank_memory(count), np.zeros(count, bool)
     applied, delay = rng.integers(len(problem.plant.A), size=count), hardware.delay
     if export:
         compiled, counts, memory = (
-            CompiledController(controller, export, "lcmpc"),
+            compile_export(table, "block", export)[0],
             make_counts(controller),
             np.zeros((count, 4), "i4"),
         )

@@ -15,7 +15,7 @@ _TOLERANCE = 5e-5  # of a constraint's range: what one piece's curvature may add
 _MOST_PIECES = 2048
 
 
-class Path(NamedTuple):
+class CyclePath(NamedTuple):
     """A cycle at K evenly spaced instants of each sample, both ends included."""
 
     states: Floats  # (p, K, n)
@@ -35,7 +35,7 @@ class Envelope(NamedTuple):
     travel: Floats  # (r,), the most by which any of these exceeds H x
 
 
-def trace_cycle(problem: Problem, modes: Ints, states: Floats) -> Path | None:
+def trace_cycle(problem: Problem, modes: Ints, states: Floats) -> CyclePath | None:
     """Follow the cycle ``modes`` (p,) through its points (p, n); None without a flow."""
     if (flow := flow_of(problem)) is None:
         return None
@@ -53,7 +53,7 @@ def trace_cycle(problem: Problem, modes: Ints, states: Floats) -> Path | None:
         x = transition @ x + step @ (b + slope * k * length) + ramp @ slope
     wanted = references(problem)[:, None]
     wanted = wanted + share[:, None] * (np.roll(wanted, -1, axis=0) - wanted)
-    return Path(path, path @ plant.C[modes].mT + plant.d[modes, None] - wanted)
+    return CyclePath(path, path @ plant.C[modes].mT + plant.d[modes, None] - wanted)
 
 
 @lru_cache(maxsize=2)

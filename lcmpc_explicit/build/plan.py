@@ -2,33 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import joblib
+import numpy as np
 from numpy.typing import ArrayLike
 
 from lcmpc_explicit.arguments import require_count
-from lcmpc_explicit.controllers.grid.evaluator import Evaluator
+from lcmpc_explicit.controllers.grid.evaluator import evaluator_of
+from lcmpc_explicit.controllers.grid.kind import CertifiedKind
 from lcmpc_explicit.controllers.grid.refine import (
-    FAIR_COVERAGE,
-    MOST_PAIRS,
     Budget,
     Refiner,
     search_whole,
     search_work,
 )
-from lcmpc_explicit.controllers.grid.sizing import (
-    choose_grid,
-    first_grid,
-    room_for_trials,
-    seconds_for_blocks,
-)
+from lcmpc_explicit.controllers.grid.sizing import choose_grid, first_grid, room_for_trials
+from lcmpc_explicit.controllers.site import Site
 from lcmpc_explicit.cycle.diagnosis import misses_reference
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem import varies
-from lcmpc_explicit.progress import Progress
 
 # The budget of a build that chooses its own cells, in the units of `Budget`. On two cores the
 # trials take up to about two minutes, and the search of the grid that they choose up to five.
@@ -47,7 +42,6 @@ class Plan:
     adaptive: bool
     certify: bool
     jobs: int
-    warnings: tuple[str, ...] = ()  # about the choice of the cells
 
 
 def make_plan(
@@ -64,27 +58,19 @@ def make_plan(
     return Plan(design, grid, refine, adaptive, certify, min(jobs, 256))
 
 
-def refined(plan: Plan, evaluator: Evaluator, free_disk: int | None, progress: Progress) -> Plan:
-    """The plan with the cells that the trials choose."""
-    design, searched = plan.design, search_whole(plan.grid, evaluator.solver)
+def refine_cells(site: Site) -> None:
+    """Give the site the cells that the trials choose, starting from its present ones."""
+    design = site.design
+    # This compiles the search's kernels, while another process may be compiling the prover's.
+    site.solver.solve(design.cycle.states[:1], np.zeros(1, int))
+    site.await_kernels(CertifiedKind.name)
+    searched, evaluator = search_whole(site.grid, site.solver), site.shared(evaluator_of)
     pairs = int(_SEARCH_WORK / max(search_work(design), 1))
     if misses_reference(design.problem, design.cycle):  # no proof is worth minutes then
         pairs = min(pairs, _OFF_REFERENCE_PAIRS)
     if varies(design.problem):  # the nominal kinds are then a by-product
         pairs = min(pairs, _NOMINAL_PAIRS)
-    budget = Budget(pairs, _TRIAL_WORK, room_for_trials(design, free_disk))
-    refiner = Refiner(design, searched, evaluator, budget, plan.jobs, progress.say)
-    grid = choose_grid(design, refiner.refine()[0])
-    return replace(plan, grid=grid, warnings=tuple(refiner.warnings))
-
-
-def block_seconds(plan: Plan, evaluator: Evaluator) -> float:
-    """The time that a block controller would add, if a quick proof of the plan's grid is poor."""
-    design, pairs = plan.design, plan.grid.size * plan.design.problem.period
-    most = min(MOST_PAIRS, room_for_trials(design, None))
-    if not plan.certify or varies(design.problem) or pairs > most:
-        return 0.0
-    sample = search_whole(first_grid(design, 2**14), evaluator.solver)
-    if evaluator.coverage(sample.prover(design, plan.grid, plan.jobs)) >= FAIR_COVERAGE:
-        return 0.0
-    return seconds_for_blocks(design, plan.jobs)
+    budget = Budget(pairs, _TRIAL_WORK, room_for_trials(design, site.free_disk()))
+    refiner = Refiner(design, searched, evaluator, budget, site.jobs, site.progress.say)
+    site.grid = choose_grid(design, refiner.refine()[0])
+    site.warnings += refiner.warnings

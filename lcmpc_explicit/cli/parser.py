@@ -7,13 +7,13 @@ import re
 from typing import Any, NoReturn
 
 from lcmpc_explicit import __version__
+from lcmpc_explicit.controllers import KINDS
 from lcmpc_explicit.errors import InputError
 
 _DEFAULT = (
     "recommended is the one that `lcmpc info` names. Default: regulator for a problem with ranges "
     "or tolerances, else"
 )
-_KINDS = ("recommended", "regulator", "certified", "tree", "block", "guarded", "nearest")
 _PLACES = {
     "problem": "a problem file, or the name of an example",
     "netlist": "a netlist as LTspice, ngspice or KiCad saves it",
@@ -48,6 +48,8 @@ def _build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"lcmpc {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    kinds = ("recommended", *KINDS)
 
     def command(name: str, purpose: str, place: str | None) -> Any:
         sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
@@ -91,13 +93,13 @@ def _build_parser() -> argparse.ArgumentParser:
     add = command("simulate", "run a controller in closed loop", "source")
     _add_start(add, "a value for each state; optional with --netlist")
     _add_netlist(add)
-    add("--controller", choices=(*_KINDS, "exact", "standard"), help=f"{_DEFAULT} certified")
+    add("--controller", choices=(*kinds, "exact", "standard"), help=f"{_DEFAULT} certified")
     add("-o", "--output", metavar="CSV", help="write every step")
     add("--plot", metavar="FILE", help="draw the run")
     _add_bench(add)
 
     add = command("verify", "recheck the proof, and compare with exact MPC", "table")
-    add("--controller", choices=_KINDS, help=f"{_DEFAULT} certified")
+    add("--controller", choices=kinds, help=f"{_DEFAULT} certified")
     add("--export", metavar="DIR", help="compile this exported C, and verify that instead")
     add("--samples", type=int, default=10_000, metavar="N", help="states to compare answers at")
     add("--runs", type=int, default=300, metavar="N", help="closed-loop runs")
@@ -106,7 +108,7 @@ def _build_parser() -> argparse.ArgumentParser:
 
     add = command("export", "write a controller as C, Verilog or plain data", "table")
     add("--target", choices=("c", "verilog", "csv", "mat"), default="c")
-    add("--controller", choices=_KINDS, help=f"{_DEFAULT} tree")
+    add("--controller", choices=kinds, help=f"{_DEFAULT} tree")
     add("--prefix", default="lcmpc", help="of the files and identifiers")
     add(
         "--max-bytes", metavar="BYTES", help="fit the best tree or regulator within this much flash"
@@ -114,7 +116,7 @@ def _build_parser() -> argparse.ArgumentParser:
     add("-o", "--output", metavar="DIR", required=True)
 
     add = command("report", "write one HTML page to sign off", "table")
-    add("--controller", choices=_KINDS, help=f"{_DEFAULT} certified")
+    add("--controller", choices=kinds, help=f"{_DEFAULT} certified")
     add("--seed", type=int, default=0)
     _add_netlist(add)
     add("-o", "--output", metavar="HTML", default="report.html")

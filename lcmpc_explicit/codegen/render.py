@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 import textwrap
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import jinja2
@@ -52,10 +54,10 @@ def _initializer(values: Any) -> str:
     return "{\n    " + "\n    ".join(lines) + "\n}"
 
 
-def render(template: str, context: dict[str, Any]) -> str:
-    """The text of one generated file."""
+def render(template: str, context: dict[str, Any], folders: Sequence[Path]) -> str:
+    """The text of one generated file. Templates are sought in ``folders``, in that order."""
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("lcmpc_explicit.export"),
+        loader=jinja2.FileSystemLoader(folders),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,

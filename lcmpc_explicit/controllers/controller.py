@@ -11,14 +11,7 @@ from numpy.typing import ArrayLike
 
 from lcmpc_explicit.arguments import as_index, as_state, as_states, as_states_and_phases
 from lcmpc_explicit.arrays import Floats
-from lcmpc_explicit.controllers.grid.law import CellController
-from lcmpc_explicit.controllers.law import (
-    BatchController,
-    Status,
-    blank_memory,
-    choose_phase,
-    predict,
-)
+from lcmpc_explicit.controllers.law import Law, Status
 from lcmpc_explicit.errors import InputError
 
 _STATUSES = tuple(Status)
@@ -37,12 +30,11 @@ class Controller:
         With a computation delay, the mode in force during that sample; otherwise -1.
     """
 
-    def __init__(self, batch: BatchController) -> None:
-        self.kind, self.phase, self.mode = batch.kind, -1, -1
-        self._batch, self._problem = batch, batch.design.problem
-        self._cells = batch if isinstance(batch, CellController) else None
+    def __init__(self, law: Law) -> None:
+        self.kind, self.phase, self.mode = law.kind, -1, -1
+        self._law, self._problem = law, law.design.problem
         self._shape, self._period = self._problem.lower.shape, self._problem.period
-        self._memory = blank_memory(batch, 1)
+        self._memory = law.blank_memory(1)
         self._planned_for: Floats | None = None  # the state of a `reset` that chose the first mode
 
     def __repr__(self) -> str:
@@ -54,8 +46,7 @@ class Controller:
         The mode is for the sample at which the plant has this state and phase, so a computation
         delay is not compensated here; `step` does that.
         """
-        cells = self._cells
-        if cells is None:
+        if self._law.memory_size:
             raise InputError(
                 f"the {self.kind} controller remembers its last steps, so it has no lookup; "
                 "call reset(x) once and then step(x)"
@@ -63,10 +54,10 @@ class Controller:
         if isinstance(phase, int | np.integer) and 0 <= phase < self._period:
             one, single = as_states(x, self._shape[0])
             if single:
-                mode, status = cells.decide_one(one, int(phase))
+                mode, status = self._law.decide_one(one, int(phase))
                 return mode, _STATUSES[status]
         states, phases, single = as_states_and_phases(x, phase, self._shape[0])
-        modes, statuses = cells.decide(states, phases)
+        modes, statuses = self._law.first_answers(states, phases)
         return (int(modes[0]), _STATUSES[statuses[0]]) if single else (modes, statuses)
 
     def reset(self, x: ArrayLike, *, phase: int | None = None, mode: int | None = None) -> int:
@@ -91,7 +82,7 @@ class Controller:
                 stacklevel=2,
             )
         if phase is None:
-            self.phase = choose_phase(self._batch, state, applied)
+            self.phase = self._law.choose_phase(state, applied)
         else:
             self.phase = as_index(phase, self._period, "phase")
         self._memory[:], self.mode, self._planned_for = -1, applied, None
@@ -123,9 +114,11 @@ class Controller:
         if self._planned_for is not None and not np.array_equal(state, self._planned_for):
             self._memory[:] = -1  # what `reset` proved of its state says nothing about this one
         self._planned_for = None
-        ahead = predict(self._batch.design, state[None], np.array([phase]), np.array([self.mode]))
-        self.mode, status = self._decide(ahead[0], self.phase)
-        return refusal if self.mode < 0 else (self.mode, status)
+        modes, statuses = self._law.step(
+            state[None], np.array([phase]), np.array([self.mode]), self._memory
+        )
+        self.mode = int(modes[0])
+        return refusal if self.mode < 0 else (self.mode, _STATUSES[statuses[0]])
 
     def set_point(self, value: float | Mapping[str, float]) -> None:
         """Give a regulator its set point, or several by name. It starts at the nominal one.
@@ -142,7 +135,7 @@ class Controller:
         return -1 if mode is None else as_index(mode, len(self._problem.plant.A), "mode")
 
     def _decide(self, state: Floats, phase: int) -> tuple[int, Status]:
-        if self._cells:
+        if not self._law.memory_size:
             return self.lookup(state, phase)
-        mode, status = self._batch.decide(state[None], np.array([phase]), self._memory)
+        mode, status = self._law.decide(state[None], np.array([phase]), self._memory)
         return int(mode[0]), _STATUSES[status[0]]

@@ -1,14 +1,18 @@
-"""What every controller offers: a decision for many states at once."""
+"""A control law answers for many runs at once. `Controller` wraps one for a single run."""
 
 from __future__ import annotations
 
 import enum
-from typing import Protocol
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.design import Design
+from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.hardware import Adc, rails
 
 
@@ -34,54 +38,106 @@ class Status(enum.IntEnum):
     and tolerances. `ProofCheck.jumps_within_samples` says when the conditions may change."""
 
 
-class BatchController(Protocol):
-    """A controller for many runs at once; `Controller` wraps one for a single run.
+class Stepping(ABC):
+    """Whatever can be put in a closed loop: a law, or one route through its exported C."""
 
-    All that a run must remember is one row of ``memory``, which starts as -1.
+    @abstractmethod
+    def step(self, x: Any, phase: Ints, applied: Ints, memory: Any) -> tuple[Ints, Ints]:
+        """Modes and statuses for the readings ``x`` (M, n) of this sample; updates ``memory``.
+
+        With a delay, ``applied`` are the modes now in force, and the answers are for the next
+        sample. The mode is -1 where there is none.
+        """
+
+    def blank_memory(self, runs: int) -> Any:
+        """The memory of runs that have not begun."""
+        return None
+
+    def give_set_points(self, memory: Any, conditions: Floats) -> None:
+        """Tell each run those of its ``conditions`` (M, k) that are set points, if it takes any."""
+
+
+class Law(Stepping):
+    """By default, a law for the nominal plant that steers it to the cycle.
+
+    All that a run must remember is one row of ``memory``.
     """
 
     kind: str
     design: Design
-    memory_size: int
+    memory_size = 0
+    memory_type: type = np.int8
+    proven_status = Status.CERTIFIED
+    # A law that does not follow the cycle has no phase, and holds whatever the reference then is.
+    # With a delay, its status speaks of the reading and not of a predicted state.
+    follows_cycle = True
 
+    @abstractmethod
     def decide(self, x: Floats, phase: Ints, memory: Ints) -> tuple[Ints, Ints]:
-        """Modes and statuses for states (M, n) and phases (M,); updates ``memory``."""
-        ...
+        """The modes to apply at once at the states ``x`` (M, n), and their statuses."""
+
+    def decide_one(self, x: Floats, phase: int) -> tuple[int, int]:
+        """The same for one state (1, n), for a law without memory."""
+        mode, status = self.decide(x, np.array([phase]), self.blank_memory(1))
+        return int(mode[0]), int(status[0])
+
+    def step(self, x: Floats, phase: Ints, applied: Ints, memory: Any) -> tuple[Ints, Ints]:
+        problem = self.design.problem
+        if problem.hardware.delay:
+            x, phase = predict(self.design, x, phase, applied), (phase + 1) % problem.period
+        return self.decide(x, phase, memory)
+
+    def blank_memory(self, runs: int) -> Ints:
+        return np.full((runs, self.memory_size), -1, self.memory_type)
+
+    def first_answers(self, x: Floats, phase: Ints) -> tuple[Ints, Ints]:
+        """What `decide` gives for runs that begin at these states."""
+        return self.decide(x, phase, self.blank_memory(len(x)))
 
     def start_costs(self, x: Floats, phase: Ints) -> Floats:
         """What starting from each of these finite states would cost; inf if unknown."""
-        ...
+        return np.zeros(len(x))
+
+    def choose_phase(self, x: Floats, applied: int = -1) -> int:
+        """The phase of best status, then least cost, then least V; -1 if none has a mode.
+
+        If a mode is ``applied`` through a delay, each phase is judged where that mode leads.
+        """
+        design, p = self.design, self.design.problem.period
+        phases, states = np.arange(p), np.tile(x, (p, 1))
+        if applied >= 0:
+            states, phases = predict(design, states, phases, np.full(p, applied)), (phases + 1) % p
+        status = self.first_answers(states, phases)[1]
+        served = np.flatnonzero(status <= Status.UNCERTIFIED)
+        if not len(served):
+            return -1
+        states, phases = states[served], phases[served]
+        z = states - design.cycle.states[phases]
+        value = np.einsum("ji,jik,jk->j", z, design.P[phases], z)
+        return int(served[np.lexsort((value, self.start_costs(states, phases), status[served]))[0]])
+
+    def run_length(self, last_change: int) -> int:
+        """The samples that a run needs to settle, if the plant last changes at this one."""
+        return last_change + default_steps(self.design)
+
+    def covered_noise(self) -> Floats:
+        """The measurement error (n,) that the law's proof allows for, before the ADC."""
+        return self.design.problem.hardware.measurement_error
+
+    def departures(self, true_problems: Sequence[Problem]) -> list[str]:
+        """Why the law's proof does not cover these plants; empty if it does."""
+        model = self.design.problem.plant
+        plants = (problem.plant for problem in true_problems)
+        if all(np.array_equal(one.A, model.A) and (one.b == model.b).all() for one in plants):
+            return []
+        return ["the plant differs from the model"]
 
 
-def blank_memory(controller: BatchController, runs: int) -> Ints:
-    """The memory of ``runs`` runs that have not begun."""
-    kind = {"regulator": np.int64, "block": np.int16}.get(controller.kind, np.int8)
-    return np.full((runs, controller.memory_size), -1, kind)
-
-
-def choose_phase(controller: BatchController, x: Floats, applied: int = -1) -> int:
-    """The phase of best status, then least cost, then least V; -1 if none has a mode.
-
-    If a mode is ``applied`` through a delay, each phase is judged where that mode leads.
-    """
-    design, p = controller.design, controller.design.problem.period
-    if controller.kind == "regulator":  # it has no phase
-        return min(
-            int(controller.decide(x[None], np.zeros(1, int), blank_memory(controller, 1))[0][0]), 0
-        )
-    phases, states = np.arange(p), np.tile(x, (p, 1))
-    if applied >= 0:
-        states, phases = predict(design, states, phases, np.full(p, applied)), (phases + 1) % p
-    status = controller.decide(states, phases, blank_memory(controller, p))[1]
-    served = np.flatnonzero(status <= Status.UNCERTIFIED)
-    if not len(served):
-        return -1
-    states, phases = states[served], phases[served]
-    z = states - design.cycle.states[phases]
-    value = np.einsum("ji,jik,jk->j", z, design.P[phases], z)
-    return int(
-        served[np.lexsort((value, controller.start_costs(states, phases), status[served]))[0]]
-    )
+def default_steps(design: Design) -> int:
+    """A run's length: enough for the cycle's own modes to shrink an error a hundredfold."""
+    p = design.problem.period
+    periods = math.log(0.01) / math.log(max(design.cycle.radius, 1e-3))
+    return max(min(math.ceil(periods), 10_000 // p), 8, -(-200 // p)) * p
 
 
 def rail_thresholds(adc: Adc) -> Floats:

@@ -1,106 +1,117 @@
-"""Many closed-loop runs at once."""
+"""The one closed loop. Simulations, checks of exported C, python-control and ngspice all use it.
+
+`Loop` is the controller's side, and knows when an answer takes effect. `close_loop` joins it to a
+plant that we simulate ourselves.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from lcmpc_explicit.arrays import Bools, Floats, Ints
-from lcmpc_explicit.controllers.law import BatchController, Status, blank_memory, predict
-from lcmpc_explicit.controllers.regulator.law import RegulatorController
-from lcmpc_explicit.controllers.scenario import Bench
-from lcmpc_explicit.design import Design
-from lcmpc_explicit.exact.model import quadratic
-from lcmpc_explicit.problem import conduction_of
-from lcmpc_explicit.problem.conduction import breaks_conduction
-
-_BAND = 0.01  # of each state's range: within this of the cycle, a run has settled
+from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.controllers.law import Law, Status, Stepping
+from lcmpc_explicit.problem import Problem
 
 
-@dataclass(frozen=True)
-class Runs:
-    """M runs of K steps. A run that is left without a mode stops; NaN and -1 fill the rest."""
+class Tick(NamedTuple):
+    """What one sample gave in each of M runs."""
 
-    design: Design
-    states: Floats  # (M, K + 1, n)
-    phases: Ints  # (M, K + 1)
-    modes: Ints  # (M, K)
-    status: Ints  # (M, K)
-
-    @cached_property
-    def error(self) -> Floats:
-        """The deviation from the cycle, shape (M, K + 1, n)."""
-        return self.states - self.design.cycle.states[self.phases]
-
-    @property
-    def stopped(self) -> Bools:
-        """Which runs were left without a mode."""
-        return self.modes[:, -1] < 0
-
-    @property
-    def violated(self) -> Bools:
-        """Which runs broke a constraint after their first state, or ``[conduction]``."""
-        problem, x = self.design.problem, self.states[:, 1:]
-        outside = ((x < problem.lower) | (x > problem.upper)).any(axis=(1, 2))
-        if problem.conduction:
-            ends = self.states[:, :-1], x
-            outside |= breaks_conduction(conduction_of(problem), *ends, self.modes).any(axis=1)
-        return np.asarray(outside | (x @ problem.H.T > problem.h).any(axis=(1, 2)))
-
-    @property
-    def locked(self) -> Bools:
-        """Which runs applied nothing but the cycle's modes through their last quarter."""
-        tail = max(self.modes.shape[1] // 4, self.design.problem.period)
-        own = self.design.cycle.modes[self.phases[:, :-1]]
-        return (self.modes == own)[:, -tail:].all(axis=1)
-
-    @property
-    def settling(self) -> Floats:
-        """The step from which each run stays near the cycle; inf if it ends away from it."""
-        problem = self.design.problem
-        near = (np.abs(self.error) <= _BAND * (problem.upper - problem.lower)).all(axis=2)
-        return settled_from(np.asarray(near))
-
-    @property
-    def cost(self) -> Floats:
-        """Each run's summed stage cost; inf if it stopped."""
-        problem, u = self.design.problem, self.design.problem.plant.u
-        du = u[self.modes] - u[self.design.cycle.modes[self.phases[:, :-1]]]
-        stage = quadratic(problem.Q, self.error[:, :-1]) + quadratic(problem.R, du)
-        return np.where(self.stopped, np.inf, stage.sum(axis=1))
+    answer: Ints  # the mode that was asked for, or -1; with a delay it is for the next sample
+    status: Ints  # of that answer
+    acting: Ints  # the mode that drives the plant; without an answer, the last one stays
+    mode: Ints  # the same, but -1 where the controller has failed to give one
+    mode_status: Ints  # the status that goes with ``mode``
 
 
-def settled_from(near: Bools) -> Floats:
-    """The first step from which ``near`` (..., K) stays true; inf if it ends false."""
-    return np.where(near[..., -1], (np.cumsum(~near[..., ::-1], axis=-1) > 0).sum(axis=-1), np.inf)
+class Loop:
+    """Keeps each run's phase, memory and mode in force, from one sample to the next."""
+
+    def __init__(
+        self, law: Stepping, problem: Problem, phase: Ints, applied: Ints, memory: Any = None
+    ) -> None:
+        self._law, self._delay, self._period = law, problem.hardware.delay, problem.period
+        self.phase, self.applied = phase, applied
+        self.memory = law.blank_memory(len(phase)) if memory is None else memory
+
+    def give_set_points(self, conditions: Floats) -> None:
+        """Tell the law the true values (M, k) of the ranges, of which it takes its set points."""
+        self._law.give_set_points(self.memory, conditions)
+
+    def tick(self, readings: Any) -> Tick:
+        """Answer this sample's readings (M, n), and move on to the next sample."""
+        before = self.applied
+        answer, status = self._law.step(readings, self.phase, before, self.memory)
+        self.phase = (self.phase + 1) % self._period
+        self.applied = np.where(answer < 0, before, answer)
+        acting = before if self._delay else self.applied
+        return Tick(answer, status, acting, np.where(answer < 0, -1, acting), status)
 
 
-def run_loops(
-    controller: BatchController, bench: Bench, x: Floats, phase: Ints, steps: int
-) -> Runs:
-    """Run ``controller`` from M starts. A delay is compensated as `Controller.step` does it."""
-    design, p = controller.design, controller.design.problem.period
-    states = np.full((len(x), steps + 1, x.shape[1]), np.nan)
-    phases = ((phase[:, None] + np.arange(steps + 1)) % p).astype(np.int16)
-    modes = np.full((len(x), steps), -1, np.int8)
-    status = np.full((len(x), steps), Status.OUTSIDE, np.int8)
-    memory, live, states[:, 0] = blank_memory(controller, len(x)), np.arange(len(x)), x
-    ahead, regulator = None, controller if isinstance(controller, RegulatorController) else None
-    for k, (error, disturbance) in enumerate(bench.errors(steps)):
-        seen = bench.measure(x, error)
-        if regulator:
-            regulator.give_set_points(memory, bench.conditions(k))
-        mode, status[live, k] = controller.decide(seen if ahead is None else ahead, phase, memory)
-        if (mode < 0).any():
-            going = mode >= 0
-            live, x, seen = live[going], x[going], seen[going]
-            phase, mode, memory = phase[going], mode[going], memory[going]
-        if not len(live):
-            break
-        if design.problem.hardware.delay and not regulator:
-            ahead = predict(design, seen, phase, mode)
-        x, phase = bench.advance(k, x, phase, mode) + disturbance, (phase + 1) % p
-        states[live, k + 1], modes[live, k] = x, mode
-    return Runs(design, states, phases, modes, status)
+class SelfStartingLoop(Loop):
+    """A loop in which the law also chooses the mode that is in force through the first delay.
+
+    ``pending`` are the last answers, which take effect at the next sample; -1 before the start.
+    """
+
+    def __init__(self, law: Law, phase: Ints) -> None:
+        super().__init__(law, law.design.problem, phase, np.zeros(len(phase), np.int64))
+        self._own, self.pending = law, np.full(len(phase), -1)
+        self._pending_status: Ints = np.full(len(phase), Status.OUTSIDE)
+
+    def tick(self, readings: Floats) -> Tick:
+        if not self._delay:
+            return super().tick(readings)
+        if (self.pending < 0).all():
+            self.pending, self._pending_status = self._own.decide(readings, self.phase, self.memory)
+        mode, status, self.applied = self.pending, self._pending_status, np.maximum(self.pending, 0)
+        tick = super().tick(readings)
+        self.pending = np.where(mode < 0, -1, tick.answer)
+        self._pending_status = np.where(mode < 0, status, tick.status)
+        if not self._own.follows_cycle:
+            mode, status = np.minimum(mode, tick.mode), tick.status
+        return Tick(self.pending, self._pending_status, tick.acting, mode, status)
+
+
+class TruePlant(Protocol):
+    """The plant's side of a simulated loop."""
+
+    def measure(self, x: Floats, error: Floats) -> Floats:
+        """What the controller reads of the states ``x`` (M, n)."""
+
+    def advance(self, step: int, x: Floats, phase: Ints, mode: Ints) -> Floats:
+        """The next states, before the disturbance."""
+
+    def new_conditions(self, step: int) -> Floats | None:
+        """The values (M or 1, k) of the ranges, if they are new at this step."""
+
+
+class Sample(NamedTuple):
+    """One sample of M runs."""
+
+    x: Floats
+    phase: Ints
+    tick: Tick
+    after: Floats  # the states at the sample's end
+
+
+def close_loop(
+    loop: Loop, plant: TruePlant, x: Floats, errors: Iterable[Floats], halt: bool = False
+) -> Iterator[Sample]:
+    """Run from ``x`` (M, n), one sample for each measurement error and disturbance in ``errors``.
+
+    With ``halt``, a run that is left without a mode stands still from then on.
+    """
+    halted = np.zeros((len(x), 1), bool)
+    for step, (error, disturbance) in enumerate(errors):
+        if (conditions := plant.new_conditions(step)) is not None:
+            loop.give_set_points(conditions)
+        phase, tick = loop.phase, loop.tick(plant.measure(x, error))
+        after = plant.advance(step, x, phase, tick.acting) + disturbance
+        if halt:
+            halted[:, 0] |= tick.mode < 0
+            after = np.where(halted, x, after)
+        yield Sample(x, phase, tick, after)
+        x = after

@@ -6,26 +6,35 @@ Above two states, a panel is the slice through the cycle's point along the first
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.colors import ListedColormap
-from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.controllers.law import Status, blank_memory
+from lcmpc_explicit.controllers.law import Law
 from lcmpc_explicit.design import Design
-from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.problem.units import find_units, state_labels
-from lcmpc_explicit.report.waves import plain
-from lcmpc_explicit.table import Table, catalog_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _PIXELS = 160
 _PANELS = 16
-_GREY, _BLUE, _PALE, _RED = "#e8e8e8", "#3b75af", "#b5d0e8", "#d9534f"
+GREY, BLUE, PALE, RED = "#e8e8e8", "#3b75af", "#b5d0e8", "#d9534f"
+
+
+class Picture(NamedTuple):
+    """One picture of the report."""
+
+    title: str
+    caption: str
+    figure: Figure
+
+
+def plain(text: str) -> str:
+    """``text`` as matplotlib must get it to draw it literally."""
+    return text.replace("$", r"\$")
 
 
 def draw_map(
@@ -35,6 +44,10 @@ def draw_map(
     phased: bool = True,
 ) -> Figure:
     """``paint`` gives each (state, phase) a position in ``legend``, from label to colour."""
+    from matplotlib.colors import ListedColormap
+    from matplotlib.figure import Figure
+    from matplotlib.patches import Patch
+
     problem, cycle = design.problem, design.cycle.states
     (p, n), labels, units = cycle.shape, state_labels(problem), find_units(problem).states
     phases = np.arange(p) if p <= _PANELS else np.arange(8) * p // 8
@@ -75,15 +88,6 @@ def draw_map(
     return figure
 
 
-def _answers(table: Table, kind: str | None) -> Callable[[Floats, Ints], tuple[Ints, Ints]]:
-    controller = catalog_of(table).any_kind(kind)
-    return lambda x, phase: controller.decide(x, phase, blank_memory(controller, len(x)))
-
-
-def _regulates(table: Table, kind: str | None) -> bool:
-    return catalog_of(table).resolve(kind) == "regulator"
-
-
 def plot_design(design: Design) -> Figure:
     """The cycle, the tube, the MPC's feasible set and its outer bound."""
     solver = Solver(design)
@@ -92,51 +96,21 @@ def plot_design(design: Design) -> Figure:
         sets = [design.tube[phase[0]].contains(x), np.isfinite(solver.solve(x, phase)[0])]
         return np.select([*sets, solver.possible(x, phase)], [3, 2, 1])
 
-    legend = {"infeasible": _GREY, "outer bound only": "#f2c879", "feasible": _PALE, "tube": _BLUE}
+    legend = {"infeasible": GREY, "outer bound only": "#f2c879", "feasible": PALE, "tube": BLUE}
     return draw_map(design, paint, legend)
 
 
-def plot_switching(table: Table, *, controller: str | None = None) -> Figure:
-    """The mode that a controller applies; for a regulator, at a start."""
-    answers, count = _answers(table, controller), len(table.problem.plant.A)
+def draw_switching(law: Law) -> Figure:
+    """The mode with which a law begins at each state."""
+    from matplotlib import colormaps
+
+    count = len(law.design.problem.plant.A)
     colours = colormaps["tab10"](np.arange(count))
     if count > 10:
         colours = colormaps["turbo"](np.linspace(0, 1, count))
-    legend = {"no mode": _GREY} | {f"mode {u}": colours[u] for u in range(count)}
-    return draw_map(
-        table.design,
-        lambda x, phase: answers(x, phase)[0] + 1,
-        legend,
-        not _regulates(table, controller),
-    )
-
-
-def plot_proven(table: Table, *, controller: str | None = None) -> Figure:
-    """Where a controller answers CERTIFIED, beside where the MPC is feasible; or SAFE."""
-    answers, solver = _answers(table, controller), Solver(table.design)
-    if _regulates(table, controller):
-        safe = {"not proven": _GREY, "SAFE": _BLUE}
-        return draw_map(
-            table.design, lambda x, phase: 1 * (answers(x, phase)[1] == Status.SAFE), safe, False
-        )
+    legend = {"no mode": GREY} | {f"mode {u}": colours[u] for u in range(count)}
 
     def paint(x: Floats, phase: Ints) -> Ints:
-        return 2 * (answers(x, phase)[1] == 0) + np.isfinite(solver.solve(x, phase)[0])
+        return law.first_answers(x, phase)[0] + 1
 
-    legend = {"neither": _GREY, "feasible, unproven": _RED, "proven beyond the MPC": _PALE}
-    return draw_map(table.design, paint, legend | {"proven and feasible": _BLUE})
-
-
-def plot_differences(table: Table, *, controller: str | None = None) -> Figure:
-    """Where a controller's mode is not exact MPC's."""
-    if _regulates(table, controller):
-        raise InputError(
-            'controller: a regulator solves another problem; give controller="certified"'
-        )
-    answers, solver = _answers(table, controller), Solver(table.design)
-
-    def paint(x: Floats, phase: Ints) -> Ints:
-        optimal = solver.solve(x, phase)[1][:, 0]
-        return (optimal >= 0) * (1 + (answers(x, phase)[0] != optimal))
-
-    return draw_map(table.design, paint, {"infeasible": _GREY, "same mode": _PALE, "differs": _RED})
+    return draw_map(law.design, paint, legend, law.follows_cycle)

@@ -3,15 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
-from lcmpc_explicit.controllers.grid.evaluator import Performance
-from lcmpc_explicit.controllers.nominal.figures import ProofFigures
-from lcmpc_explicit.controllers.nominal.warnings import shortfall
-from lcmpc_explicit.controllers.regulator.warnings import regulator_warnings
+from lcmpc_explicit.controllers.kind import Kind, Standing
 from lcmpc_explicit.host import quote_argument
-from lcmpc_explicit.problem import varies
-from lcmpc_explicit.store.reader import Store
 from lcmpc_explicit.text import Section
 
 LARGE_BYTES = 2**16  # all the flash of a small microcontroller for power conversion
@@ -21,56 +16,47 @@ _LOSS_PER_DOUBLING = 0.1  # of the flash, beyond `LARGE_BYTES`
 _CLEARLY = 0.05  # a smaller lead may be chance, as the figures come from samples
 
 
-def recommended_kind(store: Store) -> str | None:
-    """The kind to deploy; None if no stored controller proves anything of the whole problem."""
-    if varies(store.design.problem):  # the other kinds serve only the nominal plant
-        figures = store.regulator_figures
-        return "regulator" if figures and figures.coverage else None
-    return _best(_candidates(store))
+def recommended_kind(kinds: Sequence[Kind]) -> Kind | None:
+    """The one of these to deploy; None if none that is fit for firmware proves anything."""
+    return _best({kind: standing for kind in kinds if (standing := kind.standing())})
 
 
-def why_none(store: Store) -> str:
-    """The cause and the remedy, for a table of which no kind is recommended."""
-    if not store.stored_kinds:
+def why_none(kinds: Sequence[Kind]) -> str:
+    """The cause and the remedy, if none of these is recommended."""
+    if not kinds:
         return "it stores no proof; build it again without --no-certify"
-    if varies(store.design.problem) and not store.regulator_figures:
-        return "it stores no regulator for its ranges and tolerances; build it again"
     return "what it stores for export proves nothing; its warnings give the cause and a remedy"
 
 
-def recommendation_section(store: Store) -> Section:
+def recommendation_section(location: str, kinds: Sequence[Kind]) -> Section:
     """The last lines of ``lcmpc build`` and ``lcmpc info``."""
-    if (kind := recommended_kind(store)) is None:
-        return Section(f"recommended: NONE. Do not deploy this table, as {why_none(store)}", [])
-    if regulator := store.regulator_figures:
-        about = f"SAFE on {regulator.coverage:.1%} of the box, in {regulator.bytes:,} bytes"
-        flash, budget = regulator.bytes, regulator.max_bytes
-        poor = bool(regulator_warnings(store, regulator))
-    else:
-        figures = store.figures(kind)
-        about, poor = _in_brief(figures), bool(shortfall(kind, figures))
-        flash, budget = _flash(figures), figures.size.max_bytes if figures.size else None
-    rows = [("caution", "it is the best that is stored, but read the warnings above first")] * poor
-    if flash > LARGE_BYTES and not budget:
-        rows.append(("size", f"it is over 64 KiB; {_smaller(kind)}"))
-    command = f"lcmpc export {quote_argument(store.location)} --controller {kind} -o firmware"
-    return Section(f"recommended: {kind}, {about}", [*rows, ("export with", command)])
+    if not ((kind := recommended_kind(kinds)) and (standing := kind.standing())):
+        return Section(f"recommended: NONE. Do not deploy this table, as {why_none(kinds)}", [])
+    rows = []
+    if standing.is_poor:
+        rows.append(("caution", "it is the best that is stored, but read the warnings above first"))
+    if standing.flash > LARGE_BYTES and not standing.budget:
+        rows.append(("size", f"it is over 64 KiB; {_smaller(kind.name)}"))
+    command = f"lcmpc export {quote_argument(location)} --controller {kind.name} -o firmware"
+    return Section(f"recommended: {kind.name}, {standing.words}", [*rows, ("export with", command)])
 
 
 def better_kind_warnings(
-    store: Store, kind: str, figures: ProofFigures, max_bytes: int | None
+    default: Kind, standing: Standing, kinds: Sequence[Kind], max_bytes: int | None
 ) -> list[str]:
-    """A sentence if a stored kind within ``max_bytes`` is clearly better than this default."""
+    """A sentence if one of ``kinds`` fits in ``max_bytes`` and clearly beats the default."""
     others = {
-        name: theirs
-        for name, theirs in _candidates(store).items()
-        if name != kind and _flash(theirs) <= (max_bytes or math.inf)
+        kind: theirs
+        for kind in kinds
+        if kind.name != default.name
+        and (theirs := kind.standing())
+        and theirs.flash <= (max_bytes or math.inf)
     }
-    if (best := _best({kind: figures} | others)) not in others:
+    if (best := _best({default: standing} | others)) is None or best is default:
         return []
     return [
-        f"The default, {kind}, is {_in_brief(figures)}, and the stored {best} is "
-        f"{_in_brief(others[best])}; export that with --controller {best}."
+        f"The default, {default.name}, is {standing.words}, and the stored {best.name} is "
+        f"{others[best].words}; export that with --controller {best.name}."
     ]
 
 
@@ -88,29 +74,11 @@ def _smaller(kind: str) -> str:
     )
 
 
-def _candidates(store: Store) -> dict[str, ProofFigures]:
-    """The kinds that were fitted for firmware. The grid is not one: the tree is its small form."""
-    stored = {kind: store.figures(kind) for kind in store.stored_kinds}
-    return {kind: figures for kind, figures in stored.items() if figures.size}
-
-
-def _best(candidates: Mapping[str, ProofFigures]) -> str | None:
+def _best(candidates: Mapping[Kind, Standing]) -> Kind | None:
     """The first that proves something and is not clearly worse than another."""
-    losses = {kind: _loss(figures) for kind, figures in candidates.items() if figures.coverage}
+    losses = {
+        kind: standing.loss + _LOSS_PER_DOUBLING * math.log2(max(standing.flash / LARGE_BYTES, 1))
+        for kind, standing in candidates.items()
+        if standing.coverage
+    }
     return next((k for k, loss in losses.items() if loss <= min(losses.values()) + _CLEARLY), None)
-
-
-def _loss(figures: ProofFigures) -> float:
-    doublings = math.log2(max(_flash(figures) / LARGE_BYTES, 1))
-    return Performance(figures.coverage, figures.cost_ratio).loss + _LOSS_PER_DOUBLING * doublings
-
-
-def _flash(figures: ProofFigures) -> int:
-    return figures.size.bytes if figures.size else 0
-
-
-def _in_brief(figures: ProofFigures) -> str:
-    cost = f" at {figures.cost_ratio:.2f} times exact MPC's cost" if figures.cost_ratio else ""
-    return (
-        f"proven on {figures.coverage:.1%} of the feasible set{cost}, in {_flash(figures):,} bytes"
-    )

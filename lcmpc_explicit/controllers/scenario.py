@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.bounds.family import family_of
-from lcmpc_explicit.controllers.regulator.shield import noise_bound
+from lcmpc_explicit.controllers.law import Law
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem import Adc, Hardware, Plant, Problem
 from lcmpc_explicit.problem.hardware import quantise
+
+_MOST_STEPS = 10**7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,19 +74,20 @@ class Bench:
         """The step at which the plant last changes."""
         return self._plants[-1][0]
 
-    def departures(self, kind: str) -> list[str]:
-        """Why the proof of this kind of controller does not cover this bench; empty if it does."""
-        model, hardware, reasons = self.problem.plant, self.problem.hardware, []
-        if kind == "regulator":
-            family, noise = family_of(self.problem), noise_bound(self.problem)
-            beyond = dict.fromkeys(
-                name for _, one in self._plants for name in family.strangers(one)
+    def count_steps(self, steps: int | None, default: int) -> int:
+        """The length of a run, as given or by default. It must outlast the last change."""
+        steps = default if steps is None else steps
+        if not isinstance(steps, int | np.integer) or not self.last_change < steps <= _MOST_STEPS:
+            raise InputError(
+                f"steps: {steps!r} is out of range; give from {self.last_change + 1} (past any "
+                f"change of the plant) to {_MOST_STEPS:,}"
             )
-            reasons += [f"{name} is not within the ranges and tolerances" for name in beyond]
-        else:
-            noise, plants = hardware.measurement_error, [one.plant for _, one in self._plants]
-            if any(not np.array_equal(p.A, model.A) or (p.b != model.b).any() for p in plants):
-                reasons.append("the plant differs from the model")
+        return int(steps)
+
+    def departures(self, law: Law) -> list[str]:
+        """Why the proof of this law does not cover this bench; empty if it does."""
+        hardware, noise = self.problem.hardware, law.covered_noise()
+        reasons = law.departures([one for _, one in self._plants])
         actual = self._hardware.measurement_error + (
             self._hardware.adc.gain if self._hardware.adc else 0
         )
@@ -109,6 +111,10 @@ class Bench:
         return np.array(
             [[self.true_problem(step).parameters[name] for name in self.problem.ranges]]
         )
+
+    def new_conditions(self, step: int) -> Floats | None:
+        """The same if the plant changes at this step, or if it is the first; otherwise None."""
+        return self.conditions(step) if any(start == step for start, _ in self._plants) else None
 
     def errors(self, steps: int) -> Floats:
         """The measurement error and the disturbance at each step, shape (steps, 2, n)."""

@@ -2,17 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, TypedDict
 
-from lcmpc_explicit.controllers.describe import (
-    describe_cost,
-    describe_excess,
-    describe_jumps,
-    format_bound,
-)
-from lcmpc_explicit.controllers.grid.checker import ProofCheck
-from lcmpc_explicit.controllers.regulator.datasheet import DataSheet
+from lcmpc_explicit.controllers.check import ProofCheck
 from lcmpc_explicit.host import quote_argument
 from lcmpc_explicit.text import Section, format_sections, format_warnings
 
@@ -106,8 +100,8 @@ class Verification:
     warnings: list[str] = field(default_factory=list)
     cost_ratio_error: float | None = None
     excess: dict[str, float] | None = None
-    data_sheet: DataSheet | None = None
-    _sheet_sections: list[Section] = field(default_factory=list, repr=False)
+    data_sheet: Mapping[str, Any] | None = None
+    _findings: list[Section] = field(default_factory=list, repr=False)
 
     @property
     def passed(self) -> bool:
@@ -120,7 +114,7 @@ class Verification:
     def __str__(self) -> str:
         lines = [f"{'PASSED' if self.passed else 'FAILED'}: {self.controller} of {self.path}"]
         lines += [f"  {failure}" for failure in self.failures]
-        lines += format_sections(findings(self)) + ["worst runs"] * bool(self.worst)
+        lines += format_sections(self._findings) + ["worst runs"] * bool(self.worst)
         for run in self.worst:
             lines += [f"  {run['reason']}:", f"    {replay_command(self, run)}"]
         # What a warning or a failure already says is not repeated.
@@ -153,89 +147,4 @@ def replay_command(result: Verification, run: WorstRun) -> str:
 
 def findings(result: Verification) -> list[Section]:
     """What was measured, for the terminal and for the report."""
-    if not result.closed_loop:
-        return []
-    if result.data_sheet:
-        return _regulator_findings(result)
-    return [*_proof_findings(result), _agreement_findings(result.agreement), _loop_findings(result)]
-
-
-def _regulator_findings(result: Verification) -> list[Section]:
-    loop = result.closed_loop
-    proven = [
-        ("safe", f"{result.coverage:.1%} of the box"),
-        ("excess", describe_excess(result.excess)),
-    ]
-    if result.proof and result.coverage:
-        proven.append(("assumes", describe_jumps(result.proof)))
-    faults = f"{loop['violations']} violate a constraint, {loop['lost_status']} lose the status"
-    exact = [
-        ("same mode", f"{result.agreement['same_mode']:.1%}"),
-        ("error", f"{result.cost_ratio:.3f} times its squared error"),
-    ]
-    return [
-        Section(
-            "proven: for every plant in the ranges and tolerances, rechecked from the equations",
-            proven,
-        ),
-        Section(
-            f"simulated: {loop['runs']:,} runs of {loop['steps']:,} steps, with conditions and "
-            "parts that jump",
-            [("faults", faults)],
-        ),
-        *result._sheet_sections,
-        Section("simulated: against the same control law, solved exactly online", exact),
-    ]
-
-
-def _proof_findings(result: Verification) -> list[Section]:
-    proof, excess = result.proof, ("excess", describe_excess(result.excess))
-    share = f"{result.coverage:.2%} of the feasible set"
-    if proof is None:
-        return [Section(f"CERTIFIED on {share}", [excess])] * (result.coverage > 0)
-    if not result.coverage:
-        return [Section("proof: valid, but it covers none of the states drawn", [])]
-    rows = [
-        ("proven", share),
-        *[("changed", f"{result.changed_cells or 0:,} cells")] * (result.changed_cells is not None),
-    ]
-    if proof.distance and any(proof.distance):
-        distance = ", ".join(map(format_bound, proof.distance))
-        rows.append(("ends within", f"({distance}) of the cycle, from step {proof.max_steps:,} on"))
-    else:
-        rows.append(("core", f"reached within {proof.max_steps:,} steps"))
-    return [
-        Section("proof: valid, rechecked from the plant and the stored arrays", [*rows, excess])
-    ]
-
-
-def _agreement_findings(found: Agreement) -> Section:
-    rows = []
-    if found["mean_regret"] is not None:
-        regret = (
-            f"{found['mean_regret']:.3%} on average, {found['max_regret']:.1%} at most; "
-            f"{found['infeasible_modes']} modes start no feasible sequence"
-        )
-        rows = [("same mode", f"{found['same_mode']:.2%}"), ("regret", regret)]
-    feasibility = (
-        f"{found['feasible_without_mode']} feasible states get no mode; "
-        f"{found['infeasible_with_mode']} infeasible ones get an unproven mode, "
-        f"{found['infeasible_but_certified']} a proven one"
-    )
-    title = f"against exact MPC at {found['samples']:,} states, {found['feasible']:,} feasible"
-    return Section(title, [*rows, ("feasibility", feasibility)])
-
-
-def _loop_findings(result: Verification) -> Section:
-    loop = result.closed_loop
-    faults = (
-        f"{loop['violations']} violate a constraint, {loop['left_table']} leave the table, "
-        f"{loop['not_locked']} never lock on"
-    )
-    rows = [("faults", faults)]
-    if loop["settling_steps"] is not None:
-        own, exact = loop["settling_steps"], loop["exact_settling_steps"]
-        rows.append(("settling", f"{own:.0f} steps (median); exact MPC {exact:.0f}"))
-    if result.cost_ratio is not None:
-        rows.append(("cost", describe_cost(result.cost_ratio, result.cost_ratio_error)))
-    return Section(f"closed loop: {loop['runs']} runs of {loop['steps']:,} steps", rows)
+    return result._findings

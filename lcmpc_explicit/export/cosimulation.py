@@ -19,11 +19,10 @@ from lcmpc_explicit.circuit.deck import Deck, Stretch
 from lcmpc_explicit.circuit.netlist import read_netlist
 from lcmpc_explicit.circuit.network import idealise
 from lcmpc_explicit.circuit.ngspice import require_ngspice, run_transient
-from lcmpc_explicit.controllers.law import Status
-from lcmpc_explicit.controllers.nominal.compiled import CompiledController
-from lcmpc_explicit.controllers.nominal.routes import Parts
-from lcmpc_explicit.controllers.regulator.compiled import CompiledRegulator
-from lcmpc_explicit.controllers.regulator.law import RegulatorController
+from lcmpc_explicit.controllers.catalog import Purpose
+from lcmpc_explicit.controllers.kind import Kind
+from lcmpc_explicit.controllers.law import Status, Stepping
+from lcmpc_explicit.controllers.loop import Loop
 from lcmpc_explicit.controllers.scenario import Bench, Scenario
 from lcmpc_explicit.errors import InputError, NoSolutionError
 from lcmpc_explicit.exact.model import quadratic
@@ -31,9 +30,8 @@ from lcmpc_explicit.export.exporter import write_export
 from lcmpc_explicit.problem import Problem, varies
 from lcmpc_explicit.problem.checks import suggestion
 from lcmpc_explicit.table import Table, catalog_of
-from lcmpc_explicit.verify.checked import check_controller
 from lcmpc_explicit.verify.circuit import CircuitRun, Waveforms
-from lcmpc_explicit.verify.run import Run, simulate
+from lcmpc_explicit.verify.run import Run, law_of, simulate
 
 MOST_STEPS = 200_000
 _FEWEST_STEPS = 400  # by default, as the circuit may settle more slowly than its model
@@ -77,8 +75,8 @@ def simulate_netlist(
     problem, scenario = table.problem, scenario or Scenario()
     circuit = _Circuit(problem, Path(netlist), probes)
     stretches = circuit.stretches(scenario)
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        firmware = _Firmware(table, controller, Path(folder))
+    kind = catalog_of(table).kind(controller, None, Purpose.EXPORT)
+    firmware = _load_firmware(kind)
 
     def known(values: Mapping[str, float]) -> dict[str, float]:
         return {name: value for name, value in values.items() if name in problem.parameters}
@@ -89,14 +87,14 @@ def simulate_netlist(
     scenario = replace(scenario, parameters=known(scenario.parameters), changes=changes)
     if steps is not None and not 0 < steps <= MOST_STEPS:
         raise InputError(f"steps: {steps} is out of range; ngspice runs 1 to {MOST_STEPS:,}")
-    x = _choose_start(table, firmware.kind) if x is None else x
-    run_model = partial(simulate, table, x, controller=firmware.kind, scenario=scenario, seed=seed)
+    x = _choose_start(table, kind.name) if x is None else x
+    run_model = partial(simulate, table, x, controller=kind.name, scenario=scenario, seed=seed)
     model, bench = run_model(steps=steps), Bench(problem, scenario, seed)
     if steps is None:
         steps = min(max(len(model.modes), _FEWEST_STEPS), MOST_STEPS)
         if steps > len(model.modes):  # the two runs are compared sample by sample
             model = run_model(steps=max(steps, bench.last_change + 1))
-    waveforms = _close_loop(circuit, firmware, bench, stretches, model, steps)
+    waveforms = _run_in_ngspice(circuit, firmware, bench, stretches, model, steps)
     return CircuitRun(str(netlist), circuit.matches, bench, model, waveforms, steps, unmodelled)
 
 
@@ -205,60 +203,30 @@ class _Circuit:
         }
 
 
-class _Firmware:
-    """The exported C of any kind, called through its floating-point entries."""
-
-    def __init__(self, table: Table, kind: str | None, folder: Path) -> None:
-        catalog = catalog_of(table)
-        self.kind, self._design = catalog.resolve(kind, "tree"), table.design
-        checked = check_controller(catalog, self.kind)
-        write_export(catalog.store, checked, folder, "c", "lcmpc", None, [])
-        self._code: CompiledRegulator | Parts
-        if isinstance(original := checked.controller, RegulatorController):
-            self._code = CompiledRegulator(original, folder, "lcmpc")
-        else:
-            self._code = Parts(CompiledController(original, folder, "lcmpc"), original, None)
-
-    def start(self, seen: Floats, conditions: Floats, phase: int) -> None:
-        """Take the phase and the mode in force of the best first answer; ``phase`` in a tie."""
-        problem, design = self._design.problem, self._design
-        phases = [phase] if len(problem.plant.b) > 1 else range(problem.period)
-        self._phase, self.applied = np.array(
-            np.meshgrid(phases, range(len(problem.plant.A)))
-        ).reshape(2, -1)
-        trial, applied, each = self._phase, self.applied, np.tile(seen, (len(self._phase), 1))
-        self._begin(each)
-        status = self.step(each, conditions.repeat(len(each), axis=0))[1] % Status.SAFE
-        value = quadratic(design.P[trial], each - design.cycle.states[trial])
-        best = np.lexsort((value, trial != phase, status))[:1]
-        self._phase, self.applied = trial[best], applied[best]
-        self._begin(each[:1])
-
-    def _begin(self, seen: Floats) -> None:
-        if isinstance(self._code, Parts):
-            self._code.begin(seen, self._phase)
-        else:
-            self._memory = self._code.blank_memory(len(seen))
-
-    def step(self, seen: Floats, conditions: Floats) -> tuple[np.ndarray, np.ndarray]:
-        """The modes to apply now, -1 where there is none, and the statuses."""
-        problem, before = self._design.problem, self.applied
-        if isinstance(self._code, Parts):
-            mode, status = self._code.step(seen, self._phase, before)
-        else:
-            self._code.give_set_points(self._memory, conditions)
-            mode, status = self._code.step(seen, before, self._memory)
-        served = status % Status.SAFE <= Status.UNCERTIFIED
-        self._phase, self.applied = (
-            (self._phase + 1) % problem.period,
-            np.where(served, mode, before),
-        )
-        return np.where(served, before if problem.hardware.delay else mode, -1), status
+def _load_firmware(kind: Kind) -> Stepping:
+    """The exported C, called through its floating-point entries."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        write_export(kind, kind.check(), Path(folder), "c", "lcmpc", [])
+        return kind.firmware(kind.generator().compile(Path(folder), "lcmpc"))
 
 
-def _close_loop(
+def _start_loop(firmware: Stepping, bench: Bench, model: Run, seen: Floats) -> Loop:
+    """Take the phase and the mode in force of the best first answer; the model's phase in a tie."""
+    problem, design, model_phase = bench.problem, model.design, int(model.phases[:1].sum())
+    phases = [model_phase] if len(problem.plant.b) > 1 else range(problem.period)
+    phase, applied = np.array(np.meshgrid(phases, range(len(problem.plant.A)))).reshape(2, -1)
+    trial, each = Loop(firmware, problem, phase, applied), np.tile(seen, (len(phase), 1))
+    trial.give_set_points(bench.conditions(0).repeat(len(each), axis=0))
+    status = trial.tick(each).status
+    rank = np.where(status == law_of(model).proven_status, 0, status)
+    value = quadratic(design.P[phase], each - design.cycle.states[phase])
+    best = np.lexsort((value, phase != model_phase, rank))[:1]
+    return Loop(firmware, problem, phase[best], applied[best])
+
+
+def _run_in_ngspice(
     circuit: _Circuit,
-    firmware: _Firmware,
+    firmware: Stepping,
     bench: Bench,
     stretches: list[Stretch],
     model: Run,
@@ -270,20 +238,17 @@ def _close_loop(
         list[tuple[int, int]](),
     )
     start = model.states[0]
-    firmware.start(
-        bench.measure(start, errors[0]), bench.conditions(0), int(model.phases[:1].sum())
-    )
+    loop = _start_loop(firmware, bench, model, bench.measure(start, errors[0]))
 
     def control(values: Floats) -> dict[str, float] | None:
         # ngspice's first point is a moment after the start, with the gates not yet set.
         samples.append(values @ circuit.weights if samples else start)
         if (k := len(answers)) == steps:
             return {}
-        mode, status = firmware.step(
-            bench.measure(samples[-1], errors[k])[None], bench.conditions(k)
-        )
-        answers.append((int(mode[0]), int(status[0])))
-        return circuit.gates(mode[0]) if mode[0] >= 0 else None
+        loop.give_set_points(bench.conditions(k))
+        tick = loop.tick(bench.measure(samples[-1], errors[k])[None])
+        answers.append((mode := int(tick.mode[0]), int(tick.status[0])))
+        return circuit.gates(mode) if mode >= 0 else None
 
     sample_time, first = bench.problem.plant.sample_time, circuit.gates(int(model.modes[:1].sum()))
     rows = run_transient(

@@ -4,28 +4,19 @@ from __future__ import annotations
 
 import json
 import os
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from lcmpc_explicit.codegen.render import MARK, require_prefix
-from lcmpc_explicit.controllers.grid.data import csv_file, mat_file
-from lcmpc_explicit.controllers.grid.law import CellController
-from lcmpc_explicit.controllers.nominal.claim import Claim, state_claim
-from lcmpc_explicit.controllers.nominal.sources import (
-    Sources,
-    c_sources,
-    controller_hash,
-    verilog_sources,
-)
+from lcmpc_explicit.controllers import kind_class
+from lcmpc_explicit.controllers.catalog import Catalog, Purpose
+from lcmpc_explicit.controllers.check import Checked
+from lcmpc_explicit.controllers.kind import Kind
 from lcmpc_explicit.controllers.recommendation import better_kind_warnings, size_warnings
-from lcmpc_explicit.controllers.regulator.export import regulator_hash, regulator_sources
-from lcmpc_explicit.controllers.regulator.law import RegulatorController
 from lcmpc_explicit.errors import InputError
-from lcmpc_explicit.store.reader import Store
 from lcmpc_explicit.table import Table, catalog_of
 from lcmpc_explicit.text import format_warnings
-from lcmpc_explicit.verify.checked import Checked, check_controller
 
 TARGETS = ("c", "verilog", "csv", "mat")
 _CODE = ("c", "verilog")  # the targets that can hold any controller
@@ -59,7 +50,7 @@ class Export:
         return asdict(self)
 
     def __str__(self) -> str:
-        whole = "box" if self.controller == "regulator" else "feasible set, estimated from samples"
+        whole = kind_class(self.controller).coverage_of
         facts = {
             "proven       {:.2%} of the " + whole: self.coverage,
             "cost         {:.4f} times exact MPC's, as the build simulated it": self.cost_ratio,
@@ -71,57 +62,6 @@ class Export:
         lines += [*self.notes, *(f"wrote {name}" for name in self.files)]
         text = "\n  ".join([f"{self.controller} as {self.target}", *lines])
         return "\n".join([text, *format_warnings(self.warnings)])
-
-
-class _Made(NamedTuple):
-    files: dict[str, bytes]
-    sources: Sources
-    digest: str
-
-
-def _make_files(checked: Checked, claim: Claim, target: str, prefix: str) -> _Made:
-    chosen = checked.controller
-    if isinstance(chosen, RegulatorController):
-        if target not in _CODE:
-            raise InputError(
-                "controller: a regulator is no plain lookup; export it as C, which Simulink and "
-                "PLECS can call, or give --controller tree for the nominal plant"
-            )
-        sources, digest = regulator_sources(chosen, prefix, claim, target), regulator_hash(chosen)
-    elif target == "c":
-        sources = c_sources(chosen, prefix, claim, _flash_and_budget(checked)[1])
-        digest = controller_hash(chosen)
-    elif target == "verilog":
-        sources, digest = verilog_sources(chosen, prefix, claim), controller_hash(chosen)
-    elif isinstance(chosen, CellController):
-        data = csv_file(chosen) if target == "csv" else mat_file(chosen, claim)
-        return _Made({f"{prefix}.{target}": data}, Sources({}), controller_hash(chosen))
-    else:
-        raise InputError(
-            f"controller: {chosen.kind} is no plain lookup; export it as C, which Simulink and "
-            "PLECS can call, or export tree, certified or nearest"
-        )
-    return _Made({name: text.encode() for name, text in sources.files.items()}, sources, digest)
-
-
-def _flash_and_budget(checked: Checked) -> tuple[int, int | None]:
-    """The flash of a controller that was fitted, and the budget that it was fitted to, if any."""
-    if isinstance(checked.controller, RegulatorController):
-        return checked.controller.figures.bytes, checked.controller.figures.max_bytes
-    size = checked.figures.size if checked.figures else None
-    return (size.bytes, size.max_bytes) if size else (0, None)
-
-
-def _advice_on_default(
-    store: Store, checked: Checked, target: str, max_bytes: int | None
-) -> list[str]:
-    """What a user who chose no kind should know: that another is better, or that this is large."""
-    kind, (flash, budget), advice = checked.controller.kind, _flash_and_budget(checked), []
-    if checked.figures and target in _CODE:
-        advice += better_kind_warnings(store, kind, checked.figures, max_bytes)
-    if target == "c":
-        advice += size_warnings(kind, flash, max_bytes or budget)
-    return advice
 
 
 def export_table(
@@ -144,23 +84,33 @@ def export_table(
         raise InputError(f"target: {target!r} is unknown; use one of {', '.join(TARGETS)}")
     require_prefix(prefix)
     catalog = catalog_of(table)
-    checked = check_controller(catalog, catalog.resolve(controller, "tree"), max_bytes)
-    advice = [] if controller else _advice_on_default(catalog.store, checked, target, max_bytes)
-    return write_export(catalog.store, checked, Path(directory), target, prefix, max_bytes, advice)
+    kind = catalog.kind(controller, max_bytes, Purpose.EXPORT)
+    checked = kind.check()
+    advice = [] if controller else _advice_on_default(catalog, kind, checked, target)
+    return write_export(kind, checked, Path(directory), target, prefix, advice)
+
+
+def _advice_on_default(catalog: Catalog, kind: Kind, checked: Checked, target: str) -> list[str]:
+    """What a user who chose no kind should know: that another is better, or that this is large."""
+    if not (target in _CODE and (standing := kind.standing(checked.figures))):
+        return []
+    advice = better_kind_warnings(kind, standing, catalog.serving, kind.max_bytes)
+    if target == "c":
+        advice += size_warnings(kind.name, standing.flash, kind.max_bytes or standing.budget)
+    return advice
 
 
 def write_export(
-    store: Store,
-    checked: Checked,
-    folder: Path,
-    target: str,
-    prefix: str,
-    max_bytes: int | None,
-    advice: list[str],
+    kind: Kind, checked: Checked, folder: Path, target: str, prefix: str, advice: list[str]
 ) -> Export:
-    """Write the files of a controller that has been checked."""
-    claim = state_claim(store, checked, target, advice)
-    files, sources, digest = _make_files(checked, claim, target, prefix)
+    """Write the files of a controller that has been checked; ``advice`` joins its warnings."""
+    claim, generator = kind.claim(checked, target), kind.generator()
+    claim = replace(claim, warnings=[*checked.warnings, *advice, *claim.warnings])
+    sources = generator.sources(target, prefix, claim)
+    files = {
+        name: text.encode() if isinstance(text, str) else text
+        for name, text in sources.files.items()
+    }
 
     record = folder / f"{prefix}.{target}.json"
     ours = record.is_file() and MARK.encode() in record.read_bytes()
@@ -171,15 +121,15 @@ def write_export(
             raise InputError(f"{path} exists and is not an export; move it, or change the prefix")
     result = Export(
         target=target,
-        controller=checked.controller.kind,
+        controller=kind.name,
         prefix=prefix,
-        fingerprint=store.design.problem.fingerprint,
-        max_bytes=max_bytes,
+        fingerprint=kind.problem.fingerprint,
+        max_bytes=kind.max_bytes,
         files=[str(folder / name) for name in files],
         coverage=claim.coverage,
         cost_ratio=claim.cost_ratio,
         notes=claim.notes,
-        controller_hash=digest,
+        controller_hash=generator.hash,
         warnings=claim.warnings,
         bytes=sources.bytes,
         steps=sources.steps,

@@ -8,8 +8,8 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.bounds.family import family_of
-from lcmpc_explicit.controllers.law import Status, blank_memory, predict
-from lcmpc_explicit.controllers.regulator.law import RegulatorController
+from lcmpc_explicit.controllers.catalog import Purpose
+from lcmpc_explicit.controllers.loop import SelfStartingLoop
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.table import Table, catalog_of
 from lcmpc_explicit.text import distinct_names
@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 def io_system(table: Table, *, controller: str | None = None) -> NonlinearIOSystem:
     """A discrete-time system from the plant's states to its inputs, ``mode`` and ``status``.
 
-    Its state is the phase, then one more than the delayed mode, then one more than each number
-    that ``block``, ``guarded`` or a regulator keeps; zeros start a run at phase 0.
+    Its state is the phase, then one more than the delayed mode, then each number that the
+    controller remembers, less its value at a start. So zeros start a run at phase 0.
 
     Where there is no mode, ``mode`` is -1 and the inputs are those of mode 0: python-control
     cannot close a loop through NaN. A regulator's set points are further inputs.
@@ -31,30 +31,24 @@ def io_system(table: Table, *, controller: str | None = None) -> NonlinearIOSyst
         import control
     except ImportError:
         raise InputError("io_system needs python-control; install the [control] extra") from None
-    problem, catalog = table.problem, catalog_of(table)
-    chosen = catalog.any_kind(catalog.resolve(controller, "certified"))
-    regulator = chosen if isinstance(chosen, RegulatorController) else None
-    set_points = family_of(problem).set_points if regulator else ()
-    plant = problem.plant
+    kind = catalog_of(table).kind(controller, None, Purpose.RUN)
+    problem, plant, law = table.problem, table.problem.plant, kind.law
+    set_points = family_of(problem).set_points if kind.covers_ranges else ()
+    blank = law.blank_memory(1)
 
     def decide(state: Floats, given: Floats) -> tuple[int, int, Floats]:
-        phase, x = np.array([round(state[0])]), np.array([given[: len(plant.states)]], np.float64)
-        memory, mode = (
-            np.round(state[None, 2:] - 1).astype(blank_memory(chosen, 1).dtype),
+        loop = SelfStartingLoop(law, np.array([round(state[0])]))
+        loop.pending, loop.memory = (
             np.array([round(state[1]) - 1]),
+            blank + np.round(state[2:]).astype(blank.dtype),
         )
-        after, status = (phase + 1) % problem.period, np.array([Status.OUTSIDE])
-        if regulator:
-            values = dict(zip(set_points, given[len(plant.states) :], strict=True))
-            regulator.give_set_points(
-                memory, np.array([[values.get(name, 0) for name in problem.ranges]])
-            )
-        if mode[0] < 0:
-            mode, status = chosen.decide(x, phase, memory)
-        pending = np.array([-1])
-        if problem.hardware.delay and mode[0] >= 0 and not regulator:
-            pending, status = chosen.decide(predict(table.design, x, phase, mode), after, memory)
-        return int(mode[0]), int(status[0]), np.concatenate([after, pending + 1, memory[0] + 1.0])
+        values = dict(zip(set_points, given[len(plant.states) :], strict=True))
+        loop.give_set_points(np.array([[values.get(name, 0) for name in problem.ranges]]))
+        tick = loop.tick(np.array([given[: len(plant.states)]], np.float64))
+        after = np.concatenate(
+            [loop.phase, loop.pending + 1, loop.memory[0] - blank[0]], dtype=float
+        )
+        return int(tick.mode[0]), int(tick.status[0]), after
 
     def output(time: float, state: Floats, x: Floats, parameters: Any) -> Floats:
         mode, status, _ = decide(state, x)
@@ -65,6 +59,6 @@ def io_system(table: Table, *, controller: str | None = None) -> NonlinearIOSyst
         output,
         inputs=[*plant.states, *set_points],
         outputs=[*distinct_names(plant.inputs, ("mode", "status")), "mode", "status"],
-        states=2 + chosen.memory_size,
+        states=2 + law.memory_size,
         dt=plant.sample_time,
     )

@@ -1,11 +1,7 @@
 """Plots, as matplotlib figures, and the HTML page."""
 
-from lcmpc_explicit.controllers.pictures import (
-    plot_design,
-    plot_differences,
-    plot_proven,
-    plot_switching,
-)
+from lcmpc_explicit.controllers.pictures import plot_design
+from lcmpc_explicit.report.maps import plot_differences, plot_proven, plot_switching
 from lcmpc_explicit.report.page import write_report
 from lcmpc_explicit.report.waves import plot_circuit, plot_run, plot_spectrum
 

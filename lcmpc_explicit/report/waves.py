@@ -6,14 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
+from lcmpc_explicit.controllers.pictures import plain
 from lcmpc_explicit.problem.units import output_labels, state_labels
 from lcmpc_explicit.verify.circuit import CircuitRun
-from lcmpc_explicit.verify.run import Run
-
-
-def plain(text: str) -> str:
-    """``text`` as matplotlib must get it to draw it literally."""
-    return text.replace("$", r"\$")
+from lcmpc_explicit.verify.run import Run, law_of
 
 
 def plot_run(run: Run, *others: Run) -> Figure:
@@ -22,7 +18,7 @@ def plot_run(run: Run, *others: Run) -> Figure:
     figure = Figure(figsize=(9, 1.7 * len(names) + 1.6), layout="constrained")
     axes = figure.subplots(len(names) + 1, sharex=True)
     for i, name in enumerate(names):
-        if run.controller != "regulator":
+        if law_of(run).follows_cycle:
             axes[i].plot(run.time[:-1], design.cycle.states[run.phases, i], c="0.8", label="cycle")
         axes[i].set_ylabel(plain(name))
         for each in (run, *others):

@@ -6,7 +6,8 @@ import hashlib
 import json
 import zlib
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from lcmpc_explicit.host import is_device_name
 
 FORMAT = "lcmpc-explicit table"
 VERSION = 3
-PROVEN_KINDS = ("certified", "tree", "block")  # the controllers with a stored proof of CERTIFIED
+# No axis takes one of these names. The list is part of the format, so it does not follow the kinds.
 ENTRIES = (
     "zarr.json",
     "phase",
@@ -50,3 +51,28 @@ def digest(attributes: Mapping[str, Any]) -> str:
     """The SHA-256 of a table's attributes, apart from the digest itself."""
     rest = {key: value for key, value in attributes.items() if key != "digest"}
     return hashlib.sha256(json.dumps(rest, sort_keys=True).encode()).hexdigest()
+
+
+class Array(NamedTuple):
+    """An array to store, with the names of its dimensions."""
+
+    values: np.ndarray
+    axes: list[str]
+    over_cells: bool = False  # if so, it has a chunk for each phase and tile; otherwise just one
+
+
+class Part(NamedTuple):
+    """What one kind of controller stores: a group of arrays, and an attribute of the root."""
+
+    arrays: Mapping[str, Array]
+    attributes: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class BuildFigures:
+    """The work of the run that finished a table; ``seconds`` has an entry for each step."""
+
+    solves: int
+    chunks: int
+    resumed_chunks: int
+    seconds: dict[str, float]

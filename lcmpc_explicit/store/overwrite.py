@@ -32,6 +32,8 @@ def require_only_table(
         )
     axes = attributes.get("axes")
     ours = {*ENTRIES, *map(str, axes if isinstance(axes, list) else ())}
+    if isinstance(arrays := attributes.get("checksums"), dict):
+        ours |= {name.partition("/")[0] for name in arrays}
     if foreign := sorted(name for name in set(names) - ours if not name.endswith(SCRAP)):
         raise TableError(
             f"{location} holds {foreign[0]}, which is not part of a table and would be lost; move "

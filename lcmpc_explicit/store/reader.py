@@ -6,29 +6,18 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
 
-from lcmpc_explicit.controllers.block.proof import BlockProof
-from lcmpc_explicit.controllers.block.stored import read_blocks
-from lcmpc_explicit.controllers.grid.checker import check_proof
-from lcmpc_explicit.controllers.grid.proof import Proof
-from lcmpc_explicit.controllers.nominal.figures import BuildFigures, ProofFigures, RegulatorFigures
-from lcmpc_explicit.controllers.nominal.headroom import headroom_warnings
-from lcmpc_explicit.controllers.regulator.regulator import Regulator
-from lcmpc_explicit.controllers.regulator.stored import read_figures, read_regulator
-from lcmpc_explicit.controllers.tree.tree import Tree, decode
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import TableError
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.store.access import raise_unless_about_contents, reaching, refusal, zarr_store
 from lcmpc_explicit.store.chunks import chunk_counts, chunk_region, tile_shape
-from lcmpc_explicit.store.format import FORMAT, PROVEN_KINDS, VERSION, checksum, digest
+from lcmpc_explicit.store.format import FORMAT, VERSION, BuildFigures, checksum, digest
 from lcmpc_explicit.store.location import local_path, staging_folder
 
 
@@ -82,13 +71,13 @@ class Store:
         if strict and attributes.get("digest") != digest(attributes):
             raise self.damaged("its description was changed after the build")
         self.attributes, self.version = attributes, version if isinstance(version, int) else VERSION
-        with self._reading("its description"):
+        with self.reading("its description"):
             group = _open_group(source)
             self._arrays: dict[str, Any] = {name: group[name] for name in attributes["checksums"]}
             self.design = Design.from_dict(
                 attributes["design"] | {"problem": attributes["problem"]}
             )
-            self.grid = self._grid(attributes["cells"])
+            self.grid = self.grid_of(attributes["cells"])
             self.shape = (self.design.problem.period, *self.grid.cells)
             self.chunks = (1, *tile_shape(self.grid.cells))
             self.chunk_count = math.prod(chunk_counts(self.shape, self.chunks))
@@ -112,7 +101,7 @@ class Store:
 
     def read_chunk(self, name: str, number: int) -> np.ndarray:
         """One chunk of an array."""
-        with self._reading(f"chunk {number} of {name}"):
+        with self.reading(f"chunk {number} of {name}"):
             array = self._arrays[name]
             values = np.asarray(array[chunk_region(array.shape, array.chunks, number)])
             expected = self.attributes["checksums"][name]["crc32"][number]
@@ -134,75 +123,13 @@ class Store:
             for number in range(array.nchunks):
                 self.read_chunk(name, number)
 
-    def tree(self) -> Tree:
-        """The stored tree."""
-        with self._reading("the tree"):
-            about = self.attributes["tree"]
-            count, codes = about["nodes"], 2 * len(self.design.problem.plant.A) + 2
-            nodes = self.read("tree/nodes")[:count]
-            roots, grid = self.read("tree/roots"), self._grid(about["cells"])
-            tree = Tree(grid, codes, roots, nodes[:, 0], nodes[:, 1], nodes[:, 2:])
-        if not tree.is_well_formed():
-            raise self.damaged("the tree's nodes do not form a tree")
-        return tree
-
-    def proof(self, kind: str) -> Proof:
-        """The stored proof of the ``certified`` or the ``tree`` controller."""
-        with self._reading(f"the proof of {kind}"):
-            about = self.attributes[kind]
-            rank = self.read(f"{kind}/rank").reshape(self.shape[0], -1)
-            if kind == "tree":
-                tree = self.tree()
-                grid, (mode, claimed) = tree.grid, decode(tree.answers())
-                rank = np.where(claimed, np.maximum(rank, 0), -1)  # the leaves make the claims
-            else:
-                grid, mode = self.grid, self.read("certified/mode").reshape(rank.shape)
-            gain, core, basin = (float(about[key]) for key in ("gain", "core", "basin"))
-            return Proof(grid, mode, rank, gain, core, basin, self.version > 1)
-
-    def blocks(self) -> BlockProof:
-        """The stored block controller, with its proof."""
-        with self._reading("the block controller"):
-            return read_blocks(self.design.problem, self.attributes["block"], self.read)
-
-    def figures(self, kind: str) -> ProofFigures:
-        """What the build measured for one of the `stored_kinds`."""
-        figures = ProofFigures.from_dict(self.attributes[kind])
-        if kind in self.withdrawn:
-            return replace(figures, coverage=0.0, cost_ratio=None, extended_cells=0, basin=0.0)
-        return figures
-
-    def regulator(self) -> Regulator:
-        """The stored regulator; there is one if `regulator_figures` is not None."""
-        with self._reading("the regulator"):
-            return read_regulator(self.design.problem, self.attributes["regulator"], self.read)
-
-    @property
-    def regulator_figures(self) -> RegulatorFigures | None:
-        """What the build found of the regulator, if it made one."""
-        return (
-            read_figures(self.attributes["regulator"]) if "regulator" in self.attributes else None
-        )
-
-    @property
-    def stored_kinds(self) -> list[str]:
-        """The controllers that are stored with a proof; none after ``--no-certify``."""
-        return [kind for kind in PROVEN_KINDS if kind in self.attributes]
-
     @property
     def build(self) -> BuildFigures:
         """The work that the build took."""
         return BuildFigures(**self.attributes["build"])
 
-    @cached_property
-    def withdrawn(self) -> list[str]:
-        """The proofs of format 1 that certify a reading on a rail. They are served unproven."""
-        if self.version > 1 or not headroom_warnings(self.design, self.grid):
-            return []
-        kinds = self.stored_kinds
-        return [kind for kind in kinds if not check_proof(self.design, self.proof(kind)).valid]
-
-    def _grid(self, cells: list[int]) -> Grid:
+    def grid_of(self, cells: list[int]) -> Grid:
+        """The grid with these cells over the problem's box."""
         return Grid(self.design.problem.lower, self.design.problem.upper, tuple(cells))
 
     def _find(self) -> str:
@@ -240,7 +167,8 @@ class Store:
         )
 
     @contextmanager
-    def _reading(self, what: str) -> Iterator[None]:
+    def reading(self, what: str) -> Iterator[None]:
+        """Within this block, an error is taken for a sign that ``what`` is damaged."""
         try:
             yield
         except FileNotFoundError:

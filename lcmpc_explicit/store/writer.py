@@ -9,21 +9,19 @@ import numpy as np
 import zarr
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.controllers.block.stored import block_arrays, block_attributes
-from lcmpc_explicit.controllers.grid.proof import Proof
-from lcmpc_explicit.controllers.nominal.figures import (
-    BuildFigures,
-    CheckedBlocks,
-    CheckedRegulator,
-    ProofFigures,
-)
-from lcmpc_explicit.controllers.regulator.stored import regulator_arrays, regulator_attributes
-from lcmpc_explicit.controllers.tree.tree import Tree
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.store.access import raise_unless_about_contents, zarr_store
 from lcmpc_explicit.store.chunks import Chunk, chunk_region, tile_shape
-from lcmpc_explicit.store.format import FORMAT, PROVEN_KINDS, VERSION, axis_names, checksum, digest
+from lcmpc_explicit.store.format import (
+    FORMAT,
+    VERSION,
+    BuildFigures,
+    Part,
+    axis_names,
+    checksum,
+    digest,
+)
 from lcmpc_explicit.store.reader import read_attributes
 from lcmpc_explicit.store.resume import job_digest
 
@@ -97,41 +95,17 @@ class Writer:
             first[region] = self._arrays["modes"][region][..., 0]
         return first.reshape(self._p, -1), cost[...].reshape(self._p, -1)
 
-    def write_proof(self, kind: str, proof: Proof, figures: ProofFigures) -> None:
-        """Store a proof's ranks and constants, and its figures beside them."""
-        # The tree has a coarser grid, and xarray wants one length for each name.
-        axes = ["phase", *(f"tree-{axis}" if kind == "tree" else axis for axis in self._axes)]
-        shape, chunks = (self._p, *proof.grid.cells), (1, *tile_shape(proof.grid.cells))
-        self._write(f"{kind}/rank", proof.rank.reshape(shape), axes, chunks)
-        if kind == "certified":
-            self._write("certified/mode", proof.mode.reshape(shape), axes, chunks)
-        levels = {"gain": proof.gain, "core": proof.core, "basin": proof.basin}
-        self._attributes[kind] = {"cells": list(proof.grid.cells)} | levels | figures.to_dict()
-
-    def write_tree(self, tree: Tree) -> None:
-        """Store a tree's roots and nodes."""
-        nodes = np.zeros((max(len(tree.axis), 1), 4), np.int32)
-        nodes[: len(tree.axis)] = np.column_stack([tree.axis, tree.threshold, tree.children])
-        self._write("tree/roots", tree.roots, ["phase"])
-        self._write("tree/nodes", nodes, ["node", "field"])
-
-    def write_blocks(self, checked: CheckedBlocks) -> None:
-        """Store a block controller, its proof and its figures."""
-        for name, (values, axes) in block_arrays(checked.proof).items():
-            self._write(name, values, axes)
-        self._attributes["block"] = block_attributes(checked)
-
-    def write_regulator(self, checked: CheckedRegulator) -> None:
-        """Store a regulator, its shield and its figures."""
-        for name, (values, axes) in regulator_arrays(checked.regulator).items():
-            self._write(name, values, axes)
-        self._attributes["regulator"] = regulator_attributes(checked)
+    def write_part(self, name: str, part: Part) -> None:
+        """Store one kind of controller."""
+        for key, (values, axes, over_cells) in part.arrays.items():
+            chunks = (1, *tile_shape(values.shape[1:])) if over_cells else None
+            self._write(f"{name}/{key}", values, axes, chunks)
+        self._attributes[name] = part.attributes
 
     def finish(self, build: BuildFigures, warnings: list[str], diagnosis: str | None) -> None:
         """Mark the table complete, in one write that also seals it."""
-        for kind in (*PROVEN_KINDS, "regulator"):
-            if kind not in self._attributes and kind in self._group:
-                del self._group[kind]  # left by an interrupted run with other options
+        for name in set(self._group.group_keys() if self.resumed else ()) - set(self._attributes):
+            del self._group[name]  # left by an interrupted run with other options
         self._attributes |= {"warnings": warnings, "diagnosis": diagnosis}
         self._attributes |= {"build": asdict(build), "checksums": self._checksums, "complete": True}
         self._group.attrs.put(self._attributes | {"digest": digest(self._attributes)})

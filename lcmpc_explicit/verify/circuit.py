@@ -25,7 +25,7 @@ from lcmpc_explicit.text import (
     format_sections,
     format_warnings,
 )
-from lcmpc_explicit.verify.run import Run
+from lcmpc_explicit.verify.run import Run, law_of
 
 _PARTING = 0.1  # of a state's largest step: a sample that the model misses by more gets a warning
 _OFF = 0.02  # of the reference; of the output's range, if the reference is 0
@@ -122,7 +122,7 @@ class CircuitRun:
             for k in (own - 1, own)
         ]
         mean = np.average(sum(ends) / 2, axis=0, weights=self.time[own] - self.time[own - 1])
-        wanted = (true if self.model.controller == "regulator" else problem).reference.mean(axis=0)
+        wanted = (problem if law_of(self.model).follows_cycle else true).reference.mean(axis=0)
         frequency = switching_frequency(
             problem.plant.u, self.modes[-tail - 1 :], problem.plant.sample_time
         )
@@ -208,7 +208,7 @@ class CircuitRun:
         elif self._is_off(error):
             remedy = (
                 "run it for more --steps"
-                if self.model.controller == "regulator"
+                if not law_of(self.model).follows_cycle
                 else "only a regulator corrects that, so add [ranges] or [tolerances]"
             )
             found.append(f"The circuit's mean output is off by {format_numbers(error)}; {remedy}.")
@@ -242,7 +242,7 @@ class CircuitRun:
     def sections(self) -> list[Section]:
         """The figures, under their headings."""
         data, plant = self.summary(), self._problem.plant
-        status = "SAFE" if data["controller"] == "regulator" else "CERTIFIED"
+        status = law_of(self.model).proven_status.name
         renamed = ", ".join(
             f"{ours} is {theirs}" for ours, theirs in self._matches.items() if ours != theirs
         )

@@ -11,13 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lcmpc_explicit.arguments import as_index
-from lcmpc_explicit.controllers.nominal.online import find_controller
 from lcmpc_explicit.controllers.scenario import Bench, Scenario
 from lcmpc_explicit.errors import InputError, NoSolutionError
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.table import Table, catalog_of
 from lcmpc_explicit.text import format_table
-from lcmpc_explicit.verify.run import run_controller
+from lcmpc_explicit.verify.run import find_controller, run_controller
 
 _MOST_VARIED = 6  # parameters; each one doubles the corners
 
@@ -99,7 +98,7 @@ def run_rows(runs: list[dict[str, Any]]) -> tuple[list[str], list[list[str]]]:
 
 def _outcome(run: dict[str, Any]) -> str:
     end = "locks on" if run["locked"] else "does not lock on"
-    if run["controller"] == "regulator":
+    if run["cost"] is None:  # a whole run lacks a cost only if it follows no cycle
         end = "regulates" + " on a cycle" * run["locked"]
     if not run["completed"]:
         end = f"no mode at step {run['steps']}"

@@ -13,20 +13,16 @@ from numpy.typing import ArrayLike
 
 from lcmpc_explicit.arguments import as_index, as_state
 from lcmpc_explicit.arrays import Floats
-from lcmpc_explicit.controllers.grid.costs import default_steps
-from lcmpc_explicit.controllers.law import BatchController, Status, choose_phase
-from lcmpc_explicit.controllers.loop import Runs, run_loops, settled_from
-from lcmpc_explicit.controllers.nominal.online import find_controller
-from lcmpc_explicit.controllers.regulator.bench import repeating_period
-from lcmpc_explicit.controllers.regulator.law import RegulatorController
+from lcmpc_explicit.controllers.law import Law
+from lcmpc_explicit.controllers.nominal.online import ExactLaw, StandardLaw
+from lcmpc_explicit.controllers.runs import Runs, repeating_period, run_loops, settled_from
 from lcmpc_explicit.controllers.scenario import Bench, Scenario
 from lcmpc_explicit.cycle.candidates import switching_frequency
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError, NoSolutionError
-from lcmpc_explicit.table import Table
+from lcmpc_explicit.table import Table, catalog_of
 from lcmpc_explicit.text import as_text, distinct_names
 
-MOST_STEPS = 10**7
 _BAND = 0.02  # of an output's size: within this of its final mean, it has settled
 
 
@@ -43,8 +39,9 @@ class Run:
     outputs : (K, ny) array
     """
 
-    def __init__(self, controller: str, bench: Bench, runs: Runs) -> None:
-        self.design, self.controller, self._bench, self._runs = runs.design, controller, bench, runs
+    def __init__(self, law: Law, bench: Bench, runs: Runs) -> None:
+        self.design, self.controller = runs.design, law.kind
+        self._law, self._bench, self._runs = law, bench, runs
         steps = int((runs.modes[0] >= 0).sum())
         self.time = np.arange(steps + 1) * self.design.problem.plant.sample_time
         self.states = runs.states[0, : steps + 1]
@@ -67,16 +64,11 @@ class Run:
         Steady-state figures are over the whole periods of the last quarter, and None for a run
         that stopped.
         """
-        runs, reasons = self._runs, self._bench.departures(self.controller)
-        regulated = self.controller == "regulator"
-        proven = Status.SAFE if regulated else Status.CERTIFIED
-        if not (len(self.status) and self.status[0] == proven):
-            reasons.append(f"the start is not {proven.name}")
-        locked = (
-            repeating_period(runs.modes[:, -max(len(self.modes) // 4, 2) :])
-            if regulated
-            else runs.locked
-        )
+        runs, law, reasons = self._runs, self._law, self._bench.departures(self._law)
+        if not (len(self.status) and self.status[0] == law.proven_status):
+            reasons.append(f"the start is not {law.proven_status.name}")
+        last_quarter = runs.modes[:, -max(len(self.modes) // 4, 2) :]
+        locked = runs.locked if law.follows_cycle else repeating_period(last_quarter)
         return {
             "controller": self.controller,
             "state": self.states[0].tolist(),
@@ -87,7 +79,7 @@ class Run:
             "locked": bool(locked[0] and not runs.stopped[0]),
             "proven": not reasons,
             "outside_proof": reasons,
-            "cost": None if runs.stopped[0] or regulated else float(runs.cost[0]),
+            "cost": float(runs.cost[0]) if law.follows_cycle and not runs.stopped[0] else None,
             "final_state": self.states[-1].tolist(),
             "minimum": self.states.min(axis=0).tolist(),
             "maximum": self.states.max(axis=0).tolist(),
@@ -105,7 +97,7 @@ class Run:
         tail = max(len(self.modes) // 4 // p, 1) * p
         y = self.outputs
         error = y - problem.reference[self.phases % len(problem.reference)]
-        if self.controller == "regulator":  # only it knows of set points
+        if not self._law.follows_cycle:  # then the reference follows the set points
             error = y - [self._bench.true_problem(k).reference[0] for k in range(len(y))]
         values = (
             error[-tail:].mean(axis=0),
@@ -163,20 +155,8 @@ def harmonic_distortion(y: Floats, reference: Floats) -> list[float | None] | No
     return result
 
 
-def count_steps(design: Design, bench: Bench, steps: int | None) -> int:
-    """The length of a run: as given, or long enough to settle after the last change."""
-    if steps is None:
-        steps = bench.last_change + default_steps(design)
-    if not isinstance(steps, int | np.integer) or not bench.last_change < steps <= MOST_STEPS:
-        raise InputError(
-            f"steps: {steps!r} is out of range; give from {bench.last_change + 1} (past any change "
-            f"of the plant) to {MOST_STEPS:,}"
-        )
-    return int(steps)
-
-
 def run_controller(
-    controller: BatchController, bench: Bench, x: ArrayLike, phase: int | None, steps: int | None
+    controller: Law, bench: Bench, x: ArrayLike, phase: int | None, steps: int | None
 ) -> Run:
     """One run of ``controller``, which picks the starting phase unless it is given."""
     problem = controller.design.problem
@@ -185,18 +165,32 @@ def run_controller(
         raise InputError("state: holds NaN or infinity; give finite numbers")
     if (
         phase is None
-        and (phase := choose_phase(controller, bench.measure(state, bench.errors(1)[0, 0]))) < 0
+        and (phase := controller.choose_phase(bench.measure(state, bench.errors(1)[0, 0]))) < 0
     ):
         raise NoSolutionError(
             f"the {controller.kind} controller has no mode at {state.tolist()} in any phase; start "
             "inside the constraints and nearer the cycle, or lengthen the horizon"
         )
     phases = np.array([as_index(phase, problem.period, "phase")])
-    if steps is None and isinstance(controller, RegulatorController):
-        timing = controller.regulator.timing
-        steps = max(bench.last_change, timing.start) * 3 // 2 + 3 * timing.settling
-    steps = count_steps(controller.design, bench, steps)
-    return Run(controller.kind, bench, run_loops(controller, bench, state[None], phases, steps))
+    steps = bench.count_steps(steps, controller.run_length(bench.last_change))
+    return Run(controller, bench, run_loops(controller, bench, state[None], phases, steps))
+
+
+def find_controller(source: Table | Design, kind: str | None) -> Law:
+    """The law of this kind; by default a table's best, or a design's exact MPC."""
+    design = source if isinstance(source, Design) else catalog_of(source).store.design
+    if kind == StandardLaw.kind:
+        return StandardLaw(design)
+    if kind == ExactLaw.kind or (kind is None and isinstance(source, Design)):
+        return ExactLaw(design)
+    if isinstance(source, Design):
+        raise InputError(f"controller: {kind!r} needs a table; build one, or use exact or standard")
+    return catalog_of(source).kind(kind).law
+
+
+def law_of(run: Run) -> Law:
+    """The law that made a run, for the rest of this package."""
+    return run._law
 
 
 def simulate(

@@ -19,8 +19,8 @@ from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem import flow_of
 from lcmpc_explicit.progress import Progress
-from lcmpc_explicit.table import catalog_of
 from tests.export.cortex import Cortex
+from tests.kinds import kind_of
 from tests.plants import random_design
 from tests.stress import block_starts, stress_blocks
 
@@ -50,7 +50,7 @@ def built(design_of, tmp_path_factory):
         name, changes = CASES[case]
         design = lc.compute_design(design_of(name).problem.replace(**changes))
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("lcmpc_explicit.build.steps._ADDS_BLOCKS", True)
+            patch.setattr("lcmpc_explicit.controllers.block.kind._ADDS_BLOCKS", True)
             patch.setattr("lcmpc_explicit.controllers.block.search._WORK", 2e7)
             return lc.build_table(design, tmp_path_factory.mktemp("block") / "t", cells=8)
 
@@ -89,7 +89,7 @@ def test_no_run_and_no_export_breaks_the_claim(built, case, tmp_path):
 
     if case == "motor":
         assert claims["cost_ratio"] < 1.1
-        counts, x = make_counts(catalog_of(table).get("block")), np.array([50, 170])
+        counts, x = make_counts(kind_of(table, "block").law), np.array([50, 170])
         cortex.init()
         mode, status, _ = cortex.control(
             "lcmpc_control", np.round((x - counts.offset) / counts.gain).astype("i4"), 0
@@ -108,7 +108,7 @@ def test_no_run_and_no_export_breaks_the_claim(built, case, tmp_path):
 def test_the_checker_rejects_a_claim_that_a_run_may_start_anywhere(built, case, cause):
     """These two trees have leaves that keep a run's status but may not start one at every phase."""
     table = built(case)
-    proof = catalog_of(table).blocks().proof
+    proof = kind_of(table, "block").proof
     tree, schedule = proof.tree, proof.tree.schedule
     every_offset = 2 ** (int(schedule.offset.max()) + 2) - 2
     claim = np.where(tree.sequence < 0, 0, tree.claim | every_offset)
@@ -117,7 +117,7 @@ def test_the_checker_rejects_a_claim_that_a_run_may_start_anywhere(built, case, 
 
 
 def test_a_large_tree_gets_a_smaller_block_beside_it(design_of, tmp_path, monkeypatch):
-    monkeypatch.setattr("lcmpc_explicit.build.steps._ADDS_BLOCKS", True)
+    monkeypatch.setattr("lcmpc_explicit.controllers.block.kind._ADDS_BLOCKS", True)
     design = design_of("flying-capacitor")
     table = lc.build_table(design, tmp_path / "t")
     tree, block = table.summary()["tree"], table.summary()["block"]
@@ -128,7 +128,7 @@ def test_a_large_tree_gets_a_smaller_block_beside_it(design_of, tmp_path, monkey
 def test_a_block_that_cannot_improve_on_the_tree_is_left_out(
     design_of, tmp_path, monkeypatch, capsys
 ):
-    monkeypatch.setattr("lcmpc_explicit.build.steps._ADDS_BLOCKS", True)
+    monkeypatch.setattr("lcmpc_explicit.controllers.block.kind._ADDS_BLOCKS", True)
     monkeypatch.setattr("lcmpc_explicit.controllers.block.search.LARGE_BYTES", 100)
     table = lc.build_table(design_of("two-mode"), tmp_path / "t", cells=64, progress=True)
     said = capsys.readouterr().err
@@ -140,7 +140,7 @@ def test_a_hopeless_search_beside_a_good_tree_stops_early(table_of):
     """Between its samples this plant can swing across its box, and a block must allow for that."""
     table = table_of("two-mode")
     design = replace(table.design, problem=table.problem.replace(between_samples=True))
-    evaluator, tree = Evaluator(design, Solver(design)), catalog_of(table).figures("tree")
+    evaluator, tree = Evaluator(design, Solver(design)), kind_of(table, "tree").figures
     with pytest.raises(lc.NoSolutionError, match="a short search proved well under 95%"):
         build_blocks(design, evaluator, None, 1, Progress(False), rival=tree)
 
@@ -166,7 +166,7 @@ def worst_excess(table):
 def test_random_plants_get_a_block_controller_on_demand(seed, tmp_path, monkeypatch):
     monkeypatch.setattr("lcmpc_explicit.controllers.block.search._WORK", 3e6)
     table = lc.build_table(random_design(seed, 2), tmp_path / "t", cells=4, certify=False)
-    assert table.check_proof("block").valid and catalog_of(table).figures("block").coverage > 0.5
+    assert table.check_proof("block").valid and kind_of(table, "block").figures.coverage > 0.5
     assert len(stress_blocks(table, 2000, 100)) == 2000
 
 
@@ -218,7 +218,7 @@ def test_the_checker_rejects_a_changed_block_in_a_stored_table(tmp_path):
 
 def test_the_checker_rejects_every_wider_claim():
     table = lc.open_table(PINNED)
-    design, proof = table.design, catalog_of(table).blocks().proof
+    design, proof = table.design, kind_of(table, "block").proof
     tree = proof.tree
 
     def verdict(problem=None, tree=None, **changes):

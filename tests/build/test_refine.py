@@ -19,8 +19,8 @@ from tests.converters import examine
 
 @pytest.fixture
 def advice(monkeypatch):
-    monkeypatch.setattr("lcmpc_explicit.build.steps._ADVICE_WORK", 1e9)
-    monkeypatch.setattr("lcmpc_explicit.build.steps._ADVICE_PAIRS", 0)
+    monkeypatch.setattr("lcmpc_explicit.controllers.grid.diagnose._ADVICE_WORK", 1e9)
+    monkeypatch.setattr("lcmpc_explicit.controllers.grid.diagnose._ADVICE_PAIRS", 0)
 
 
 def test_a_larger_core_keeps_the_proof_and_the_advised_cells_help(design_of, tmp_path, advice):
@@ -115,8 +115,8 @@ def stored_arrays(table):
 def test_neither_the_clock_nor_the_jobs_change_a_table(design_of, tmp_path, monkeypatch, cells):
     """Without cells, trials choose them. With too few, a block and a diagnosis are added."""
     monkeypatch.setattr("lcmpc_explicit.controllers.grid.refine.MOST_PAIRS", 2**17)
-    monkeypatch.setattr("lcmpc_explicit.build.steps._ADVICE_WORK", 1e5)
-    monkeypatch.setattr("lcmpc_explicit.build.steps._ADDS_BLOCKS", True)
+    monkeypatch.setattr("lcmpc_explicit.controllers.grid.diagnose._ADVICE_WORK", 1e5)
+    monkeypatch.setattr("lcmpc_explicit.controllers.block.kind._ADDS_BLOCKS", True)
     design = design_of("buck-delay")
     design = replace(design, problem=design.problem.replace(cells=cells))
     calm = lc.build_table(design, tmp_path / "calm", jobs=2)

@@ -8,10 +8,11 @@ import pytest
 from scipy.io import loadmat
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.controllers.nominal.counts import look_up_counts, make_counts
+from lcmpc_explicit.controllers.grid.counts import look_up_counts
+from lcmpc_explicit.controllers.nominal.counts import make_counts
 from lcmpc_explicit.controllers.nominal.vectors import count_vectors, state_vectors
-from lcmpc_explicit.table import catalog_of
 from tests.export.cortex import Cortex
+from tests.kinds import kind_of
 from tests.plants import random_design
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Wconversion", "-pedantic", "-Werror"]
@@ -55,7 +56,7 @@ def test_c_is_clean_and_equals_python_on_host_and_cortex(tables, tmp_path, name,
     assert result.closed_loop
     assert result.passed or result.coverage == 0
     need("arm-none-eabi-gcc")
-    controller = catalog_of(table).get(kind)
+    controller = kind_of(table, kind).law
     x, phase = state_vectors(controller.grid, table.problem.period, 60)
     memory = np.full((60, controller.memory_size), -1, np.int8)
     mode, status = controller.decide(x.astype(float), phase, memory)
@@ -72,7 +73,7 @@ def test_c_is_clean_and_equals_python_on_host_and_cortex(tables, tmp_path, name,
 
 @pytest.mark.parametrize("name", ["plain", "rough", "line"])
 def test_counts_land_in_the_cell_of_their_state(tables, name):
-    controller = catalog_of(tables[name]).get("certified")
+    controller = kind_of(tables[name], "certified").law
     counts = make_counts(controller)
     q, phase = count_vectors(counts, tables[name].problem.period, 20_000)
     q = np.minimum(q, counts.top)

@@ -10,10 +10,9 @@ import pytest
 from scipy.io import loadmat
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.controllers.nominal.compiled import CompiledController
 from lcmpc_explicit.controllers.nominal.counts import make_counts
-from lcmpc_explicit.table import catalog_of
 from tests.export.test_exports import STRICT, shell
+from tests.kinds import compile_export, kind_of
 from tests.test_manual import blocks
 
 ADCS = {"ideal": None, "no headroom": lc.Adc(gain=[50 / 4096, 10 / 4096], offset=0, bits=12)}
@@ -43,8 +42,8 @@ def test_the_manuals_handler_keeps_its_promise(delayed, tmp_path):
 
 def test_a_certified_start_allows_for_the_mode_in_force(delayed, tmp_path):
     lc.export_table(delayed, tmp_path)
-    controller, plant = catalog_of(delayed).get("tree"), delayed.problem.plant
-    compiled, counts = CompiledController(controller, tmp_path, "lcmpc"), make_counts(controller)
+    controller, plant = kind_of(delayed, "tree").law, delayed.problem.plant
+    compiled, counts = compile_export(delayed, "tree", tmp_path)[0], make_counts(controller)
     q = np.random.default_rng(0).integers(counts.top + 1, size=(20_000, 2))
     x = q * counts.gain + counts.offset
     for function, readings in (("start_counts", q), ("start", x)):
@@ -120,8 +119,8 @@ def test_firmware_can_tell_two_exports_of_one_problem_apart(table_of, tmp_path):
 def test_counts_certify_the_basin_as_floats_do(table_of, tmp_path, name, cells):
     table, rng = table_of(name, cells), np.random.default_rng(0)
     lc.export_table(table, tmp_path)
-    controller, design = catalog_of(table).get("tree"), table.design
-    compiled, counts = CompiledController(controller, tmp_path, "lcmpc"), make_counts(controller)
+    controller, design = kind_of(table, "tree").law, table.design
+    compiled, counts = compile_export(table, "tree", tmp_path)[0], make_counts(controller)
     q = rng.integers(counts.top + 1, size=(200_000, len(counts.top)))
     x, phase = q * counts.gain + counts.offset, rng.integers(len(design.P), size=len(q))
     z, basin = x - design.cycle.states[phase], table.summary()["tree"]["basin"]

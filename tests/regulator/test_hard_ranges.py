@@ -12,9 +12,8 @@ from lcmpc_explicit.bounds.jumps import enclose
 from lcmpc_explicit.controllers.regulator.checker import check_shield
 from lcmpc_explicit.controllers.regulator.operating import Operating
 from lcmpc_explicit.controllers.regulator.shielding import build_shield
-from lcmpc_explicit.controllers.regulator.warnings import regulator_warnings
-from lcmpc_explicit.table import catalog_of
 from tests.jumping import run_exported
+from tests.kinds import kind_of
 
 CASES = Path(__file__).parents[1] / "cases"
 
@@ -75,7 +74,7 @@ def test_a_range_covers_the_ranges_that_its_ends_depend_on(edited):
 def test_a_light_load_is_named_before_anything_is_searched(tmp_path, monkeypatch):
     design = lc.compute_design(lc.load_problem(CASES / "light-load.toml"))
     assert "At R1 = 50 the load is so light" in design.warnings[0]
-    monkeypatch.delattr("lcmpc_explicit.build.steps._Build")
+    monkeypatch.delattr("lcmpc_explicit.build.steps._Search")
     with pytest.raises(lc.NoSolutionError, match="at R1 = 50 the load is too light") as caught:
         lc.build_table(design, tmp_path / "t")
     assert not list(tmp_path.iterdir())
@@ -93,9 +92,9 @@ def test_no_output_is_advised_a_limit_far_above_its_reference(edited):
 
 
 def test_switching_far_faster_than_the_cycle_is_said(regulator_of):
-    store = catalog_of(regulator_of("wide-load")).store
-    of_cycle = store.design.cycle.switching_frequency
+    kind = kind_of(regulator_of("wide-load"), "regulator")
+    of_cycle = kind.design.cycle.switching_frequency
     for factor in (1.1, 1.9):
-        figures = replace(store.regulator_figures, switching_frequency=factor * of_cycle)
-        said = "Set max_switching_frequency" in "".join(regulator_warnings(store, figures))
+        figures = replace(kind.figures, switching_frequency=factor * of_cycle)
+        said = "Set max_switching_frequency" in "".join(kind.warnings(figures))
         assert said == (factor > 1.5)

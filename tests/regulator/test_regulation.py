@@ -12,7 +12,7 @@ from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.controllers.regulator.bench import run_plants
 from lcmpc_explicit.controllers.regulator.optimum import RegionSolver
 from lcmpc_explicit.cycle.candidates import input_changes
-from lcmpc_explicit.table import catalog_of
+from tests.kinds import kind_of
 
 PINNED = Path(__file__).parents[2] / "tables/format-2-regulator.zarr"
 
@@ -98,7 +98,7 @@ def test_it_does_not_wind_up_while_the_supply_is_too_low(regulator_of):
 def test_no_plant_switches_faster_than_the_limit(regulator_of):
     """At a duty ratio of 2/3, a band of one step has a second, much faster cycle."""
     table = regulator_of("led-range")
-    family, stepper = family_of(table.problem), catalog_of(table).regulator().stepper
+    family, stepper = family_of(table.problem), kind_of(table, "regulator").law
     points = np.random.default_rng(0).uniform(family.lower, family.upper, (1500, 3))
     points[:, 2] = 0.8
     runs = run_plants(table.problem, stepper, np.ones((1500, 1)), points[None], [3000])
@@ -173,7 +173,7 @@ def test_the_nominal_kinds_are_as_without_ranges(regulator_of, tmp_path):
 def test_the_table_holds_the_optimum_of_brute_force(regulator_of, name):
     table, rng = regulator_of(name), np.random.default_rng(0)
     regulator, changes = (
-        catalog_of(table).regulator().regulator,
+        kind_of(table, "regulator").law.regulator,
         input_changes(table.problem.plant.u),
     )
     A, drift, Q, P, price, basis = (part[5] for part in regulator.regions)

@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lcmpc_explicit.controllers.tree.tree import Tree, decode, encode
+from lcmpc_explicit.controllers.grid.proof import decode, encode
+from lcmpc_explicit.controllers.tree.tree import Tree
 from lcmpc_explicit.errors import NoSolutionError
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.store.reader import Store

@@ -8,7 +8,8 @@ import pytest
 from scipy.io import loadmat
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.controllers import catalog
+from lcmpc_explicit.controllers.grid import kind as grid_kind
+from lcmpc_explicit.controllers.regulator import kind as regulator_kind
 from tests.sealing import TABLES, resealed
 
 PINNED = {
@@ -96,10 +97,10 @@ def test_the_report_of_an_earlier_regulator_states_its_true_and_weaker_claim(tmp
 @pytest.mark.parametrize("jumps", [False, True])
 @pytest.mark.parametrize(("target", "file"), [("c", "lcmpc.h"), ("verilog", "lcmpc.v")])
 def test_a_header_says_when_the_conditions_may_jump(jumps, target, file, tmp_path, monkeypatch):
-    check = catalog.check_shield
+    check = regulator_kind.check_shield
     if jumps:
         monkeypatch.setattr(
-            catalog,
+            regulator_kind,
             "check_shield",
             lambda *given: replace(check(*given), jumps_within_samples=True),
         )
@@ -119,8 +120,8 @@ def test_a_larger_basin_is_rejected_and_not_stated(tmp_path):
 
 
 def test_each_command_runs_the_checker_once(tmp_path, monkeypatch):
-    table, check, calls = lc.open_table(PINNED["tree"]), catalog.check_proof, []
-    monkeypatch.setattr(catalog, "check_proof", lambda *given: calls.append(1) or check(*given))
+    table, check, calls = lc.open_table(PINNED["tree"]), grid_kind.check_proof, []
+    monkeypatch.setattr(grid_kind, "check_proof", lambda *given: calls.append(1) or check(*given))
     lc.verify_table(table, **QUICK)
     assert len(calls) == 1
     lc.export_table(table, tmp_path)

@@ -21,7 +21,7 @@ from lcmpc_explicit.controllers.block.proof import (
     reading_error,
     sample_limits,
 )
-from lcmpc_explicit.controllers.grid.checker import ProofCheck
+from lcmpc_explicit.controllers.check import ProofCheck
 from lcmpc_explicit.controllers.nominal.excess import excess_under_any_mode
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.problem import sources_of

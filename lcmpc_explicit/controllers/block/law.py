@@ -10,6 +10,7 @@ from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.controllers.block.proof import KEEPS, BlockTree
 from lcmpc_explicit.controllers.grid.law import locate, lookup_constants
 from lcmpc_explicit.controllers.law import Status
+from lcmpc_explicit.controllers.nominal.law import NominalLaw
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.kernels import kernel, step
 
@@ -32,10 +33,10 @@ class _Tables(NamedTuple):
     sequences: Ints
 
 
-class BlockController:
+class BlockLaw(NominalLaw):
     """Between two lookups a reading is only tested to lie in the tree's box."""
 
-    kind, memory_size = "block", 4
+    kind, memory_size, memory_type = "block", 4, np.int16
 
     def __init__(self, design: Design, tree: BlockTree) -> None:
         self.design, self.tree, self.grid, schedule = design, tree, tree.grid, tree.schedule
@@ -65,9 +66,6 @@ class BlockController:
     ) -> tuple[Ints, Ints]:
         """The same for the cells' numbers, or for minus the status of a refusal."""
         return _advance(self._tables, cell, phase, may_start, memory)
-
-    def start_costs(self, x: Floats, phase: Ints) -> Floats:
-        return np.zeros(len(x))
 
 
 @kernel

@@ -9,7 +9,7 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.bounds.between import rise_over_chord
-from lcmpc_explicit.controllers.grid.proof import IDEAL_COUNTS, between_rails, state_error
+from lcmpc_explicit.controllers.nominal.margins import IDEAL_COUNTS, between_rails, state_error
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem.views import constraints, half_width

@@ -12,12 +12,13 @@ from functools import cache, cached_property
 from itertools import product
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.codegen.flash import flash_bytes
 from lcmpc_explicit.controllers.block.checker import check_blocks
 from lcmpc_explicit.controllers.block.game import Game
-from lcmpc_explicit.controllers.block.law import BlockController
+from lcmpc_explicit.controllers.block.generator import block_table_bytes
+from lcmpc_explicit.controllers.block.law import BlockLaw
 from lcmpc_explicit.controllers.block.merge import Merger
 from lcmpc_explicit.controllers.block.proof import (
     MOST_BITS,
@@ -29,21 +30,23 @@ from lcmpc_explicit.controllers.block.proof import (
 )
 from lcmpc_explicit.controllers.block.repertoire import Repertoire
 from lcmpc_explicit.controllers.block.steering import Steering
-from lcmpc_explicit.controllers.grid.costs import RUN_TAIL, default_steps
+from lcmpc_explicit.controllers.block.stored import CheckedBlocks
+from lcmpc_explicit.controllers.grid.costs import RUN_TAIL
 from lcmpc_explicit.controllers.grid.diagnose import is_poor
-from lcmpc_explicit.controllers.grid.evaluator import Evaluator, Performance
+from lcmpc_explicit.controllers.grid.evaluator import Evaluator
 from lcmpc_explicit.controllers.grid.sizing import cell_limits
-from lcmpc_explicit.controllers.law import Status, blank_memory
-from lcmpc_explicit.controllers.nominal.figures import CheckedBlocks, ProofFigures, TreeSize
+from lcmpc_explicit.controllers.law import Status, default_steps
+from lcmpc_explicit.controllers.loop import SelfStartingLoop, close_loop
+from lcmpc_explicit.controllers.nominal.figures import Performance, ProofFigures, TreeSize
 from lcmpc_explicit.controllers.nominal.warnings import HIGH_COST, LOW_COVERAGE
 from lcmpc_explicit.controllers.recommendation import LARGE_BYTES
-from lcmpc_explicit.controllers.tree.flash import block_table_bytes, flash_bytes
+from lcmpc_explicit.controllers.scenario import Bench
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import NoSolutionError
-from lcmpc_explicit.exact.model import advance, quadratic, stage_cost
+from lcmpc_explicit.exact.model import quadratic, stage_cost
 from lcmpc_explicit.exact.sampling import draw_feasible, draw_states
-from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.problem import Hardware
 from lcmpc_explicit.progress import Progress
 
 DEFAULT_BYTES = 2**18
@@ -63,15 +66,11 @@ def reason_for_blocks(grid: Performance, tree: ProofFigures) -> str | None:
     """Why a build with this grid and this tree tries a block controller; None if it does not."""
     if is_poor(grid):
         return "the proof is poor"
-    if is_poor(_performance(tree)):
+    if is_poor(tree.performance):
         return "the tree is poor"
     if tree.size and tree.size.max_bytes is None and tree.size.bytes > LARGE_BYTES:
         return f"the tree takes {tree.size.bytes:,} bytes"
     return None
-
-
-def _performance(figures: ProofFigures) -> Performance:
-    return Performance(figures.coverage, figures.cost_ratio)
 
 
 def build_blocks(
@@ -88,7 +87,7 @@ def build_blocks(
     soon as it is plain that no block controller will.
     """
     trials = _Trials(design, evaluator, jobs, progress)
-    game = trials.game_to_rival(_performance(rival)) if rival else trials.best_game()
+    game = trials.game_to_rival(rival.performance) if rival else trials.best_game()
     budget = DEFAULT_BYTES
     if rival and rival.size:  # a much smaller controller is what makes this one worth having
         budget = int(np.clip(rival.size.bytes // 4, LARGE_BYTES, DEFAULT_BYTES))
@@ -135,7 +134,7 @@ def build_blocks(
 
 def _improves_on(blocks: ProofFigures, tree: ProofFigures) -> bool:
     """Whether it performs better, or is smaller and still good enough to get no warning."""
-    if _performance(blocks).loss < _performance(tree).loss:
+    if blocks.performance.loss < tree.performance.loss:
         return True
     smaller = bool(blocks.size and tree.size and blocks.size.bytes < tree.size.bytes)
     return smaller and blocks.coverage >= LOW_COVERAGE and (blocks.cost_ratio or 1) <= HIGH_COST
@@ -297,40 +296,28 @@ class _Trials:
 
 
 def _measure(design: Design, evaluator: Evaluator, proof: BlockProof) -> Performance:
-    controller, model, hardware = (
-        BlockController(design, proof.tree),
-        evaluator.solver.model,
-        design.problem.hardware,
-    )
+    """The cost is found as `closed_loop_costs` finds it for a grid: with noise, and no delay."""
+    hardware, model = design.problem.hardware, evaluator.solver.model
+    ideal = design.problem.replace(hardware=Hardware())
+    law = BlockLaw(replace(design, problem=ideal), proof.tree)
 
     def certified(x: Floats, phase: Ints) -> np.ndarray:
-        return controller.decide(x, phase, blank_memory(controller, len(x)))[1] == Status.CERTIFIED
+        return law.first_answers(x, phase)[1] == Status.CERTIFIED
 
-    def costs(x: Floats, phase: Ints) -> Floats:
-        """As `closed_loop_costs` finds them."""
-        memory, total, rng = (
-            blank_memory(controller, len(x)),
-            np.zeros(len(x)),
-            np.random.default_rng(0),
+    def costs(start: Floats, first_phase: Ints) -> Floats:
+        total, rng = np.zeros(len(start)), np.random.default_rng(0)
+        bounds = np.array([hardware.measurement_error, hardware.disturbance])[:, None]
+        # The start itself is read exactly, so that it is CERTIFIED.
+        errors = (
+            rng.choice((-1.0, 1.0), (2, *start.shape)) * bool(k) * bounds
+            for k in range(default_steps(design))
         )
-        for k in range(default_steps(design)):
-            signs = rng.choice((-1.0, 1.0), (2, *x.shape)) * bool(k)
-            mode = controller.decide(x + signs[0] * hardware.measurement_error, phase, memory)[0]
+        loop, bench = SelfStartingLoop(law, first_phase), Bench(ideal, None, 0)
+        for x, phase, tick, _ in close_loop(loop, bench, start, errors):
             value = quadratic(model.P[phase], x - model.cycle[phase])
             if not hardware.disturbance.any() and value.sum() <= RUN_TAIL * total.sum():
                 return total + value
-            total += stage_cost(model, x, phase, mode)
-            x, phase = (
-                advance(model, x, phase, mode) + signs[1] * hardware.disturbance,
-                (phase + 1) % len(model.cycle),
-            )
+            total += stage_cost(model, x, phase, tick.acting)
         return total
 
     return evaluator.measure_by(certified, costs)
-
-
-def stored_blocks(design: Design, max_bytes: int | None, jobs: int) -> CheckedBlocks:
-    """The same for a finished table."""
-    with threadpool_limits(1, "blas"):  # as in a build, so that its sums round in the same way
-        evaluator = Evaluator(design, Solver(design))
-        return build_blocks(design, evaluator, max_bytes, jobs, Progress(False))

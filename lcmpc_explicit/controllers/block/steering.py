@@ -10,7 +10,8 @@ import numpy as np
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.controllers.block.game import Game
 from lcmpc_explicit.controllers.block.repertoire import block_costs, candidate_scores, features
-from lcmpc_explicit.controllers.grid.costs import RUN_TAIL, default_steps
+from lcmpc_explicit.controllers.grid.costs import RUN_TAIL
+from lcmpc_explicit.controllers.law import default_steps
 from lcmpc_explicit.exact.model import flatten_design, quadratic
 
 _VISITS = 60_000  # that are kept of all runs together

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,12 +15,20 @@ from lcmpc_explicit.controllers.block.proof import (
     BlockTree,
     Schedule,
 )
-from lcmpc_explicit.controllers.nominal.figures import CheckedBlocks
+from lcmpc_explicit.controllers.nominal.figures import ProofFigures
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem import Problem
+from lcmpc_explicit.store.format import Array
 
 
-def block_arrays(proof: BlockProof) -> dict[str, tuple[np.ndarray, list[str]]]:
+class CheckedBlocks(NamedTuple):
+    """A block controller with a proof that the checker has passed."""
+
+    proof: BlockProof
+    figures: ProofFigures
+
+
+def block_arrays(proof: BlockProof) -> dict[str, Array]:
     """Each array, with the names of its dimensions."""
     tree, nodes = proof.tree, np.zeros((max(len(proof.tree.axis), 1), 3), np.int32)
     nodes[: len(tree.axis)] = np.column_stack([tree.axis, tree.children])
@@ -36,7 +44,7 @@ def block_arrays(proof: BlockProof) -> dict[str, tuple[np.ndarray, list[str]]]:
         "rank": (proof.rank.astype(np.int32), ["cell"]),
     }
     return {
-        f"block/{name}": (values, [f"block-{axis}" for axis in axes])
+        name: Array(values, [f"block-{axis}" for axis in axes])
         for name, (values, axes) in found.items()
     }
 

@@ -9,15 +9,16 @@ from __future__ import annotations
 import itertools
 import math
 import threading
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.bounds.domains import domains
-from lcmpc_explicit.controllers.grid.proof import Proof, between_rails, level_error, state_error
+from lcmpc_explicit.controllers.check import ProofCheck
+from lcmpc_explicit.controllers.grid.proof import Proof
 from lcmpc_explicit.controllers.grid.trap import cells_between, image_spans, trap
 from lcmpc_explicit.controllers.nominal.excess import excess_in_cells
+from lcmpc_explicit.controllers.nominal.margins import between_rails, level_error, state_error
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.problem import flow_of, sources_of
 from lcmpc_explicit.problem.views import constraint_names
@@ -25,40 +26,6 @@ from lcmpc_explicit.threads import share_out
 
 _SLAB = 2**16  # cells checked at once
 _ROUND_UP = 1 + 1e-11  # outweighs float64 rounding in the bounds on V
-
-
-@dataclass(frozen=True)
-class ProofCheck:
-    """The checker's verdict and, for a valid proof, the bounds that follow from it.
-
-    Attributes
-    ----------
-    valid : bool
-    message : str
-        For an invalid proof, the cell and the condition that it breaks.
-    phase, cell : int, tuple of int
-        Where the proof fails; None if it does not.
-    max_steps : int
-        The most steps from any CERTIFIED state to the core; under a disturbance, to within
-        ``distance``.
-    distance : tuple of float
-        How near the cycle each state ends; zeros unless there is a disturbance.
-    excess : dict
-        For each constraint, the most by which a CERTIFIED run can pass it between two samples.
-        None for a discrete-time plant, a table of format 1, and a proof of nothing.
-    jumps_within_samples : bool
-        Whether a regulator's proof lets the conditions jump at any instant. If it is False they
-        must hold still through each sample. None for the other kinds.
-    """
-
-    valid: bool
-    message: str
-    phase: int | None = None
-    cell: tuple[int, ...] | None = None
-    max_steps: int | None = None
-    distance: tuple[float, ...] | None = None
-    excess: dict[str, float] | None = field(default=None, hash=False)
-    jumps_within_samples: bool | None = None
 
 
 class _ConditionError(Exception):

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.controllers.grid.proof import level_unit, state_error
+from lcmpc_explicit.controllers.law import default_steps
+from lcmpc_explicit.controllers.nominal.margins import level_unit, state_error
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import Model, flatten_design
 from lcmpc_explicit.geometry.grid import Grid
@@ -15,31 +14,6 @@ from lcmpc_explicit.kernels import add_quadratic, affine, cell_number, in_box, k
 from lcmpc_explicit.threads import share_out
 
 RUN_TAIL = 1e-3  # a run ends early once V, which stands for what is left, is this share of its cost
-
-
-def default_steps(design: Design) -> int:
-    """A run's length: enough for the cycle's own modes to shrink an error a hundredfold."""
-    p = design.problem.period
-    periods = math.log(0.01) / math.log(max(design.cycle.radius, 1e-3))
-    return max(min(math.ceil(periods), 10_000 // p), 8, -(-200 // p)) * p
-
-
-def ratio_of_sums(cost: Floats, exact: Floats) -> tuple[float | None, float | None]:
-    """The cost ratio of the runs that finished, and the half width of its 95 % interval.
-
-    The width is the delta method's, with Student's t for the number of runs.
-    """
-    from scipy.special import stdtrit
-
-    finished = np.isfinite(cost + exact)
-    cost, exact, count = cost[finished], exact[finished], int(finished.sum())
-    if not exact.sum():
-        return None, None
-    ratio = float(cost.sum() / exact.sum())
-    if count < 2:
-        return ratio, None
-    spread = np.std((cost - ratio * exact) / exact.mean(), ddof=1)
-    return ratio, float(stdtrit(count - 1, 0.975) * spread / math.sqrt(count))
 
 
 def score_modes(design: Design, grid: Grid, first_mode: Ints, cost: Floats, jobs: int) -> Floats:

@@ -7,24 +7,22 @@ import io
 
 import numpy as np
 
-from lcmpc_explicit.codegen.render import render
-from lcmpc_explicit.controllers.grid.law import CellController
+from lcmpc_explicit.codegen.generator import Claim
+from lcmpc_explicit.controllers.grid.counts import answers_without_basin
+from lcmpc_explicit.controllers.grid.law import CellLaw
+from lcmpc_explicit.controllers.grid.proof import decode
 from lcmpc_explicit.controllers.law import rail_thresholds
-from lcmpc_explicit.controllers.nominal.claim import Claim
-from lcmpc_explicit.controllers.nominal.counts import answers_without_basin
-from lcmpc_explicit.controllers.nominal.sources import controller_hash
-from lcmpc_explicit.controllers.tree.tree import decode
 from lcmpc_explicit.text import as_text, distinct_names
 
 
-def _arrays(controller: CellController, predicted: bool = False) -> tuple[np.ndarray, np.ndarray]:
+def _arrays(controller: CellLaw, predicted: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The modes and statuses (p, cells) of a reading, or of a state ``predicted`` over a delay."""
     mode, proven = decode(answers_without_basin(controller))
     proven &= predicted or not controller.design.problem.hardware.delay
     return mode, np.where(mode < 0, 2, 1 - proven).astype(np.int8)
 
 
-def csv_file(controller: CellController) -> bytes:
+def csv_file(controller: CellLaw) -> bytes:
     """A row for each (phase, cell): the centre, the mode, the status and the inputs."""
     plant, grid, text = controller.design.problem.plant, controller.grid, io.StringIO()
     writer = csv.writer(text)
@@ -39,7 +37,7 @@ def csv_file(controller: CellController) -> bytes:
     return text.getvalue().encode()
 
 
-def mat_file(controller: CellController, claim: Claim) -> bytes:
+def mat_file(controller: CellLaw, claim: Claim, digest: str, usage: str) -> bytes:
     """``mode`` and ``status`` over (phase, states), the grid, and the code to read them."""
     from scipy.io import savemat
 
@@ -55,10 +53,10 @@ def mat_file(controller: CellController, claim: Claim) -> bytes:
     about |= {
         "cells": np.array(grid.cells, float),
         "delay": float(delay),
-        "controller_hash": controller_hash(controller),
+        "controller_hash": digest,
         "coverage": claim.coverage or 0.0,
         "warnings": "\n".join(claim.warnings),
-        "usage": render("usage.m", {"delay": delay}),
+        "usage": usage,
     }
     if delay:
         unbounded = np.outer([-np.inf, np.inf], np.ones(len(grid.cells)))

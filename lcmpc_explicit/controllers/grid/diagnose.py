@@ -8,14 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from lcmpc_explicit.controllers.grid.evaluator import Evaluator, Performance
-from lcmpc_explicit.controllers.grid.refine import FAIR_COST, FAIR_COVERAGE, Cells, SearchResult
-from lcmpc_explicit.controllers.grid.sizing import cells_per_step
-from lcmpc_explicit.controllers.guarded.law import can_guard
+from lcmpc_explicit.controllers.grid.evaluator import Evaluator, evaluator_of
+from lcmpc_explicit.controllers.grid.proving import searched_of
+from lcmpc_explicit.controllers.grid.refine import (
+    FAIR_COST,
+    FAIR_COVERAGE,
+    Budget,
+    Cells,
+    Refiner,
+    SearchResult,
+)
+from lcmpc_explicit.controllers.grid.sizing import cells_per_step, room_for_trials
+from lcmpc_explicit.controllers.nominal.figures import Performance, figures_in
+from lcmpc_explicit.controllers.nominal.margins import can_guard
+from lcmpc_explicit.controllers.site import Site
 from lcmpc_explicit.design import Design
-from lcmpc_explicit.problem import Hardware
+from lcmpc_explicit.problem import Hardware, varies
 from lcmpc_explicit.problem.views import constraint_names, constraints
 
+# The budget for seeking better cells than those given; see `Budget` for the units.
+_ADVICE_WORK, _ADVICE_PAIRS = 60e6, 2**20
 _TIGHT_CELLS = 8  # a cycle nearer than this to a constraint leaves the proof no room
 
 
@@ -24,7 +36,26 @@ def is_poor(performance: Performance) -> bool:
     return performance.coverage < FAIR_COVERAGE or (performance.cost_ratio or 1.0) > FAIR_COST
 
 
-def diagnose(
+def diagnose_build(site: Site) -> str | None:
+    """The cause and a remedy, if the grid that was built proves little or costs much."""
+    grid, blocks = figures_in(site.built, "certified"), figures_in(site.built, "block")
+    if not grid or not is_poor(grid.performance) or varies(site.design.problem):
+        return None
+    site.progress.say("looking for the cause of the poor proof")
+    design, finer, say = site.design, None, site.progress.say
+    with site.timed("diagnosis"):
+        searched, evaluator = site.shared(searched_of), site.shared(evaluator_of)
+        if not site.chose_cells and len(searched.grid.cells) < 4:
+            pairs = max(_ADVICE_PAIRS, 8 * searched.first.size)
+            budget = Budget(pairs, _ADVICE_WORK, room_for_trials(design, site.free_disk()))
+            refiner = Refiner(design, searched, evaluator, budget, site.jobs, say)
+            finer = refiner.refine(grid.performance)
+            site.warnings += refiner.warnings
+        of_blocks = blocks.performance if blocks else None
+        return _diagnose(design, searched, evaluator, grid.performance, finer, of_blocks, site.jobs)
+
+
+def _diagnose(
     design: Design,
     searched: SearchResult,
     evaluator: Evaluator,

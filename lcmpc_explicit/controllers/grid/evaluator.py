@@ -7,43 +7,24 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
-from lcmpc_explicit.controllers.grid.costs import (
-    RUN_TAIL,
-    closed_loop_costs,
-    default_steps,
-    ratio_of_sums,
-)
+from lcmpc_explicit.controllers.grid.costs import RUN_TAIL, closed_loop_costs
 from lcmpc_explicit.controllers.grid.proof import Proof
 from lcmpc_explicit.controllers.grid.prover import Prover
+from lcmpc_explicit.controllers.law import default_steps
+from lcmpc_explicit.controllers.nominal.figures import Performance, feasible_starts, ratio_of_sums
+from lcmpc_explicit.controllers.site import Site
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import advance, quadratic, stage_cost
-from lcmpc_explicit.exact.sampling import draw_feasible
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.geometry.grid import Grid
 
-_DRAWS = 10_000
 _FEWEST_RUNS, _MOST_RUNS = 64, 400
 _STEPS = 160_000  # of all runs together, so that a slow plant gets fewer runs
-
-
-@dataclass(frozen=True)
-class Performance:
-    """The proven share of the feasible set, and the closed-loop cost over exact MPC's."""
-
-    coverage: float
-    cost_ratio: float | None = None  # None where nothing is proven
-    cost_ratio_error: float | None = None  # see `ratio_of_sums`
-
-    @property
-    def loss(self) -> float:
-        """One figure to rank by: a point of coverage is worth about three of cost."""
-        return 4 * (1 - self.coverage) + min(self.cost_ratio or 1.0, 3.0) * self.coverage
 
 
 class Evaluator:
@@ -53,7 +34,7 @@ class Evaluator:
         self._design, self.solver, self._steps = design, solver, default_steps(design)
         divisor = 4 if solver.is_slow else 1
         self._runs = int(np.clip(_STEPS // self._steps, _FEWEST_RUNS, _MOST_RUNS // divisor))
-        self._x, self._phase = draw_feasible(solver, _DRAWS // divisor, np.random.default_rng(1))
+        self._x, self._phase = feasible_starts(solver)
         self._exact = np.full(len(self._x), np.nan)
 
     def run_ahead(self) -> None:
@@ -117,3 +98,8 @@ class Evaluator:
             total[running] += stage_cost(model, x, phase, mode)
             x, phase = advance(model, x, phase, mode), (phase + 1) % len(model.cycle)
         return total
+
+
+def evaluator_of(site: Site) -> Evaluator:
+    """The evaluator that the kinds of one build share."""
+    return Evaluator(site.design, site.solver)

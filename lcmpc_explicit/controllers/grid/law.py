@@ -8,10 +8,10 @@ from collections.abc import Callable
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.controllers.grid.proof import level_factors, level_unit
 from lcmpc_explicit.controllers.law import Status
+from lcmpc_explicit.controllers.nominal.law import NominalLaw, ellipsoid_constants
+from lcmpc_explicit.controllers.nominal.margins import level_unit
 from lcmpc_explicit.controllers.paged import Paged
-from lcmpc_explicit.controllers.tree.tree import Tree
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.kernels import kernel
@@ -23,12 +23,6 @@ def lookup_constants(grid: Grid) -> tuple[tuple[int, ...], Floats, Floats]:
     """The first arguments of `locate`: cell counts, the box, and the float32 origin and scale."""
     origin, _, scale = grid.locator
     return grid.cells, np.array([grid.lower, grid.upper]), np.array([origin, scale])
-
-
-def ellipsoid_constants(design: Design) -> Floats:
-    """The basin test's float32 constants (p, n + 1, n): the rows of ``T``, then the centre."""
-    rows = [level_factors(design), design.cycle.states[:, None]]
-    return np.ascontiguousarray(np.concatenate(rows, axis=1), np.float32)
 
 
 @kernel
@@ -93,10 +87,8 @@ def _answer_one(
     return mode[0], status[0]
 
 
-class CellController:
+class CellLaw(NominalLaw):
     """Looks up one byte a cell (see `encode`); the basin can raise UNCERTIFIED to CERTIFIED."""
-
-    memory_size = 0
 
     def __init__(
         self,
@@ -106,16 +98,18 @@ class CellController:
         answers: Paged | Ints,
         start_costs: Callable[[Floats, Ints], Floats],
         basin: float = 0.0,
-        tree: Tree | None = None,
         integer_basin: bool = True,
     ) -> None:
-        self.kind, self.design, self.grid, self.tree = kind, design, grid, tree
-        self.start_costs, self.integer_basin = start_costs, integer_basin
+        self.kind, self.design, self.grid = kind, design, grid
+        self._start_costs, self.integer_basin = start_costs, integer_basin
         self.basin = float(np.float32(basin / level_unit(design) ** 2))  # as the test compares it
         ellipsoid = ellipsoid_constants(design)
         self._paged = answers if isinstance(answers, Paged) else None
         self._answers = answers.values if isinstance(answers, Paged) else answers
         self._constants = (*lookup_constants(grid), self._answers, ellipsoid, self.basin)
+
+    def start_costs(self, x: Floats, phase: Ints) -> Floats:
+        return self._start_costs(x, phase)
 
     def answers(self) -> Ints:
         """Every cell's answer, shape (p, cells)."""

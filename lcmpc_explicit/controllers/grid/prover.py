@@ -35,15 +35,14 @@ from lcmpc_explicit.controllers.grid.moves import (
     forbid_breaches,
     weigh_moves,
 )
-from lcmpc_explicit.controllers.grid.proof import (
-    UNPROVEN,
-    Proof,
+from lcmpc_explicit.controllers.grid.proof import UNPROVEN, Proof
+from lcmpc_explicit.controllers.grid.ranks import LOST, allowed_modes, lift_ranks
+from lcmpc_explicit.controllers.nominal.margins import (
     between_rails,
     level_error,
     level_unit,
     state_error,
 )
-from lcmpc_explicit.controllers.grid.ranks import LOST, allowed_modes, lift_ranks
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import flatten_design, quadratic
 from lcmpc_explicit.geometry.grid import Grid

@@ -1,29 +1,39 @@
-"""From the search's results to proven controllers, each passed by the checker."""
+"""From the search's results to a proven grid that the checker has passed."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, replace
-from functools import cache, cached_property
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 
-import joblib
 import numpy as np
 
-from lcmpc_explicit.controllers.grid.checker import ProofCheck, check_proof
-from lcmpc_explicit.controllers.grid.evaluator import Evaluator, Performance
+from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.controllers.check import ProofCheck
+from lcmpc_explicit.controllers.grid.checker import check_proof
+from lcmpc_explicit.controllers.grid.evaluator import Evaluator, evaluator_of
 from lcmpc_explicit.controllers.grid.proof import UNPROVEN, Proof
+from lcmpc_explicit.controllers.grid.prover import Prover
 from lcmpc_explicit.controllers.grid.refine import SearchResult
-from lcmpc_explicit.controllers.nominal.figures import CheckedTree, ProofFigures, TreeSize
-from lcmpc_explicit.controllers.tree.compress import ProvenGrid, compress, plain_tree
-from lcmpc_explicit.controllers.tree.flash import tree_bytes
+from lcmpc_explicit.controllers.nominal.figures import Performance, ProofFigures
+from lcmpc_explicit.controllers.site import Site
 from lcmpc_explicit.design import Design
-from lcmpc_explicit.exact.solver import Solver
-from lcmpc_explicit.store.reader import Store
+from lcmpc_explicit.geometry.grid import Grid
+
+
+@dataclass(frozen=True)
+class ProvenGrid:
+    """One grid's prover, its modes' scores (p, cells, m), and the proof that they gave."""
+
+    prover: Prover
+    score: Floats
+    proof: Proof
+    performance: Performance
 
 
 class Certifier:
-    """Proves the controllers of one table.
+    """Proves the searched grid of one table.
 
     Should the checker reject a proof, the next best is kept and its figures say so under
     ``rejected``. The last resort claims nothing, so a build never ends without a table.
@@ -33,37 +43,11 @@ class Certifier:
         self, design: Design, searched: SearchResult, evaluator: Callable[[], Evaluator], jobs: int
     ) -> None:
         self._design, self._searched = design, searched
-        self._evaluator, self._jobs = evaluator, jobs
-
-    @property
-    def performance(self) -> Performance:
-        """The performance of the ``certified`` controller."""
-        return self._grid[0].performance
-
-    def prove_grid(self) -> tuple[Proof, ProofFigures]:
-        """The proof of the ``certified`` controller, and its figures."""
-        return self._grid[0].proof, self._grid[1]
-
-    def prove_tree(self, max_bytes: int | None) -> CheckedTree:
-        """The ``tree`` controller, its proof and its figures."""
-        design, (grid, _) = self._design, self._grid
-        tree, proof, performance = compress(grid, self._evaluator(), max_bytes, self._jobs)
-        check, rejected = check_proof(design, proof, self._jobs), None
-        if not check.valid:  # the grid's own proof is valid, so a tree of just its answers is
-            tree, proof, performance, rejected = (
-                plain_tree(grid),
-                grid.proof,
-                grid.performance,
-                check.message,
-            )
-            check = check_proof(design, proof, self._jobs)
-        flash = tree_bytes(design, tree, proof.basin > 0, max_bytes)[0]
-        size = TreeSize(len(tree.axis), tree.depth, flash, max_bytes)
-        figures = self._figures(proof, performance, check, rejected)
-        return CheckedTree(tree, proof, replace(figures, size=size))
+        self.evaluator, self._jobs = evaluator, jobs
 
     @cached_property
-    def _grid(self) -> tuple[ProvenGrid, ProofFigures]:
+    def grid(self) -> tuple[ProvenGrid, ProofFigures]:
+        """The proof of the ``certified`` controller, and its figures."""
         design, searched = self._design, self._searched
         with ThreadPoolExecutor(1) as beside:  # the prover's first game uses one core
             scoring = beside.submit(searched.score, design, 1)
@@ -82,14 +66,15 @@ class Certifier:
             if (check := check_proof(self._design, proof, self._jobs)).valid:
                 break
             rejected = rejected or check.message
-        performance = self._evaluator().measure(proof)
-        return ProvenGrid(prover, score, proof, performance), self._figures(
+        performance = self.evaluator().measure(proof)
+        return ProvenGrid(prover, score, proof, performance), self.figures(
             proof, performance, check, rejected
         )
 
-    def _figures(
+    def figures(
         self, proof: Proof, performance: Performance, check: ProofCheck, rejected: str | None
     ) -> ProofFigures:
+        """The figures of a proof on this grid, or on a coarser one."""
         first, cell = self._searched.first, self._searched.grid.cells_in(proof.grid)
         feasible, proven = first >= 0, (proof.rank >= 0)[:, cell]
         return ProofFigures(
@@ -105,11 +90,29 @@ class Certifier:
         )
 
 
-def stored_certifier(store: Store) -> Certifier:
-    """A certifier for the search results of a finished table."""
-    design, p = store.design, store.shape[0]
-    first = np.ascontiguousarray(store.read("modes")[..., 0]).reshape(p, -1)
-    searched = SearchResult(store.grid, first, store.read("cost").reshape(p, -1))
-    return Certifier(
-        design, searched, cache(lambda: Evaluator(design, Solver(design))), joblib.cpu_count()
-    )
+def searched_of(site: Site) -> SearchResult:
+    """The search's results, which the kinds of one build share."""
+    return SearchResult(site.grid, *site.search_results())
+
+
+def certifier_of(site: Site) -> Certifier:
+    """Exact MPC's runs use one core, and so does much of the proof, so they go side by side."""
+
+    def ready_evaluator() -> Evaluator:
+        evaluator = site.shared(evaluator_of)
+        evaluator.run_ahead()
+        return evaluator
+
+    beside = ThreadPoolExecutor(1)
+    evaluator = beside.submit(ready_evaluator)
+    beside.shutdown(wait=False)
+    return Certifier(site.design, site.shared(searched_of), evaluator.result, site.jobs)
+
+
+def prove_one_cell(design: Design) -> tuple[Prover, Proof]:
+    """Prove a grid of a single cell, which compiles the prover's kernels."""
+    problem = design.problem
+    grid = Grid(problem.lower, problem.upper, (1,) * len(problem.lower))
+    prover = Prover(design, grid, np.ones((problem.period, 1), bool), 1, thorough=False)
+    score = np.zeros((problem.period, 1, len(problem.plant.A)), np.float32)
+    return prover, prover.prove_plainly(score)

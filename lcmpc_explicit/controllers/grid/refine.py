@@ -18,10 +18,11 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.controllers.grid.costs import score_modes
-from lcmpc_explicit.controllers.grid.evaluator import Evaluator, Performance
+from lcmpc_explicit.controllers.grid.evaluator import Evaluator
 from lcmpc_explicit.controllers.grid.proof import Proof
 from lcmpc_explicit.controllers.grid.prover import Prover
 from lcmpc_explicit.controllers.grid.sizing import cell_limits
+from lcmpc_explicit.controllers.nominal.figures import Performance
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.sampling import nodes_per_state
 from lcmpc_explicit.exact.solver import Solver

@@ -1,38 +1,26 @@
-"""Choose a grid, and estimate what building it takes."""
+"""Choose a grid, and tell whether this machine can hold it."""
 
 from __future__ import annotations
 
 import contextlib
 import math
-import time
-import zlib
-from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import psutil
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.build.search import ChunkSolver
 from lcmpc_explicit.controllers.grid.prover import proof_bytes_per_cell
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.exact.solver import BOUND_BYTES
 from lcmpc_explicit.geometry.grid import Grid, spread_cells
-from lcmpc_explicit.problem import varies
 from lcmpc_explicit.problem.views import step_sizes
-from lcmpc_explicit.store.chunks import chunk_counts, tile_shape
 
 _DEFAULT_CELLS = 2**21  # over all phases, for a table without a proof
 _FIRST_PAIRS = 2**16  # (phase, cell) pairs at which refining starts
 _MOST_PER_AXIS = 2**16
 _PROGRAM_BYTES = 400e6  # Python with NumPy, numba and zarr loaded
-_PROOF_SECONDS = 2e-7  # for each (phase, cell), mode and state, tree included; rough
-_PHASE_SECONDS = 0.012  # of storing and checking each phase, however small
-_REGULATOR_SECONDS = 12  # for each state; rough
-_BLOCK_SECONDS = (5, 20, 50, 100)  # by the number of states, on two cores; rough
-_PROOF_DISK = 0.4  # bytes for each (phase, cell); ranks and modes compress well
 
 
 def cell_limits(design: Design) -> Ints:
@@ -100,10 +88,10 @@ def memory_bytes(design: Design, grid: Grid, certify: bool) -> int:
 def _bytes_per_pair(design: Design) -> float:
     plant = design.problem.plant
     each = proof_bytes_per_cell(len(plant.A), design.problem.period, len(plant.b) > 1)
-    return each * _provers(design)
+    return each * count_provers(design)
 
 
-def _provers(design: Design) -> int:
+def count_provers(design: Design) -> int:
     """A disturbed plant is also proven without its disturbance, for the modes of its core."""
     return 2 if design.problem.hardware.disturbance.any() else 1
 
@@ -115,7 +103,7 @@ def _disk_per_pair(design: Design) -> int:
 
 def require_room(design: Design, grid: Grid, certify: bool, free_disk: int | None) -> None:
     """Refuse a grid that this machine cannot hold."""
-    _require_numbered(grid)
+    require_numbered(grid)
     what = f"cells: a grid of {grid} x {design.problem.period} phases is too large:"
     needed = grid.size * design.problem.period * _disk_per_pair(design)
     if free_disk is not None and needed > free_disk:
@@ -130,7 +118,8 @@ def require_room(design: Design, grid: Grid, certify: bool, free_disk: int | Non
         )
 
 
-def _require_numbered(grid: Grid) -> None:
+def require_numbered(grid: Grid) -> None:
+    """Refuse a grid whose cells cannot be numbered in 32 bits."""
     if grid.size >= 2**31:
         raise InputError(
             f"cells: a grid of {grid} is too large: a phase holds fewer than 2^31 cells; use fewer"
@@ -149,87 +138,3 @@ def format_bytes(count: float) -> str:
     count = float(f"{count:.3g}")  # so that 999,999 B is 1 MB
     power = int(np.clip(np.log10(max(count, 1)) // 3, 0, 4))
     return f"{count / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """What a build would take. The search time and the disk come from solving a few chunks."""
-
-    cells: tuple[int, ...]
-    phases: int
-    jobs: int
-    search_seconds: float
-    proof_seconds: float
-    memory_bytes: int
-    disk_bytes: int
-    trial_seconds: float = 0.0  # of choosing the cells, if none were given
-    block_seconds: float = 0.0  # if the proof will be poor
-    possible_block_seconds: float = 0.0  # if the proof or the tree turns out to call for one
-
-    def summary(self) -> dict[str, Any]:
-        """The JSON object of ``lcmpc build --dry-run --json``."""
-        return asdict(self)
-
-    def __str__(self) -> str:
-        block = f"{self.block_seconds:.0f} s, roughly, as that proof will be poor"
-        if not self.block_seconds:
-            block = (
-                f"{self.possible_block_seconds:.0f} s, roughly, but only if the tree turns out "
-                "poor or large"
-            )
-        return "\n".join(
-            [
-                f"estimate for {' x '.join(map(str, self.cells))} cells x {self.phases} phases",
-                *[f"  trials   {self.trial_seconds:.1f} s, to choose these cells"]
-                * bool(self.trial_seconds),
-                f"  search   {self.search_seconds:.1f} s on {self.jobs} cores",
-                f"  proof    {self.proof_seconds:.0f} s, roughly, with the tree",
-                *[f"  block    {block}"] * bool(self.block_seconds or self.possible_block_seconds),
-                f"  memory   {format_bytes(self.memory_bytes)}",
-                f"  disk     {format_bytes(self.disk_bytes)}",
-            ]
-        )
-
-
-def seconds_for_blocks(design: Design, jobs: int) -> float:
-    """Roughly what a block controller adds to a build. A problem with ranges never gets one."""
-    if varies(design.problem):
-        return 0.0
-    return _BLOCK_SECONDS[min(len(design.problem.lower), 4) - 1] * (0.5 + 1 / jobs)
-
-
-def estimate(design: Design, grid: Grid, adaptive: bool, certify: bool, jobs: int) -> Estimate:
-    """Solve a spread of chunks, and scale up."""
-    _require_numbered(grid)
-    p = design.problem.period
-    total = math.prod(chunk_counts((p, *grid.cells), (1, *tile_shape(grid.cells))))
-    began = time.perf_counter()
-    solve = ChunkSolver(design, grid.cells, adaptive, grid.size * p, jobs)
-    if adaptive:  # loading its kernels is paid once, not for each chunk
-        solve(0)
-    setup, seconds, size, count = time.perf_counter() - began, 0.0, 0, 0
-    for number in np.random.default_rng(0).choice(total, min(total, 24), replace=False):
-        began = time.perf_counter()
-        chunk = solve(int(number))
-        seconds += time.perf_counter() - began
-        size += sum(len(zlib.compress(part.tobytes(), 1)) for part in (chunk.cost, chunk.modes))
-        count += 1
-        if seconds > 3 and count >= 4:
-            break
-    work = grid.size * p * len(design.problem.plant.A) * len(grid.cells) * _provers(design)
-    return Estimate(
-        cells=grid.cells,
-        phases=p,
-        jobs=jobs,
-        search_seconds=setup + seconds * total / count / jobs,
-        proof_seconds=certify
-        * (
-            2.5
-            + _PHASE_SECONDS * p
-            + _PROOF_SECONDS * work
-            + _REGULATOR_SECONDS * varies(design.problem) * len(grid.cells)
-        ),
-        memory_bytes=memory_bytes(design, grid, certify),
-        disk_bytes=size * total // count + int(certify * _PROOF_DISK * grid.size * p),
-        possible_block_seconds=certify * seconds_for_blocks(design, jobs),
-    )

@@ -13,7 +13,8 @@ from dataclasses import replace
 import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
-from lcmpc_explicit.controllers.grid.proof import Proof, state_error
+from lcmpc_explicit.controllers.grid.proof import Proof
+from lcmpc_explicit.controllers.nominal.margins import state_error
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.geometry.grid import Grid
 

@@ -12,7 +12,7 @@ from __future__ import annotations
 import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats
-from lcmpc_explicit.controllers.grid.checker import ProofCheck
+from lcmpc_explicit.controllers.check import ProofCheck
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.geometry import Ellipsoid, Polytope
 from lcmpc_explicit.geometry.support import support

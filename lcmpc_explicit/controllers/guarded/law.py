@@ -12,15 +12,16 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.controllers.grid.law import locate, lookup_constants
-from lcmpc_explicit.controllers.grid.proof import level_unit, state_error
-from lcmpc_explicit.controllers.law import Status, blank_memory
+from lcmpc_explicit.controllers.law import Status
+from lcmpc_explicit.controllers.nominal.law import NominalLaw
+from lcmpc_explicit.controllers.nominal.margins import can_guard, level_unit, state_error
 from lcmpc_explicit.controllers.paged import Paged
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.design.tubes import tube_excess
 from lcmpc_explicit.exact.model import flatten_design, quadratic
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.kernels import Axes, kernel, step
-from lcmpc_explicit.problem import Problem, sources_of
+from lcmpc_explicit.problem import sources_of
 from lcmpc_explicit.problem.views import constraints
 
 BETTER = np.float32(0.9999)  # a new sequence must gain more than rounding could pretend
@@ -232,11 +233,6 @@ def _decide(
     return mode, status, costs
 
 
-def can_guard(problem: Problem) -> bool:
-    """Whether Theorem 3 applies: it needs exact readings, and knows only of the samples."""
-    return problem.hardware.exact and not (problem.between_samples or problem.conduction)
-
-
 def _tube_holds(design: Design, guard: Guard) -> bool:
     """Whether the tube contracts by more than the error in a moving source's b can undo."""
     if not (error := sources_of(design.problem).error).any():
@@ -247,7 +243,7 @@ def _tube_holds(design: Design, guard: Guard) -> bool:
     return bool(push <= contraction * guard.tube_limit[NEW])
 
 
-class GuardedController:
+class GuardedLaw(NominalLaw):
     """Keeps a whole sequence, and takes the table's only where that is better."""
 
     kind = "guarded"
@@ -267,7 +263,7 @@ class GuardedController:
 
     def start_costs(self, x: Floats, phase: Ints) -> Floats:
         """The cost of the sequence that each run would start with."""
-        return self._run(x, phase, blank_memory(self, len(x)))[2]
+        return self._run(x, phase, self.blank_memory(len(x)))[2]
 
     def _run(self, x: Floats, phase: Ints, memory: Ints) -> tuple[Ints, Ints, Floats]:
         grid, cell = self.grid, np.empty(len(x), np.int64)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.controllers.law import BatchController, Status, blank_memory
+from lcmpc_explicit.controllers.law import Law, Status
 from lcmpc_explicit.controllers.verdict import Agreement
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.branch_and_bound import sequence_cost
@@ -15,15 +15,13 @@ from lcmpc_explicit.exact.model import advance, stage_cost
 from lcmpc_explicit.exact.solver import Solver
 
 
-def compare_answers(
-    controller: BatchController, solver: Solver, x: Floats, phase: Ints
-) -> Agreement:
+def compare_answers(controller: Law, solver: Solver, x: Floats, phase: Ints) -> Agreement:
     """How ``controller`` and the optimum differ at these states.
 
     Regret is the relative excess of the best sequence that starts with the controller's mode.
     """
     cost, optimal = solver.solve(x, phase)
-    mode, status = controller.decide(x, phase, blank_memory(controller, len(x)))
+    mode, status = controller.first_answers(x, phase)
     feasible, served, certified = np.isfinite(cost), mode >= 0, status == Status.CERTIFIED
     both = feasible & served
     differ = np.flatnonzero(both & (mode != optimal[:, 0]))

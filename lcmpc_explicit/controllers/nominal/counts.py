@@ -7,10 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
-from lcmpc_explicit.controllers.block.law import BlockController
-from lcmpc_explicit.controllers.grid.law import CellController
-from lcmpc_explicit.controllers.grid.proof import BASIN_COUNTS, IDEAL_COUNTS, level_factors
-from lcmpc_explicit.controllers.law import Status
+from lcmpc_explicit.controllers.nominal.law import NominalLaw
+from lcmpc_explicit.controllers.nominal.margins import BASIN_COUNTS, IDEAL_COUNTS, level_factors
 from lcmpc_explicit.errors import InputError
 
 SHIFT = 36  # binary places of the fixed-point constants
@@ -70,7 +68,7 @@ class Counts:
         return ((counts == 0) | (counts == self.top)).any(axis=1)
 
 
-def make_counts(controller: CellController | BlockController) -> Counts:
+def make_counts(controller: NominalLaw) -> Counts:
     """The problem's converter or, without one, an ideal one over the problem's box.
 
     Its steps nest in the cells, unless those span a smaller box.
@@ -79,9 +77,7 @@ def make_counts(controller: CellController | BlockController) -> Counts:
     cells, adc = np.array(grid.cells), problem.hardware.adc
     gain: Floats
     offset: Floats
-    has_basin = (
-        isinstance(controller, CellController) and controller.basin > 0 and controller.integer_basin
-    )
+    has_basin = controller.basin > 0 and controller.integer_basin
     nests = (
         adc is None and (grid.lower == problem.lower).all() and (grid.upper == problem.upper).all()
     )
@@ -110,7 +106,7 @@ def make_counts(controller: CellController | BlockController) -> Counts:
         start = times // 2
     fixed_A, fixed_b = (np.round(array * one).astype(np.int64) for array in (A, b))
     basin = None
-    if has_basin and isinstance(controller, CellController):
+    if has_basin:
         basin = _count_basin(controller, gain, offset + gain * first, last - first)
     plus = start - first * times
     counts = Counts(gain, offset, top, first, last, times, plus, fixed_A, fixed_b, basin)
@@ -123,9 +119,7 @@ def make_counts(controller: CellController | BlockController) -> Counts:
     return counts
 
 
-def _count_basin(
-    controller: CellController, gain: Floats, origin: Floats, span: Ints
-) -> CountBasin:
+def _count_basin(controller: NominalLaw, gain: Floats, origin: Floats, span: Ints) -> CountBasin:
     """``origin`` (n,) is the state at the table's first count, and ``span`` counts follow it."""
     shift = np.array([30 - (int(count) + 2).bit_length() for count in span])
     step = gain / 2.0**shift
@@ -133,46 +127,3 @@ def _count_basin(
     centres = (controller.design.cycle.states - origin) / step
     ellipsoid = np.round(np.concatenate([rows, centres[:, None]], axis=1)).astype(np.int64)
     return CountBasin(shift, ellipsoid, int(controller.basin * 2**56))
-
-
-def look_up_counts(
-    controller: CellController, counts: Counts, q: Ints, phase: Ints
-) -> tuple[Ints, Ints]:
-    """What the integer entries answer for counts (M, n): the same as the C and the Verilog."""
-    answers = controller.answers() if counts.basin else answers_without_basin(controller)
-    valid = ((q >= 0) & (q <= counts.top)).all(axis=1) & (phase >= 0) & (phase < len(answers))
-    inside = valid & ((q >= counts.first) & (q <= counts.last)).all(axis=1)
-    code = np.zeros(len(q), np.int64)
-    code[inside] = answers[phase[inside], controller.grid.flatten(counts.cells(q[inside]))]
-    if counts.basin:
-        code[inside] |= counts.basin.holds(q[inside] - counts.first, phase[inside])
-    return (code >> 1) - 1, np.where(valid, np.where(code < 2, 2, 1 - (code & 1)), 3)
-
-
-def look_ahead_counts(
-    controller: CellController, counts: Counts, q: Ints, phase: Ints, applied: Ints
-) -> tuple[Ints, Ints]:
-    """The same through a delay: the answer for the sample after the one in which ``q`` is read."""
-    problem = controller.design.problem
-    valid = ((q >= 0) & (q <= counts.top)).all(axis=1) & (phase < problem.period)
-    ahead = counts.predict(q, phase, applied)
-    if problem.hardware.adc is not None:
-        ahead[counts.on_rail(q)] = -1
-    mode, status = look_up_counts(controller, counts, ahead, (phase + 1) % problem.period)
-    return np.where(valid, mode, -1), np.where(valid, np.minimum(status, 2), Status.INVALID)
-
-
-def first_control_step(
-    controller: CellController, counts: Counts, q: Ints, phase: Ints, applied: Ints
-) -> tuple[Ints, Ints]:
-    """What the C's control step answers when it has just been set to ``phase``."""
-    if controller.design.problem.hardware.delay:
-        mode, status = look_ahead_counts(controller, counts, q, phase, applied)
-    else:
-        mode, status = look_up_counts(controller, counts, q, phase)
-    return mode, np.maximum(status, counts.on_rail(q))
-
-
-def answers_without_basin(controller: CellController) -> Ints:
-    """The answers for a target without the basin test: if the proof leans on it, none is proven."""
-    return controller.answers() & (0xFE if controller.basin else 0xFF)

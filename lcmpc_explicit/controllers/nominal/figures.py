@@ -1,15 +1,21 @@
-"""The figures that are stored beside the arrays. docs/table-format.md defines each."""
+"""The figures of a proven controller for the nominal plant. docs/table-format.md defines each."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
-from typing import Any, NamedTuple
+from typing import Any
 
-from lcmpc_explicit.controllers.block.proof import BlockProof
-from lcmpc_explicit.controllers.grid.proof import Proof
-from lcmpc_explicit.controllers.regulator.regulator import Regulator
-from lcmpc_explicit.controllers.tree.tree import Tree
+import numpy as np
+
+from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.controllers.words import describe_cost, describe_distance, describe_excess
+from lcmpc_explicit.design import Design
+from lcmpc_explicit.exact.sampling import draw_feasible
+from lcmpc_explicit.exact.solver import Solver
+
+_DRAWS = 10_000
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,10 @@ class ProofFigures:
     size: TreeSize | None = None
     length: int | None = None  # of a block
 
+    @property
+    def performance(self) -> Performance:
+        return Performance(self.coverage, self.cost_ratio)
+
     def to_dict(self) -> dict[str, Any]:
         """The flat form that is stored."""
         data = asdict(self)
@@ -57,47 +67,73 @@ class ProofFigures:
         return replace(cls(**values(cls)), size=size)
 
 
-class CheckedTree(NamedTuple):
-    """A tree with a proof that the checker has passed."""
-
-    tree: Tree
-    proof: Proof
-    figures: ProofFigures
-
-
-class CheckedBlocks(NamedTuple):
-    """The same for a block controller."""
-
-    proof: BlockProof
-    figures: ProofFigures
-
-
 @dataclass(frozen=True)
-class BuildFigures:
-    """The work of the run that finished a table; ``seconds`` has an entry for each step."""
-
-    solves: int
-    chunks: int
-    resumed_chunks: int
-    seconds: dict[str, float]
-
-
-@dataclass(frozen=True)
-class RegulatorFigures:
-    """What the build found of a regulator. The first two are proven, the next three simulated."""
+class Performance:
+    """The proven share of the feasible set, and the closed-loop cost over exact MPC's."""
 
     coverage: float
-    excess: dict[str, float] | None
-    mean_error: list[float]
-    ripple: list[float]
-    switching_frequency: float
-    bytes: int
-    max_bytes: int | None
-    shield_warnings: list[str]
+    cost_ratio: float | None = None  # None where nothing is proven
+    cost_ratio_error: float | None = None  # see `ratio_of_sums`
+
+    @property
+    def loss(self) -> float:
+        """One figure to rank by: a point of coverage is worth about three of cost."""
+        return 4 * (1 - self.coverage) + min(self.cost_ratio or 1.0, 3.0) * self.coverage
 
 
-class CheckedRegulator(NamedTuple):
-    """A regulator whose shield the checker has passed."""
+def ratio_of_sums(cost: Floats, exact: Floats) -> tuple[float | None, float | None]:
+    """The cost ratio of the runs that finished, and the half width of its 95 % interval.
 
-    regulator: Regulator
-    figures: RegulatorFigures
+    The width is the delta method's, with Student's t for the number of runs.
+    """
+    from scipy.special import stdtrit
+
+    finished = np.isfinite(cost + exact)
+    cost, exact, count = cost[finished], exact[finished], int(finished.sum())
+    if not exact.sum():
+        return None, None
+    ratio = float(cost.sum() / exact.sum())
+    if count < 2:
+        return ratio, None
+    spread = np.std((cost - ratio * exact) / exact.mean(), ddof=1)
+    return ratio, float(stdtrit(count - 1, 0.975) * spread / math.sqrt(count))
+
+
+def figures_in(attributes: Mapping[str, Any], kind: str) -> ProofFigures | None:
+    """The figures of this kind among a table's attributes, if it has any."""
+    return ProofFigures.from_dict(attributes[kind]) if kind in attributes else None
+
+
+def proof_rows(design: Design, figures: ProofFigures) -> list[tuple[str, str]]:
+    """The lines of ``lcmpc info``."""
+    changed, beyond = figures.changed_cells, figures.extended_cells
+    share = changed / max(figures.feasible_cells, 1)
+    rows = [
+        ("proven", f"{figures.coverage:.2%} of the feasible set, and {beyond:,} cells beyond it"),
+        ("changed", f"{changed:,} cells ({share:.2%} of the feasible ones)"),
+    ]
+    if figures.length:
+        rows = [
+            ("proven", f"{figures.coverage:.2%} of the feasible set"),
+            ("lookup", f"every {figures.length} samples"),
+        ]
+    if figures.cost_ratio is not None:
+        rows += [
+            ("cost", describe_cost(figures.cost_ratio, figures.cost_ratio_error)),
+            ("excess", describe_excess(figures.excess)),
+        ]
+    if any(figures.distance):
+        within = describe_distance(design.problem, figures.distance)
+        rows.append(("ends within", f"{within} of the cycle, from step {figures.max_steps:,} on"))
+    elif figures.cost_ratio is not None:
+        rows.append(("core", f"reached within {figures.max_steps:,} steps"))
+    if size := figures.size:
+        flash = f"at most {size.bytes:,} bytes of flash"
+        rows.append(("size", f"{flash}; {size.nodes:,} nodes, depth {size.depth}"))
+    return rows
+
+
+def feasible_starts(solver: Solver) -> tuple[Floats, Ints]:
+    """Uniform MPC-feasible states and their phases. Every coverage is measured at these."""
+    count = _DRAWS // 4 if solver.is_slow else _DRAWS
+    return draw_feasible(solver, count, np.random.default_rng(1))

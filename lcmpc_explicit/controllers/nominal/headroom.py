@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lcmpc_explicit.controllers.grid.proof import rail_margin, state_error
+from lcmpc_explicit.controllers.nominal.margins import rail_margin, state_error
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem.hardware import rails

@@ -5,22 +5,20 @@ from __future__ import annotations
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.controllers.law import BatchController, Status
+from lcmpc_explicit.controllers.law import Law, Status
 from lcmpc_explicit.design import Design
-from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.exact.standard import solve_standard, standard_solver
-from lcmpc_explicit.table import Table, catalog_of
 
 
 def _answers(mode: Ints) -> tuple[Ints, Ints]:
     return mode.astype(np.int64), np.where(mode < 0, Status.OUTSIDE, Status.UNCERTIFIED)
 
 
-class ExactController:
+class ExactLaw(Law):
     """Limit-cycle FCS-MPC, solved exactly at every step."""
 
-    kind, memory_size = "exact", 0
+    kind = "exact"
 
     def __init__(self, design: Design) -> None:
         self.design, self.solver = design, Solver(design)
@@ -32,7 +30,7 @@ class ExactController:
         return self.solver.solve(x, phase)[0]
 
 
-class StandardController:
+class StandardLaw(Law):
     """The output-tracking FCS-MPC, which knows nothing of the cycle."""
 
     kind = "standard"
@@ -46,18 +44,4 @@ class StandardController:
         return _answers(memory[:, 0])
 
     def start_costs(self, x: Floats, phase: Ints) -> Floats:
-        return solve_standard(
-            *self._constants, x, phase, np.full((len(x), self.memory_size), -1, np.int8)
-        )
-
-
-def find_controller(source: Table | Design, kind: str | None) -> BatchController:
-    """The controller of this kind; by default a table's best, or a design's exact MPC."""
-    design = source if isinstance(source, Design) else catalog_of(source).store.design
-    if kind == "standard":
-        return StandardController(design)
-    if kind == "exact" or (kind is None and isinstance(source, Design)):
-        return ExactController(design)
-    if isinstance(source, Design):
-        raise InputError(f"controller: {kind!r} needs a table; build one, or use exact or standard")
-    return catalog_of(source).any_kind(kind)
+        return solve_standard(*self._constants, x, phase, self.blank_memory(len(x)))

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
-from lcmpc_explicit.controllers.grid.checker import ProofCheck
-from lcmpc_explicit.controllers.law import BatchController, Status
-from lcmpc_explicit.controllers.loop import Runs, run_loops
-from lcmpc_explicit.controllers.nominal.online import ExactController
+from lcmpc_explicit.controllers.check import ProofCheck
+from lcmpc_explicit.controllers.law import Law, Status
+from lcmpc_explicit.controllers.nominal.online import ExactLaw
+from lcmpc_explicit.controllers.runs import Runs, run_loops
 from lcmpc_explicit.controllers.scenario import Bench
 
 _BATCH = 2**22  # simulated steps held in memory at once
@@ -31,8 +31,8 @@ class Outcomes(NamedTuple):
 
 
 def run_side_by_side(
-    controller: BatchController,
-    exact: ExactController,
+    controller: Law,
+    exact: ExactLaw,
     bench: Bench,
     x: Floats,
     phase: Ints,

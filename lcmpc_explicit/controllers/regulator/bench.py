@@ -2,35 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
-from lcmpc_explicit.bounds.family import Family, family_of
+from lcmpc_explicit.bounds.family import family_of
+from lcmpc_explicit.controllers.law import Stepping
+from lcmpc_explicit.controllers.loop import Loop, close_loop
 from lcmpc_explicit.controllers.regulator.shield import noise_bound
 from lcmpc_explicit.cycle.candidates import switching_frequency
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.conduction import breaks_conduction
 from lcmpc_explicit.problem.hardware import quantise
-
-
-class Runnable(Protocol):
-    """A regulator for many runs: ours, its export, or one to compare it with."""
-
-    def blank_memory(self, runs: int) -> Any:
-        """The memory of runs that have not begun."""
-        ...
-
-    def give_set_points(self, memory: Any, conditions: Floats) -> None:
-        """Tell each run those of its ``conditions`` (M, k) that are set points."""
-        ...
-
-    def step(self, x: Floats, applied: Ints, memory: Any) -> tuple[Ints, Ints]:
-        """Modes and statuses for readings (M, n), given the modes in force."""
-        ...
 
 
 @dataclass(frozen=True)
@@ -79,7 +65,7 @@ class SteadyFigures(NamedTuple):
 
 def run_plants(
     problem: Problem,
-    regulator: Runnable,
+    regulator: Stepping,
     x: Floats,
     points: Floats,
     lengths: list[int],
@@ -94,57 +80,86 @@ def run_plants(
     given no mode keeps the one in force. With ``within_samples``, the conditions of a stretch
     begin at a random instant of its first sample.
     """
-    family, rng, runs = family_of(problem), np.random.default_rng(seed), np.arange(len(x))
-    hardware, memory = problem.hardware, regulator.blank_memory(len(x))
-    mode = np.zeros(len(x), np.int64) if applied is None else applied
-    states, errors, modes, statuses = [x], [], list[Ints](), []
-    broken = np.zeros((sum(lengths), len(x)), bool)
+    rng, applied = (
+        np.random.default_rng(seed),
+        np.zeros(len(x), int) if applied is None else applied,
+    )
+    loop = Loop(regulator, problem, np.zeros(len(x), int), applied)
+    states, errors, modes, statuses, discontinuous = [x], [], [], [], []
     for before, stretch, length in zip([points[0], *points], points, lengths, strict=False):
-        distinct, which = np.unique(stretch, axis=0, return_inverse=True)
-        plants = family.plants(distinct).take(which.ravel())
-        rows = family.conduction_at(distinct)
-        slopes = np.concatenate([plants.A, plants.C], axis=2)
-        offsets = np.concatenate([plants.b, plants.d - plants.reference[:, None]], axis=2)
-        regulator.give_set_points(memory, stretch[:, : family.conditions])
-        late = within_samples and _late_jump(family, before, stretch, rng.random())
-        for error, disturbance in _draw_errors(problem, rng, noise, length, len(x)):
-            answer, status = regulator.step(quantise(hardware.adc, x + error), mode, memory)
-            following = np.where(answer < 0, mode, answer)
-            acting, mode = mode if hardware.delay else following, following
-            found = np.einsum("kij,kj->ki", slopes[runs, acting], x) + offsets[runs, acting]
-            if late:
-                found[:, : x.shape[1]], late = late(x, acting), False
-            x = found[:, : x.shape[1]] + disturbance
-            if problem.conduction:
-                broken[len(modes)] = breaks_conduction(rows, states[-1], x, (which.ravel(), acting))
-            states.append(x)
-            errors.append(found[:, x.shape[1] :].astype(np.float32))
-            modes.append(acting.astype(np.int8))
-            statuses.append(status.astype(np.int8))
+        plants = _Stretch(problem, stretch, (before, rng.random()) if within_samples else None)
+        noises = _draw_errors(problem, rng, noise, length, len(x))
+        for start, _, tick, end in close_loop(loop, plants, states[-1], noises):
+            states.append(end)
+            errors.append(plants.output_error.astype(np.float32))
+            modes.append(tick.acting.astype(np.int8))
+            statuses.append(tick.status.astype(np.int8))
+            discontinuous.append(plants.breaks_conduction(start, end, tick.acting))
     return Traces(
         problem,
         np.array(states),
         np.array(errors, float),
         np.array(modes),
         np.array(statuses),
-        broken,
+        np.array(discontinuous),
     )
 
 
-def _late_jump(
-    family: Family, before: Floats, after: Floats, instant: float
-) -> Callable[[Floats, Ints], Floats]:
-    """The step of plants ``after`` (M, k) whose conditions were ``before`` until ``instant``."""
-    before = np.where(np.arange(after.shape[1]) < family.conditions, before, after)
+class _Stretch:
+    """One plant of the family for each run, at ``points`` (M, k).
 
-    def step(x: Floats, mode: Ints) -> Floats:
-        for points, share in ((before, instant), (after, 1 - instant)):
+    A ``jump`` gives the points whose conditions still hold at first, and for what share of the
+    first sample they do.
+    """
+
+    def __init__(self, problem: Problem, points: Floats, jump: tuple[Floats, float] | None) -> None:
+        self._problem, self._family, self._points, self._jump = (
+            problem,
+            family_of(problem),
+            points,
+            jump,
+        )
+        distinct, which = np.unique(points, axis=0, return_inverse=True)
+        self._which, self._runs = which.ravel(), np.arange(len(points))
+        plants = self._family.plants(distinct).take(self._which)
+        self._conduction = self._family.conduction_at(distinct)
+        # These rows give the next state, and then each output less its reference.
+        self._slopes = np.concatenate([plants.A, plants.C], axis=2)
+        self._offsets = np.concatenate([plants.b, plants.d - plants.reference[:, None]], axis=2)
+        self.output_error = np.empty(0)  # (M, ny), at the start of the last sample
+
+    def new_conditions(self, step: int) -> Floats | None:
+        return None if step else self._points[:, : self._family.conditions]
+
+    def measure(self, x: Floats, error: Floats) -> Floats:
+        return quantise(self._problem.hardware.adc, x + error)
+
+    def advance(self, step: int, x: Floats, phase: Ints, mode: Ints) -> Floats:
+        own, n = (self._runs, mode), x.shape[1]
+        found = np.einsum("kij,kj->ki", self._slopes[own], x) + self._offsets[own]
+        self.output_error = found[:, n:]
+        return (
+            self._advance_through_jump(x, mode, *self._jump)
+            if self._jump and not step
+            else found[:, :n]
+        )
+
+    def _advance_through_jump(
+        self, x: Floats, mode: Ints, before: Floats, instant: float
+    ) -> Floats:
+        is_condition = np.arange(before.shape[1]) < self._family.conditions
+        before = np.where(is_condition, before, self._points)  # the parts change at the sample
+        for points, share in ((before, instant), (self._points, 1 - instant)):
             distinct, which = np.unique(points, axis=0, return_inverse=True)
-            plants, own = family.plants(distinct, share), (which.ravel(), mode)
+            plants, own = self._family.plants(distinct, share), (which.ravel(), mode)
             x = np.einsum("kij,kj->ki", plants.A[own], x) + plants.b[own]
         return x
 
-    return step
+    def breaks_conduction(self, start: Floats, end: Floats, mode: Ints) -> Bools:
+        """Which runs break ``[conduction]`` at either end of this sample."""
+        if not self._problem.conduction:
+            return np.zeros(len(mode), bool)
+        return breaks_conduction(self._conduction, start, end, (self._which, mode))
 
 
 def _draw_errors(
@@ -156,11 +171,3 @@ def _draw_errors(
     for _ in range(steps):
         unit = rng.uniform(-1, 1, (2, runs, len(problem.lower)))
         yield bounds * (np.sign(unit) if noise == "extreme" else unit)
-
-
-def repeating_period(modes: Ints) -> Ints:
-    """The shortest period, up to 64, with which each run's ``modes`` (M, K) repeat; 0 for none."""
-    period = np.zeros(len(modes), np.int64)
-    for length in range(min(64, modes.shape[1] // 2), 0, -1):
-        period[(modes[:, length:] == modes[:, :-length]).all(axis=1)] = length
-    return period

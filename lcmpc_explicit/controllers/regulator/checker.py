@@ -15,7 +15,7 @@ from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.bounds.enclosure import Enclosure
 from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.bounds.jumps import enclose
-from lcmpc_explicit.controllers.grid.checker import ProofCheck
+from lcmpc_explicit.controllers.check import ProofCheck
 from lcmpc_explicit.controllers.regulator.shield import (
     Shield,
     lattice,

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import Any, TypedDict
 
-from lcmpc_explicit.controllers.describe import describe_outputs
+from lcmpc_explicit.controllers.regulator.words import describe_outputs
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.text import Section
 

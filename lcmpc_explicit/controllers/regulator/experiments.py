@@ -9,20 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.controllers.loop import settled_from
-from lcmpc_explicit.controllers.regulator.bench import (
-    Runnable,
-    Traces,
-    repeating_period,
-    run_plants,
-)
+from lcmpc_explicit.controllers.law import Stepping
+from lcmpc_explicit.controllers.regulator.bench import Traces, run_plants
 from lcmpc_explicit.controllers.regulator.datasheet import DataSheet, StartFigures, StepFigures
-from lcmpc_explicit.controllers.regulator.law import RegulatorController
+from lcmpc_explicit.controllers.regulator.law import RegulatorLaw
 from lcmpc_explicit.controllers.regulator.operating import Operating
 from lcmpc_explicit.controllers.regulator.optimum import RegionSolver
 from lcmpc_explicit.controllers.regulator.readings import shares_of_floats
 from lcmpc_explicit.controllers.regulator.regulator import POSITION_PLACES, SAFE
 from lcmpc_explicit.controllers.regulator.step import LAST, REGION, Stepper
+from lcmpc_explicit.controllers.runs import repeating_period, settled_from
 
 _POINTS = (1, 8, 4, 3, 2, 2)  # along each range, by the number of ranges
 _BAND = 0.02  # of the reference
@@ -57,16 +53,19 @@ def count_faults(traces: Traces) -> Faults:
 
 
 class Experiments:
-    """Runs ``runnable``, which is ``controller`` or its export, and adds up the ``faults``."""
+    """Runs ``runnable``, which is ``controller`` or its export, and adds up the ``faults``.
 
-    def __init__(self, controller: RegulatorController, runnable: Runnable, seed: int) -> None:
+    ``frequency`` is the most that the build saw it switch at.
+    """
+
+    def __init__(
+        self, controller: RegulatorLaw, runnable: Stepping, frequency: float, seed: int
+    ) -> None:
         self._controller, self._runnable, self._seed = controller, runnable, seed
         self.problem, self._timing = controller.design.problem, controller.regulator.timing
         self.operating, self.faults = Operating(self.problem), Faults()
         self._family, self._sample_time = self.operating.family, self.problem.plant.sample_time
-        self.period = max(
-            2, round(1 / max(controller.figures.switching_frequency * self._sample_time, 1e-3))
-        )
+        self.period = max(2, round(1 / max(frequency * self._sample_time, 1e-3)))
         self._window, self._rng = 200 * self.period, np.random.default_rng(seed)
         k = self._family.conditions
         self._sides = self.operating.values(
@@ -187,7 +186,7 @@ class Experiments:
             [min(self._timing.start, 3000) + settle, *[settle] * 3],
             np.tile(self.rest, (len(corners), 1)),
         )
-        stepper = self._controller.stepper
+        stepper = self._controller
         errors = [
             run_plants(self.problem, one, x, stretches, lengths, self._seed).error[lengths[0] :]
             for one in (stepper, exact)
@@ -286,7 +285,7 @@ class Experiments:
 class _Exact(Stepper):
     """The same estimator, targets and shield, with the MPC solved at the error itself."""
 
-    def __init__(self, controller: RegulatorController) -> None:
+    def __init__(self, controller: RegulatorLaw) -> None:
         problem, regulator = controller.design.problem, controller.regulator
         super().__init__(problem, regulator)
         regions = range(len(regulator.mode))
@@ -295,7 +294,7 @@ class _Exact(Stepper):
         ]
         self.same = self.asked = 0
 
-    def step(self, x: Floats, applied: Ints, memory: Ints) -> tuple[Ints, Ints]:
+    def step(self, x: Floats, phase: Ints, applied: Ints, memory: Ints) -> tuple[Ints, Ints]:
         shares, trial, wanted = (
             shares_of_floats(self.scaling, x),
             memory.copy(),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,91 +11,82 @@ from lcmpc_explicit.arguments import as_index, as_state
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.controllers.controller import Controller
-from lcmpc_explicit.controllers.law import Status
-from lcmpc_explicit.controllers.nominal.figures import CheckedRegulator
-from lcmpc_explicit.controllers.regulator.step import LAST, STATUS, Stepper
+from lcmpc_explicit.controllers.law import Law, Status
+from lcmpc_explicit.controllers.regulator.regulator import Regulator
+from lcmpc_explicit.controllers.regulator.shield import noise_bound
+from lcmpc_explicit.controllers.regulator.step import Stepper
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.checks import shaped
 
 
-class RegulatorController:
-    """It deals with a delay itself, so `decide` takes readings and gives the modes now in force."""
+class RegulatorLaw(Stepper, Law):
+    """The regulator compensates a delay itself, from the reading and the mode in force."""
 
-    kind = "regulator"
+    kind, proven_status, follows_cycle = "regulator", Status.SAFE, False
 
-    def __init__(self, design: Design, checked: CheckedRegulator) -> None:
-        self.design, (self.regulator, self.figures) = design, checked
-        self.stepper = Stepper(design.problem, self.regulator)
-        self.memory_size = self.stepper.memory_size
+    def __init__(self, design: Design, regulator: Regulator) -> None:
+        super().__init__(design.problem, regulator)
+        self.design, self.regulator = design, regulator
 
     def decide(self, x: Floats, phase: Ints, memory: Ints) -> tuple[Ints, Ints]:
-        """Modes and statuses; the phase plays no part."""
-        self._begin(memory)
+        """With a delay, these are the `first_modes`, and ``memory`` is left as it is."""
         if not self.design.problem.hardware.delay:
-            return self.stepper.step(x, phase, memory)
-        running = np.isin(memory[:, STATUS], (Status.SAFE, Status.UNCERTIFIED))
-        applied = memory[:, LAST].copy()
-        if not running.all():
-            applied[~running] = self.first_modes(x[~running])
-        mode, status = self.stepper.step(x, applied, memory)
+            return self.step(x, phase, phase, memory)
+        applied = self.first_modes(x)
+        mode, status = self.step(x, phase, applied, memory.copy())
         return np.where(mode < 0, -1, applied), status
-
-    def start_costs(self, x: Floats, phase: Ints) -> Floats:
-        """Every phase is as good."""
-        return np.zeros(len(x))
-
-    def give_set_points(self, memory: Ints, conditions: Floats) -> None:
-        """Tell each run those of its ``conditions`` (M, k) that are set points."""
-        self._begin(memory)
-        self.stepper.give_set_points(memory, conditions)
 
     def first_modes(self, x: Floats) -> Ints:
         """The modes to hold through the delay of a start: the first that is SAFE, or else 0."""
-        safe = [
-            self.stepper.step(x, np.full(len(x), u), self.stepper.blank_memory(len(x)))[1]
-            == Status.SAFE
-            for u in range(len(self.design.problem.plant.A))
-        ]
-        return np.argmax(safe, axis=0)
+        modes = np.arange(len(self.design.problem.plant.A))[:, None].repeat(len(x), axis=1)
+        statuses = [self.step(x, held, held, self.blank_memory(len(x)))[1] for held in modes]
+        return np.argmax(np.equal(statuses, Status.SAFE), axis=0)
 
-    def _begin(self, memory: Ints) -> None:
-        if (blank := memory[:, STATUS] < 0).any():
-            memory[blank] = self.stepper.blank_memory(1)
+    def choose_phase(self, x: Floats, applied: int = -1) -> int:
+        """The regulator has no phase, so this is 0 wherever it has a mode."""
+        return min(int(self.first_answers(x[None], np.zeros(1, int))[0][0]), 0)
+
+    def run_length(self, last_change: int) -> int:
+        timing = self.regulator.timing
+        return max(last_change, timing.start) * 3 // 2 + 3 * timing.settling
+
+    def covered_noise(self) -> Floats:
+        return noise_bound(self.design.problem)
+
+    def departures(self, true_problems: Sequence[Problem]) -> list[str]:
+        beyond = dict.fromkeys(
+            name for one in true_problems for name in self._family.strangers(one)
+        )
+        return [f"{name} is not within the ranges and tolerances" for name in beyond]
 
 
-class RegulatingController(Controller):
+class RegulatorController(Controller):
     """The `Controller` of a regulator."""
 
-    def __init__(self, batch: RegulatorController) -> None:
-        super().__init__(batch)
-        self._regulator, self._family = batch, family_of(self._problem)
+    def __init__(self, law: RegulatorLaw) -> None:
+        super().__init__(law)
+        self._family = family_of(self._problem)
         self._conditions = self._family.nominal[None, : self._family.conditions].copy()
-        self._memory = batch.stepper.blank_memory(1)
 
     def reset(self, x: ArrayLike, *, phase: int | None = None, mode: int | None = None) -> int:
-        state, stepper, delay = (
-            as_state(x, self._shape[0])[None],
-            self._regulator.stepper,
-            self._problem.hardware.delay,
-        )
-        self.mode = self._given_mode(mode)
+        state, self.mode = as_state(x, self._shape[0])[None], self._given_mode(mode)
         if phase is not None:
             as_index(phase, self._period, "phase")
-        served = stepper.step(state, np.zeros(1, int), stepper.blank_memory(1))[0][0] >= 0
-        if delay and mode is None and served:
-            self.mode = int(self._regulator.first_modes(state)[0])
-        self._memory, self.phase = stepper.blank_memory(1), 0 if served else -1
-        stepper.give_set_points(self._memory, self._conditions)
+        first_mode = int(self._law.first_answers(state, np.zeros(1, int))[0][0])
+        if self._problem.hardware.delay and mode is None:
+            self.mode = first_mode
+        self._memory, self.phase = self._law.blank_memory(1), min(first_mode, 0)
+        self._law.give_set_points(self._memory, self._conditions)
         return self.phase
 
     def step(self, x: ArrayLike) -> tuple[int, Status]:
         state, delay = as_state(x, self._shape[0]), self._problem.hardware.delay
         if delay and self.mode < 0:
             return -1, Status.OUTSIDE if np.isfinite(state).all() else Status.INVALID
-        modes, statuses = self._regulator.stepper.step(
-            state[None], np.array([self.mode]), self._memory
-        )
+        applied = np.array([self.mode])
+        modes, statuses = self._law.step(state[None], np.zeros(1, int), applied, self._memory)
         self.mode, self.phase = int(modes[0]) if delay else -1, min(int(modes[0]), 0)
         return int(modes[0]), Status(statuses[0])
 
@@ -118,4 +109,4 @@ class RegulatingController(Controller):
                 )
             conditions[0, self._family.names.index(name)] = wanted
         self._conditions = conditions
-        return self._regulator.stepper.give_set_points(self._memory, conditions)
+        return self._law.give_set_points(self._memory, conditions)

@@ -1,19 +1,90 @@
-"""A regulator's data sheet as pictures."""
+"""The report's pictures and words for a regulator."""
 
 from __future__ import annotations
+
+import html
+from typing import cast
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.bounds.family import family_of
+from lcmpc_explicit.controllers.kind import Page
+from lcmpc_explicit.controllers.law import Status
+from lcmpc_explicit.controllers.pictures import BLUE, GREY, Picture, draw_map, plain
 from lcmpc_explicit.controllers.regulator.bench import Traces
 from lcmpc_explicit.controllers.regulator.datasheet import DataSheet
 from lcmpc_explicit.controllers.regulator.experiments import Experiments
+from lcmpc_explicit.controllers.regulator.law import RegulatorLaw
+from lcmpc_explicit.controllers.regulator.words import describe_family, describe_jumps
+from lcmpc_explicit.controllers.verdict import Verification
+from lcmpc_explicit.controllers.words import ASSUMPTIONS, describe_times
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.units import output_labels, parameter_labels, state_labels
-from lcmpc_explicit.report.waves import plain
+
+_MEANINGS = {
+    "safe": "The starts from which the constraints are proven to hold; with a delay, "
+    "under some mode in force.",
+    "assumes": "Each value stays within its range or tolerance.",
+    "excess": "A proven bound, in the state's own unit.",
+    "faults": "A test of the proof, with the noise at its bounds.",
+    "mean error": "Output less reference, averaged.",
+    "regulation": "How far that mean moves: line or load regulation.",
+    "switching": "Averaged over the inputs.",
+    "repeats": "Where the modes settle on a limit cycle of up to 64 samples.",
+    "step": "The band is on the mean over a switching period.",
+    "same mode": "How often the table and the solver agree.",
+    "error": "Summed over steps of the conditions.",
+}
+
+
+def regulator_page(law: RegulatorLaw, result: Verification, frequency: float) -> Page:
+    """The share of the report on a verification that was carried out."""
+    assert result.proof is not None
+    family = html.escape(describe_family(law.design.problem)).replace("+/-", "±")
+    statement = (
+        f"It answers SAFE on {100 * result.coverage:.1f} % of the box. From there it is "
+        f"<strong>proven</strong> to keep the constraints {describe_times(result.excess)} for "
+        f"{family}. {describe_jumps(result.proof)} {ASSUMPTIONS} How well it regulates is "
+        "<strong>simulated</strong>, not proven."
+    )
+    sheet = cast(DataSheet, result.data_sheet)
+    return Page(statement, _MEANINGS, _draw_regulator(law, sheet, frequency, result.seed))
+
+
+def _draw_regulator(
+    law: RegulatorLaw, sheet: DataSheet, frequency: float, seed: int
+) -> list[Picture]:
+    problem, experiments, pictures = law.design.problem, Experiments(law, law, frequency, seed), []
+    if problem.ranges:
+        caption = (
+            "Simulated, with noise. Each figure is the worst over the corners of the tolerances."
+        )
+        pictures.append(Picture("Steady state over the ranges", caption, draw_maps(problem, sheet)))
+    for c, name in enumerate(problem.ranges):
+        caption = "Simulated, with all else nominal. The table above has the worst case."
+        pictures.append(Picture(f"A step of {name}", caption, draw_step(experiments, c)))
+    return [
+        *pictures,
+        Picture("Start-up", "Simulated, on the nominal plant.", draw_start(experiments)),
+        Picture(
+            "Where a start is SAFE",
+            "Proven for every plant in the ranges and tolerances, under the assumptions at the top "
+            "of this page. The black line is the nominal cycle.",
+            draw_safe(law),
+        ),
+    ]
+
+
+def draw_safe(law: RegulatorLaw) -> Figure:
+    """Where a start is SAFE."""
+
+    def paint(x: Floats, phase: Ints) -> Ints:
+        return 1 * (law.first_answers(x, phase)[1] == Status.SAFE)
+
+    return draw_map(law.design, paint, {"not proven": GREY, "SAFE": BLUE}, phased=False)
 
 
 def draw_maps(problem: Problem, sheet: DataSheet) -> Figure:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from lcmpc_explicit.controllers.nominal.figures import CheckedRegulator, RegulatorFigures
 from lcmpc_explicit.controllers.regulator.flash import fixed_bytes, line_bytes, regulator_bytes
 from lcmpc_explicit.controllers.regulator.operating import Operating
 from lcmpc_explicit.controllers.regulator.shielding import build_shield
+from lcmpc_explicit.controllers.regulator.stored import CheckedRegulator, RegulatorFigures
 from lcmpc_explicit.controllers.regulator.tuning import Tuner
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import NoSolutionError

@@ -11,6 +11,7 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.bounds.family import family_of
+from lcmpc_explicit.controllers.law import Stepping
 from lcmpc_explicit.controllers.regulator.readings import (
     make_scaling,
     set_point_shares,
@@ -72,7 +73,7 @@ class _Memory(NamedTuple):
     trim: Ints  # (ny,)
 
 
-class Stepper:
+class Stepper(Stepping):
     """Steps many runs at once."""
 
     def __init__(self, problem: Problem, regulator: Regulator) -> None:
@@ -111,8 +112,8 @@ class Stepper:
                 self._family, c, conditions[:, c]
             )
 
-    def step(self, x: Floats, applied: Ints, memory: Ints) -> tuple[Ints, Ints]:
-        """Modes and statuses for readings (M, n). Only a delay uses the mode now ``applied``."""
+    def step(self, x: Floats, phase: Ints, applied: Ints, memory: Ints) -> tuple[Ints, Ints]:
+        """The phase plays no part, and only a delay makes use of the mode now ``applied``."""
         shares = shares_of_floats(self.scaling, np.ascontiguousarray(x, np.float64))
         return self.step_shares(shares, applied, memory)[:2]
 

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, fields
-from typing import Any
+from dataclasses import asdict, dataclass, fields
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lcmpc_explicit.controllers.nominal.figures import CheckedRegulator, RegulatorFigures
 from lcmpc_explicit.controllers.regulator.regulator import (
     POSITIONS,
     Gains,
@@ -19,6 +18,29 @@ from lcmpc_explicit.controllers.regulator.regulator import (
 from lcmpc_explicit.controllers.regulator.shield import Shield
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem import Problem
+from lcmpc_explicit.store.format import Array
+
+
+@dataclass(frozen=True)
+class RegulatorFigures:
+    """What the build found of a regulator. The first two are proven, the next three simulated."""
+
+    coverage: float
+    excess: dict[str, float] | None
+    mean_error: list[float]
+    ripple: list[float]
+    switching_frequency: float
+    bytes: int
+    max_bytes: int | None
+    shield_warnings: list[str]
+
+
+class CheckedRegulator(NamedTuple):
+    """A regulator whose shield the checker has passed."""
+
+    regulator: Regulator
+    figures: RegulatorFigures
+
 
 _RUNS = {
     "invariant": ("fine-line", "held", "end"),
@@ -27,13 +49,13 @@ _RUNS = {
 }
 
 
-def regulator_arrays(regulator: Regulator) -> dict[str, tuple[np.ndarray, list[str]]]:
+def regulator_arrays(regulator: Regulator) -> dict[str, Array]:
     """Each array, with the names of its dimensions."""
     found = {name: (getattr(regulator.shield, name), axes) for name, axes in _RUNS.items()}
     errors = (f"error{i}" for i in range(regulator.mode.ndim - 2))
     found["mode"] = regulator.mode, ("region", *errors, "mode")
     return {
-        f"regulator/{name}": (values, [f"regulator-{axis}" for axis in axes])
+        name: Array(values, [f"regulator-{axis}" for axis in axes])
         for name, (values, axes) in found.items()
     }
 

@@ -7,38 +7,32 @@ from dataclasses import replace
 import numpy as np
 
 from lcmpc_explicit.arguments import require_count
-from lcmpc_explicit.controllers.regulator.bench import Runnable
+from lcmpc_explicit.controllers.check import Checked
+from lcmpc_explicit.controllers.kind import Trials
+from lcmpc_explicit.controllers.law import Stepping
 from lcmpc_explicit.controllers.regulator.datasheet import sheet_sections
 from lcmpc_explicit.controllers.regulator.experiments import Experiments, Faults
-from lcmpc_explicit.controllers.regulator.law import RegulatorController
+from lcmpc_explicit.controllers.regulator.law import RegulatorLaw
 from lcmpc_explicit.controllers.regulator.warnings import broken_limits, regulator_warnings
+from lcmpc_explicit.controllers.regulator.words import describe_jumps
 from lcmpc_explicit.controllers.scenario import Bench
 from lcmpc_explicit.controllers.verdict import ClosedLoop, Verification
-from lcmpc_explicit.table import Table, catalog_of
-from lcmpc_explicit.verify.checked import Checked
-from lcmpc_explicit.verify.run import count_steps
+from lcmpc_explicit.controllers.words import describe_excess
+from lcmpc_explicit.store.reader import Store
+from lcmpc_explicit.text import Section
 
+_LONGEST = 5000  # samples of a run that tests the proof, by default
 _BATCH = 2**22  # simulated steps held in memory at once
 
 
 def verify_regulator(
-    table: Table,
-    checked: Checked,
-    runnable: Runnable,
-    runs: int,
-    steps: int | None,
-    seed: int,
+    store: Store, controller: RegulatorLaw, checked: Checked, trials: Trials, runnable: Stepping
 ) -> Verification:
-    """``runnable`` is the controller's own stepper, or its export."""
-    controller = checked.controller
-    assert isinstance(controller, RegulatorController)
-    problem, figures, runs = table.problem, controller.figures, require_count(runs, "runs")
-    steps = count_steps(
-        table.design,
-        Bench(problem, None, seed),
-        min(2 * controller.regulator.timing.settling, 5000) if steps is None else steps,
-    )
-    experiments = Experiments(controller, runnable, seed)
+    """``runnable`` is the law itself, or its export."""
+    problem, figures, seed = store.design.problem, checked.figures, trials.seed
+    runs, usual = require_count(trials.runs, "runs"), 2 * controller.regulator.timing.settling
+    steps = Bench(problem, None, seed).count_steps(trials.steps, min(usual, _LONGEST))
+    experiments = Experiments(controller, runnable, figures.switching_frequency, seed)
     batches = map(len, np.array_split(np.arange(runs), min(runs * steps // _BATCH + 1, runs)))
     jumps = sum((experiments.jump(count, steps) for count in batches), Faults())
     sheet, (same_mode, cost_ratio) = experiments.data_sheet(), experiments.against_exact()
@@ -65,8 +59,8 @@ def verify_regulator(
         switching_frequency=sheet["switching_frequency"],
     )
     failures += broken_limits(problem, measured)
-    return Verification(
-        path=table.path,
+    result = Verification(
+        path=store.location,
         controller=controller.kind,
         seed=seed,
         failures=failures,
@@ -87,8 +81,36 @@ def verify_regulator(
             exact_settling_steps=None,
         ),
         worst=[],
-        warnings=checked.warnings + regulator_warnings(catalog_of(table).store, measured),
+        warnings=checked.warnings + regulator_warnings(store, measured),
         excess=figures.excess,
         data_sheet=sheet,
-        _sheet_sections=sheet_sections(problem, sheet),
     )
+    return replace(result, _findings=_findings(result, sheet_sections(problem, sheet)))
+
+
+def _findings(result: Verification, sheet: list[Section]) -> list[Section]:
+    loop = result.closed_loop
+    proven = [
+        ("safe", f"{result.coverage:.1%} of the box"),
+        ("excess", describe_excess(result.excess)),
+    ]
+    if result.proof and result.coverage:
+        proven.append(("assumes", describe_jumps(result.proof)))
+    faults = f"{loop['violations']} violate a constraint, {loop['lost_status']} lose the status"
+    exact = [
+        ("same mode", f"{result.agreement['same_mode']:.1%}"),
+        ("error", f"{result.cost_ratio:.3f} times its squared error"),
+    ]
+    return [
+        Section(
+            "proven: for every plant in the ranges and tolerances, rechecked from the equations",
+            proven,
+        ),
+        Section(
+            f"simulated: {loop['runs']:,} runs of {loop['steps']:,} steps, with conditions and "
+            "parts that jump",
+            [("faults", faults)],
+        ),
+        *sheet,
+        Section("simulated: against the same control law, solved exactly online", exact),
+    ]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lcmpc_explicit.controllers.nominal.figures import RegulatorFigures
+from lcmpc_explicit.controllers.regulator.stored import RegulatorFigures
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.design.steady import reference_sizes
 from lcmpc_explicit.problem import Problem

@@ -9,18 +9,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
-from lcmpc_explicit.controllers.grid.evaluator import Evaluator, Performance
-from lcmpc_explicit.controllers.grid.proof import Proof
+from lcmpc_explicit.codegen.flash import flash_bytes
+from lcmpc_explicit.controllers.grid.evaluator import Evaluator
+from lcmpc_explicit.controllers.grid.proof import Proof, decode, encode
 from lcmpc_explicit.controllers.grid.prover import GOOD_SHARE, Prover
+from lcmpc_explicit.controllers.grid.proving import ProvenGrid
+from lcmpc_explicit.controllers.nominal.figures import Performance
 from lcmpc_explicit.controllers.tree.cart import Phase, fit_tree
-from lcmpc_explicit.controllers.tree.flash import flash_bytes, tree_bytes
-from lcmpc_explicit.controllers.tree.tree import Tree, decode, encode
+from lcmpc_explicit.controllers.tree.generator import tree_bytes
+from lcmpc_explicit.controllers.tree.tree import Tree
 from lcmpc_explicit.errors import NoSolutionError
 from lcmpc_explicit.geometry.grid import Grid
 
@@ -32,16 +35,6 @@ _MOST_CELLS = 2**20  # over all phases; under a budget, finer trees would not fi
 # The share of the closed-loop cost that a node must save, and whether to start from a rough tree.
 _FITS = ((1e-3, True), (1e-4, True), (1e-5, False))
 _TIGHT_FIT = (6e-3, True)  # under a budget, this is tried too
-
-
-@dataclass(frozen=True)
-class ProvenGrid:
-    """One grid's prover, its modes' scores (p, cells, m), and the proof that they gave."""
-
-    prover: Prover
-    score: Floats
-    proof: Proof
-    performance: Performance
 
 
 class ProvenTree(NamedTuple):

@@ -7,26 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from lcmpc_explicit.arrays import Bools, Ints
+from lcmpc_explicit.arrays import Ints
+from lcmpc_explicit.codegen.flash import index_bytes
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.kernels import kernel
-
-NO_MODE = 0
-
-
-def encode(mode: Ints, proven: Bools) -> Ints:
-    """One byte for an answer: ``2 * (mode + 1) + proven``, so NO_MODE for mode -1."""
-    return ((mode.astype(np.int16) + 1) * 2 + (proven & (mode >= 0))).astype(np.uint8)
-
-
-def decode(code: Ints) -> tuple[Ints, Bools]:
-    """The modes of these answers, and which are proven."""
-    return (code >> 1).astype(np.int8) - 1, (code & 1).astype(bool)
-
-
-def index_bytes(largest: int) -> int:
-    """The size of the narrowest C integer that holds 0 to ``largest``."""
-    return 1 if largest < 2**8 else 2 if largest < 2**16 else 4
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,150 @@
+"""Estimate what a build would take, without carrying it out."""
+
+from __future__ import annotations
+
+import math
+import time
+import zlib
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.build.plan import Plan, refine_cells
+from lcmpc_explicit.build.search import ChunkSolver
+from lcmpc_explicit.controllers.grid.evaluator import Evaluator, evaluator_of
+from lcmpc_explicit.controllers.grid.refine import FAIR_COVERAGE, MOST_PAIRS, search_whole
+from lcmpc_explicit.controllers.grid.sizing import (
+    count_provers,
+    first_grid,
+    format_bytes,
+    memory_bytes,
+    require_numbered,
+    room_for_trials,
+)
+from lcmpc_explicit.controllers.site import Site
+from lcmpc_explicit.design import Design
+from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.problem import varies
+from lcmpc_explicit.store.chunks import chunk_counts, tile_shape
+
+_PROOF_SECONDS = 2e-7  # for each (phase, cell), mode and state, tree included; rough
+_PHASE_SECONDS = 0.012  # of storing and checking each phase, however small
+_REGULATOR_SECONDS = 12  # for each state; rough
+_BLOCK_SECONDS = (5, 20, 50, 100)  # by the number of states, on two cores; rough
+_PROOF_DISK = 0.4  # bytes for each (phase, cell); ranks and modes compress well
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a build would take. The search time and the disk come from solving a few chunks."""
+
+    cells: tuple[int, ...]
+    phases: int
+    jobs: int
+    search_seconds: float
+    proof_seconds: float
+    memory_bytes: int
+    disk_bytes: int
+    trial_seconds: float = 0.0  # of choosing the cells, if none were given
+    block_seconds: float = 0.0  # if the proof will be poor
+    possible_block_seconds: float = 0.0  # if the proof or the tree turns out to call for one
+
+    def summary(self) -> dict[str, Any]:
+        """The JSON object of ``lcmpc build --dry-run --json``."""
+        return asdict(self)
+
+    def __str__(self) -> str:
+        block = f"{self.block_seconds:.0f} s, roughly, as that proof will be poor"
+        if not self.block_seconds:
+            block = (
+                f"{self.possible_block_seconds:.0f} s, roughly, but only if the tree turns out "
+                "poor or large"
+            )
+        return "\n".join(
+            [
+                f"estimate for {' x '.join(map(str, self.cells))} cells x {self.phases} phases",
+                *[f"  trials   {self.trial_seconds:.1f} s, to choose these cells"]
+                * bool(self.trial_seconds),
+                f"  search   {self.search_seconds:.1f} s on {self.jobs} cores",
+                f"  proof    {self.proof_seconds:.0f} s, roughly, with the tree",
+                *[f"  block    {block}"] * bool(self.block_seconds or self.possible_block_seconds),
+                f"  memory   {format_bytes(self.memory_bytes)}",
+                f"  disk     {format_bytes(self.disk_bytes)}",
+            ]
+        )
+
+
+def seconds_for_blocks(design: Design, jobs: int) -> float:
+    """Roughly what a block controller adds to a build. A problem with ranges never gets one."""
+    if varies(design.problem):
+        return 0.0
+    return _BLOCK_SECONDS[min(len(design.problem.lower), 4) - 1] * (0.5 + 1 / jobs)
+
+
+def estimate_plan(plan: Plan) -> Estimate:
+    """Run the trials that choose the cells, if there are any, and estimate the rest."""
+    site = Site(plan.design, plan.grid, plan.jobs, _not_searched)
+    if plan.refine:
+        with site.timed("trials"):
+            refine_cells(site)
+    plan = replace(plan, grid=site.grid)
+    return replace(
+        _estimate(plan.design, plan.grid, plan.adaptive, plan.certify, plan.jobs),
+        trial_seconds=site.seconds.get("trials", 0.0),
+        block_seconds=_block_seconds(plan, site.shared(evaluator_of)),
+    )
+
+
+def _not_searched() -> tuple[Ints, Floats]:
+    raise AssertionError("an estimate does not search the grid")
+
+
+def _estimate(design: Design, grid: Grid, adaptive: bool, certify: bool, jobs: int) -> Estimate:
+    """Solve a spread of chunks, and scale up."""
+    require_numbered(grid)
+    p = design.problem.period
+    total = math.prod(chunk_counts((p, *grid.cells), (1, *tile_shape(grid.cells))))
+    began = time.perf_counter()
+    solve = ChunkSolver(design, grid.cells, adaptive, grid.size * p, jobs)
+    if adaptive:  # loading its kernels is paid once, not for each chunk
+        solve(0)
+    setup, seconds, size, count = time.perf_counter() - began, 0.0, 0, 0
+    for number in np.random.default_rng(0).choice(total, min(total, 24), replace=False):
+        began = time.perf_counter()
+        chunk = solve(int(number))
+        seconds += time.perf_counter() - began
+        size += sum(len(zlib.compress(part.tobytes(), 1)) for part in (chunk.cost, chunk.modes))
+        count += 1
+        if seconds > 3 and count >= 4:
+            break
+    work = grid.size * p * len(design.problem.plant.A) * len(grid.cells) * count_provers(design)
+    return Estimate(
+        cells=grid.cells,
+        phases=p,
+        jobs=jobs,
+        search_seconds=setup + seconds * total / count / jobs,
+        proof_seconds=certify
+        * (
+            2.5
+            + _PHASE_SECONDS * p
+            + _PROOF_SECONDS * work
+            + _REGULATOR_SECONDS * varies(design.problem) * len(grid.cells)
+        ),
+        memory_bytes=memory_bytes(design, grid, certify),
+        disk_bytes=size * total // count + int(certify * _PROOF_DISK * grid.size * p),
+        possible_block_seconds=certify * seconds_for_blocks(design, jobs),
+    )
+
+
+def _block_seconds(plan: Plan, evaluator: Evaluator) -> float:
+    """The time that a block controller would add, if a quick proof of the plan's grid is poor."""
+    design, pairs = plan.design, plan.grid.size * plan.design.problem.period
+    most = min(MOST_PAIRS, room_for_trials(design, None))
+    if not plan.certify or varies(design.problem) or pairs > most:
+        return 0.0
+    sample = search_whole(first_grid(design, 2**14), evaluator.solver)
+    if evaluator.coverage(sample.prover(design, plan.grid, plan.jobs)) >= FAIR_COVERAGE:
+        return 0.0
+    return seconds_for_blocks(design, plan.jobs)

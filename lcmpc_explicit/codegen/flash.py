@@ -1,0 +1,19 @@
+"""How much flash generated C takes."""
+
+from __future__ import annotations
+
+from lcmpc_explicit.design import Design
+
+
+def index_bytes(largest: int) -> int:
+    """The size of the narrowest C integer that holds 0 to ``largest``."""
+    return 1 if largest < 2**8 else 2 if largest < 2**16 else 4
+
+
+def flash_bytes(design: Design, table_bytes: int, basin: bool) -> int:
+    """An upper bound on code and constants, for gcc at -Os or -O2 on a Cortex-M4F."""
+    plant, (p, n) = design.problem.plant, design.cycle.states.shape
+    constants = 4 * p * n * (n + 1) + 4 * plant.u.size
+    prediction = 12 * (plant.A.size + plant.b.size) + 300 + 150 * n
+    constants += basin * (4 * p * n * (n + 1) + 100 + 60 * n * n)  # the basin test on counts
+    return table_bytes + constants + 600 + 300 * n + design.problem.hardware.delay * prediction

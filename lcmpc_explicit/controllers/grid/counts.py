@@ -1,0 +1,51 @@
+"""What the integer entries of a stateless controller answer, computed in Python."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lcmpc_explicit.arrays import Ints
+from lcmpc_explicit.controllers.grid.law import CellLaw
+from lcmpc_explicit.controllers.law import Status
+from lcmpc_explicit.controllers.nominal.counts import Counts
+
+
+def look_up_counts(controller: CellLaw, counts: Counts, q: Ints, phase: Ints) -> tuple[Ints, Ints]:
+    """What the integer entries answer for counts (M, n): the same as the C and the Verilog."""
+    answers = controller.answers() if counts.basin else answers_without_basin(controller)
+    valid = ((q >= 0) & (q <= counts.top)).all(axis=1) & (phase >= 0) & (phase < len(answers))
+    inside = valid & ((q >= counts.first) & (q <= counts.last)).all(axis=1)
+    code = np.zeros(len(q), np.int64)
+    code[inside] = answers[phase[inside], controller.grid.flatten(counts.cells(q[inside]))]
+    if counts.basin:
+        code[inside] |= counts.basin.holds(q[inside] - counts.first, phase[inside])
+    return (code >> 1) - 1, np.where(valid, np.where(code < 2, 2, 1 - (code & 1)), 3)
+
+
+def look_ahead_counts(
+    controller: CellLaw, counts: Counts, q: Ints, phase: Ints, applied: Ints
+) -> tuple[Ints, Ints]:
+    """The same through a delay: the answer for the sample after the one in which ``q`` is read."""
+    problem = controller.design.problem
+    valid = ((q >= 0) & (q <= counts.top)).all(axis=1) & (phase < problem.period)
+    ahead = counts.predict(q, phase, applied)
+    if problem.hardware.adc is not None:
+        ahead[counts.on_rail(q)] = -1
+    mode, status = look_up_counts(controller, counts, ahead, (phase + 1) % problem.period)
+    return np.where(valid, mode, -1), np.where(valid, np.minimum(status, 2), Status.INVALID)
+
+
+def first_control_step(
+    controller: CellLaw, counts: Counts, q: Ints, phase: Ints, applied: Ints
+) -> tuple[Ints, Ints]:
+    """What the C's control step answers when it has just been set to ``phase``."""
+    if controller.design.problem.hardware.delay:
+        mode, status = look_ahead_counts(controller, counts, q, phase, applied)
+    else:
+        mode, status = look_up_counts(controller, counts, q, phase)
+    return mode, np.maximum(status, counts.on_rail(q))
+
+
+def answers_without_basin(controller: CellLaw) -> Ints:
+    """The answers for a target without the basin test: if the proof leans on it, none is proven."""
+    return controller.answers() & (0xFE if controller.basin else 0xFF)

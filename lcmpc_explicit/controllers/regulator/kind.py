@@ -1,0 +1,174 @@
+"""The kind ``regulator``: built for every problem with ranges or tolerances."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lcmpc_explicit.codegen.generator import Claim
+from lcmpc_explicit.codegen.library import Library
+from lcmpc_explicit.controllers.check import Checked, ProofCheck, correction, differing, passed
+from lcmpc_explicit.controllers.kind import Kind, Page, Standing, Trials
+from lcmpc_explicit.controllers.law import Stepping
+from lcmpc_explicit.controllers.regulator.checker import check_shield
+from lcmpc_explicit.controllers.regulator.compiled import CompiledRegulator
+from lcmpc_explicit.controllers.regulator.flash import regulator_bytes
+from lcmpc_explicit.controllers.regulator.generator import RegulatorGenerator
+from lcmpc_explicit.controllers.regulator.law import RegulatorController, RegulatorLaw
+from lcmpc_explicit.controllers.regulator.search import build_regulator
+from lcmpc_explicit.controllers.regulator.shield import reading_adc
+from lcmpc_explicit.controllers.regulator.stored import (
+    CheckedRegulator,
+    RegulatorFigures,
+    read_figures,
+    read_regulator,
+    regulator_arrays,
+    regulator_attributes,
+)
+from lcmpc_explicit.controllers.regulator.verification import verify_regulator
+from lcmpc_explicit.controllers.regulator.warnings import regulator_warnings
+from lcmpc_explicit.controllers.regulator.words import (
+    describe_family,
+    describe_jumps,
+    regulator_rows,
+)
+from lcmpc_explicit.controllers.site import Site
+from lcmpc_explicit.controllers.verdict import Verification
+from lcmpc_explicit.controllers.words import ASSUMPTIONS, describe_excess
+from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.problem import varies
+from lcmpc_explicit.store.format import Part
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_HOLDS_STILL = (
+    "This regulator's proof holds only if the conditions hold still through each sample, and a "
+    "real supply or load does not wait for one; build the table again for a proof that lets them "
+    "jump at any instant."
+)
+
+
+class RegulatorKind(Kind):
+    """Theorem 5 is about this kind. It does not use the searched grid."""
+
+    name, coverage_of = "regulator", "box"
+    is_built = is_sized = covers_ranges = True
+    needs_search = False  # so a hopeless one is known before the search begins
+
+    @classmethod
+    def build(cls, site: Site) -> Part | None:
+        if not varies(site.design.problem):
+            return None
+        with site.timed("regulator"):
+            checked = build_regulator(site.design, site.max_bytes, site.jobs, site.progress)
+        return Part(regulator_arrays(checked.regulator), regulator_attributes(checked))
+
+    @cached_property
+    def _stored_figures(self) -> RegulatorFigures:
+        if not self.is_stored:
+            remedy = (
+                "build it again without --no-certify"
+                if varies(self.problem)
+                else "add [ranges] or [tolerances] to the problem, and build it again"
+            )
+            raise InputError(f"{self.store.location} has no regulator; {remedy}")
+        return read_figures(self.store.attributes[self.name])
+
+    @cached_property
+    def _fitted(self) -> CheckedRegulator | None:
+        """None if the stored regulator fits in the budget."""
+        if self._stored_figures.bytes <= (self.max_bytes or np.inf):
+            return None
+        return build_regulator(self.design, self.max_bytes, self.site.jobs, self.site.progress)
+
+    @property
+    def figures(self) -> RegulatorFigures:
+        return self._fitted.figures if self._fitted else self._stored_figures
+
+    @cached_property
+    def law(self) -> RegulatorLaw:
+        if self._fitted:
+            return RegulatorLaw(self.design, self._fitted.regulator)
+        with self.store.reading("the regulator"):
+            stored = read_regulator(self.problem, self.store.attributes[self.name], self.store.read)
+        return RegulatorLaw(self.design, stored)
+
+    def summary(self) -> dict[str, Any]:
+        return asdict(self.figures)
+
+    def rows(self) -> list[tuple[str, str]]:
+        return regulator_rows(self.problem, self.figures)
+
+    def warnings(self, figures: RegulatorFigures | None = None) -> list[str]:
+        return regulator_warnings(self.store, figures or self.figures)
+
+    def standing(self, figures: RegulatorFigures | None = None) -> Standing:
+        figures = figures or self.figures
+        words = f"SAFE on {figures.coverage:.1%} of the box, in {figures.bytes:,} bytes"
+        loss, is_poor = 1 - figures.coverage, bool(self.warnings(figures))
+        return Standing(figures.coverage, loss, figures.bytes, figures.max_bytes, words, is_poor)
+
+    def controller(self) -> RegulatorController:
+        return RegulatorController(self.law)
+
+    def verdict(self) -> ProofCheck:
+        return check_shield(self.problem, self.law.regulator.shield)
+
+    def check(self) -> Checked:
+        proof, regulator = passed(self.verdict()), self.law.regulator
+        fresh: dict[str, Any] = {"coverage": regulator.shield.coverage, "excess": proof.excess}
+        figures = replace(self.figures, bytes=regulator_bytes(self.problem, regulator), **fresh)
+        warnings = correction(self.name, differing(self.figures, fresh))
+        if proof.jumps_within_samples is False:
+            warnings.append(_HOLDS_STILL)
+        return Checked(proof, figures, figures.coverage, proof.excess, warnings)
+
+    def verify(self, checked: Checked, trials: Trials, running: Stepping) -> Verification:
+        return verify_regulator(self.store, self.law, checked, trials, running)
+
+    def claim(self, checked: Checked, target: str) -> Claim:
+        coverage, proof, notes = checked.coverage, checked.proof, []
+        if coverage and proof:
+            notes = [
+                f"Proven for {describe_family(self.problem)}, at the samples; "
+                f"{describe_excess(proof.excess)}.",
+                f"{describe_jumps(proof)} Only the constraints are proven; how well the output is "
+                "regulated is simulated.",
+                ASSUMPTIONS,
+            ]
+            if self.problem.hardware.delay:
+                notes.append(
+                    "The share of the box counts a start that is SAFE under some mode in force."
+                )
+        headline = f"SAFE on {coverage:.1%} of the box{'' if coverage else ': NOTHING'}"
+        return Claim(coverage, None, headline, notes, self.warnings(checked.figures))
+
+    def generator(self) -> RegulatorGenerator:
+        return RegulatorGenerator(self.law)
+
+    def firmware(self, library: Library) -> CompiledRegulator:
+        return CompiledRegulator(self.law, library)
+
+    def examine(self, library: Library, trials: Trials) -> None:
+        adc = reading_adc(self.problem)
+        scale = np.column_stack([adc.gain, adc.offset, self.law.scaling.top])
+        library.check_constants(self.problem.plant.u, scale)
+
+    def page(self, result: Verification) -> Page:
+        from lcmpc_explicit.controllers.regulator.pictures import regulator_page
+
+        return regulator_page(self.law, result, self.figures.switching_frequency)
+
+    def plot_proven(self) -> Figure:
+        from lcmpc_explicit.controllers.regulator.pictures import draw_safe
+
+        return draw_safe(self.law)
+
+    def plot_differences(self) -> Figure:
+        raise InputError(
+            'controller: a regulator solves another problem; give controller="certified"'
+        )

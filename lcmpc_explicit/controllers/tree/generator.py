@@ -1,0 +1,49 @@
+"""The C and the Verilog of a decision tree."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from lcmpc_explicit.codegen.flash import flash_bytes
+from lcmpc_explicit.controllers.grid.generator import CellGenerator
+from lcmpc_explicit.controllers.grid.law import CellLaw
+from lcmpc_explicit.controllers.tree.tree import Tree
+from lcmpc_explicit.design import Design
+
+_SMALL = 8192  # bytes: without a budget, a tree is written as code if that keeps it within this
+
+
+def tree_bytes(design: Design, tree: Tree, basin: bool, max_bytes: int | None) -> tuple[int, bool]:
+    """A tree's flash, and whether it is written as code: far quicker, in twice the space."""
+    as_code = flash_bytes(design, 10 * (len(tree.axis) + len(tree.roots) + tree.codes), basin)
+    if as_code <= min(max_bytes or _SMALL, _SMALL):
+        return as_code, True
+    return flash_bytes(design, tree.table_bytes, basin), False
+
+
+class TreeGenerator(CellGenerator):
+    """``max_bytes`` is the budget that the tree was fitted to."""
+
+    def __init__(self, law: CellLaw, tree: Tree, max_bytes: int | None) -> None:
+        super().__init__(law)
+        self._tree, self._max_bytes = tree, max_bytes
+
+    def flags(self) -> dict[str, Any]:
+        return super().flags() | {"tree": self._tree, "steps": self._tree.depth}
+
+    def c_tables(self) -> tuple[int, dict[str, Any]]:
+        tree, law = self._tree, self.law
+        flash, as_code = tree_bytes(law.design, tree, law.basin > 0, self._max_bytes)
+        splits = tree.threshold.astype(np.int64) << tree.axis_bits | tree.axis
+        # C allows no empty array, so a tree without nodes gets one that is never reached.
+        return tree.table_bytes, {
+            "splits": splits if len(splits) else [0],
+            "children": tree.children if len(splits) else [[0, 0]],
+            "bytes": flash,
+            "as_code": as_code,
+        }
+
+    def verilog_tables(self) -> tuple[int, dict[str, Any]]:
+        return len(self._tree.axis), {}

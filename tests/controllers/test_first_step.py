@@ -1,0 +1,43 @@
+"""With a delay, `reset` chooses a first mode. The first answer must not rest on that state."""
+
+import numpy as np
+import pytest
+
+import lcmpc_explicit as lc
+from lcmpc_explicit.controllers.law import predict
+from tests.kinds import kind_of
+
+GOOD, BAD = [3, 16.8], [8.5, 22]  # the second is within the box, and past H x <= h
+
+
+@pytest.fixture(scope="module")
+def table(design_of, tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("lcmpc_explicit.controllers.block.search._FINEST_CELLS", (2**12,) * 3)
+        path = tmp_path_factory.mktemp("delay") / "t"
+        table = lc.build_table(design_of("block-delay"), path, cells=16, certify=False)
+        table.controller("block")
+    return table
+
+
+def test_block_judges_the_state_that_step_is_given(table):
+    controller, problem = table.controller("block"), table.problem
+    controller.reset(GOOD)
+    assert controller.step(GOOD)[1] is lc.Status.CERTIFIED
+    phase = controller.reset(GOOD)
+    ahead = predict(table.design, np.array([BAD]), np.array([phase]), np.array([controller.mode]))
+    grid = kind_of(table, "block").law.grid  # a running block tests a state only against this
+    assert ((grid.lower < ahead) & (ahead < grid.upper)).all() and problem.h < problem.H @ BAD
+    assert lc.Status.CERTIFIED not in (controller.step(BAD)[1], controller.step(BAD)[1])
+    system = lc.io_system(table, controller="block")
+    assert system.output(0, np.zeros(system.nstates), BAD)[-1] != lc.Status.CERTIFIED
+
+
+@pytest.mark.parametrize("kind", ["block", "guarded", "nearest"])
+def test_the_first_answer_depends_on_reset_only_through_its_phase_and_mode(table, kind):
+    used, fresh, problem = table.controller(kind), table.controller(kind), table.problem
+    for x in np.random.default_rng(0).uniform(problem.lower, problem.upper, (200, 2)):
+        phase = used.reset(GOOD)
+        fresh.reset(x, phase=phase, mode=used.mode)
+        found, expected = used.step(x), fresh.step(x)
+        assert (found[1] is lc.Status.CERTIFIED) == (expected[1] is lc.Status.CERTIFIED)
