@@ -83,13 +83,19 @@ class BlockGenerator(NominalGenerator):
         arrays = tree.sequences, tree.sequence, tree.claim, tree.roots, tree.axis, tree.children
         return [np.asarray(array, np.int64) for array in arrays]
 
-    def flags(self) -> dict[str, Any]:
-        return super().flags() | {"block": self._tree, "steps": self._tree.depth}
+    def outline(self) -> dict[str, Any]:
+        return super().outline() | {
+            "has_lookup": False,
+            "extent": ", for",
+            "steps": self._tree.depth,
+            "step_words": f"tree nodes, once in {self._tree.schedule.length} samples",
+        }
 
     def context(self) -> dict[str, Any]:
         schedule = self._tree.schedule
         lengths = schedule.lengths[schedule.root] - schedule.offset
         return super().context() | {
+            "block": self._tree,
             "counts": self._counts,
             "schedule": schedule,
             "lengths": lengths,
@@ -117,7 +123,7 @@ class BlockGenerator(NominalGenerator):
         nodes = zip(tree.axis.tolist(), *tree.children.T.tolist(), strict=True)
         packed = (int.from_bytes(row.tobytes(), "little") for row in self._packed_sequences())
         return self.context() | {
-            "run_vectors": self._run_vectors(VERILOG_VECTORS),
+            "vectors": self._run_vectors(VERILOG_VECTORS),
             "node_words": leaves
             + [(axis << link | low) << link | high for axis, low, high in nodes],
             "sequence_words": [0, *packed],

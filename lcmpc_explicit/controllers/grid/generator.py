@@ -79,7 +79,7 @@ class CellGenerator(NominalGenerator):
             **context,
             **own,
             "counts": self.counts,
-            "count_vectors": np.column_stack([q, phase, *answers]),
+            "vectors": np.column_stack([q, phase, *answers]),
             "applied": applied,
             "bits": self.verilog_widths(self.counts, answer_codes(self.problem) + nodes),
             "latency": lookup + _PIPELINE + delay,

@@ -69,7 +69,7 @@ class NominalGenerator(Generator):
         return context | {"bytes": flash_bytes(law.design, table_bytes, law.basin > 0)} | own
 
     def wrapper_context(self) -> dict[str, Any]:
-        return self.flags()
+        return self.outline()
 
     def data(self, target: str, claim: Claim) -> bytes:
         raise InputError(
@@ -77,14 +77,21 @@ class NominalGenerator(Generator):
             "PLECS can call, or export tree, certified or nearest"
         )
 
-    def flags(self) -> dict[str, Any]:
-        """What tells the shared templates which kind they are writing."""
-        return {"tree": None, "block": None, "guarded": False, "steps": 1}
+    def outline(self) -> dict[str, Any]:
+        """Which functions the C has, and how its header describes the lookup."""
+        return {
+            "has_plan": self.law.memory_size > 0,  # reset and step
+            "has_lookup": True,
+            "has_counts": True,  # the control step, and the other entries for ADC counts
+            "extent": f", on {self.law.grid} cells and",
+            "steps": 1,
+            "step_words": "table read",
+        }
 
     def context(self) -> dict[str, Any]:
         """What both the C and the Verilog need."""
         law, adc = self.law, self.problem.hardware.adc
-        return self.flags() | {
+        return self.outline() | {
             "controller": law,
             "grid": law.grid,
             "p": self.problem.period,

@@ -30,8 +30,11 @@ class TreeGenerator(CellGenerator):
         super().__init__(law)
         self._tree, self._max_bytes = tree, max_bytes
 
-    def flags(self) -> dict[str, Any]:
-        return super().flags() | {"tree": self._tree, "steps": self._tree.depth}
+    def outline(self) -> dict[str, Any]:
+        return super().outline() | {"steps": self._tree.depth, "step_words": "tree nodes"}
+
+    def context(self) -> dict[str, Any]:
+        return super().context() | {"tree": self._tree}
 
     def c_tables(self) -> tuple[int, dict[str, Any]]:
         tree, law = self._tree, self.law

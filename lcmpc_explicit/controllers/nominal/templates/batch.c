@@ -14,7 +14,7 @@ void batch_{{ name }}(long count, const {{ type }} *input, unsigned *phase, uint
     }
 }
 {% endmacro %}
-{% if not block %}
+{% if has_lookup %}
 {% call wrapper("lookup", "float") %}
 status[k] = {{ x }}_lookup(input, phase[k], mode + k);
 {% endcall %}
@@ -27,7 +27,7 @@ status[k] = {{ x }}_start(input, phase + k);
 status[k] = {{ x }}_predict(input, phase[k], mode[k], (float *)memory + k * {{ X }}_STATES);
 {% endcall %}
 {% endif %}
-{% if guarded or block %}
+{% if has_plan %}
 {% call wrapper("reset", "float") %}
 {{ x }}_reset(({{ x }}_plan *)memory + k);
 {% endcall %}
@@ -47,7 +47,7 @@ status[k] = {{ x }}_predict_counts(input, phase[k], mode[k], (int32_t *)memory +
 {% endcall %}
 {% endif %}
 {% endif %}
-{% if not guarded %}
+{% if has_counts %}
 #ifdef {{ X }}_CONTROLLER_HASH /* the first release had no control step */
 {% call wrapper("init", "int32_t") %}
 {{ x }}_init(({{ x }}_state *)memory + k, phase[k]);

@@ -38,7 +38,7 @@ static float terminal_cost(const float *x, unsigned phase)
     return value;
 }
 
-{% include "guarded.c" if guarded else "blocks.c" if block else "cells.c" %}
+{% include "lookup.c" %}
 
 int {{ x }}_start(const float *x, unsigned *phase)
 {
@@ -47,13 +47,13 @@ int {{ x }}_start(const float *x, unsigned *phase)
     unsigned j;
     for (j = 0; j < PERIOD; j++) {
         uint8_t mode;
-        int status = {{ "first_step" if guarded or block else x + "_lookup" }}(x, j, &mode);
+        int status = {{ "first_step" if has_plan else x + "_lookup" }}(x, j, &mode);
         float value = terminal_cost(x, j);
 {% if delay %}
         uint8_t applied;
         for (applied = 0; applied < MODES && status == {{ X }}_CERTIFIED; applied++) {
             float next[N];
-            if ({{ x }}_predict(x, j, applied, next) || {{ "first_step" if guarded or block else x + "_lookup" }}(next, j + 1u < PERIOD ? j + 1u : 0u, &mode))
+            if ({{ x }}_predict(x, j, applied, next) || {{ "first_step" if has_plan else x + "_lookup" }}(next, j + 1u < PERIOD ? j + 1u : 0u, &mode))
                 status = {{ X }}_UNCERTIFIED;
         }
 {% endif %}

@@ -1,17 +1,12 @@
+{% extends "selftest_frame.c" %}
 {% set floats = (scaling.top + (adc.offset / adc.gain) | abs).max() < 2 ** 20 %}
 {% set at = n + set_points | length %}
-/* {{ mark }}; do not edit.
- * Run this on the target. Define LCMPC_NO_MAIN to call {{ x }}_selftest() from your own main. */
-#include "../{{ x }}.h"
-
-int {{ x }}_selftest(void);
-
+{% block vectors %}
 /* One run. Each row: the counts, any set points, the mode in force, the mode (-1 for none), the status. */
 static const int32_t steps[][{{ at + 3 }}] = {{ vectors | initializer }};
+{% endblock %}
 
-/* The number of vectors that fail. */
-int {{ x }}_selftest(void)
-{
+{% block test %}
     {{ x }}_state state{{ ", copy" if floats }};
     int failed = 0;
     unsigned k;
@@ -31,12 +26,4 @@ int {{ x }}_selftest(void)
 {% endif %}
         failed += {{ x }}_control(&state, row, (uint8_t)row[{{ at }}], &mode) != row[{{ at + 2 }}] || mode != (uint8_t)row[{{ at + 1 }}];
     }
-    return failed;
-}
-
-#ifndef LCMPC_NO_MAIN
-int main(void)
-{
-    return {{ x }}_selftest() != 0;
-}
-#endif
+{% endblock %}

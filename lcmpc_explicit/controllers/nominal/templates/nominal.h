@@ -2,10 +2,10 @@
  *
  * problem      {{ problem.name | comment }}
  * fingerprint  {{ problem.fingerprint }}
- * controller   {{ controller.kind }}{{ ", for" if block else ", on %s cells and" % grid }} {{ p }} phases of {{ "%g" % plant.sample_time }} s
+ * controller   {{ controller.kind }}{{ extent }} {{ p }} phases of {{ "%g" % plant.sample_time }} s
  * proven       {{ claim }}
  * flash        at most {{ bytes }} bytes on a Cortex-M4F, code included; no static RAM
- * worst case   {{ steps }} {{ "steps of the model" if guarded else "tree nodes" if tree or block else "table read" }}{{ ", once in %d samples" % schedule.length if block }}
+ * worst case   {{ steps }} {{ step_words }}
  *
 {% for i in range(n) %}
  * x[{{ i }}] is {{ plant.states[i] | comment }}, from {{ problem.lower[i] }} to {{ problem.upper[i] }}
@@ -18,7 +18,7 @@
 
 /* Differs between any two controllers that answer differently, even for one problem. */
 #define {{ X }}_CONTROLLER_HASH 0x{{ hash }}u
-{% if not guarded %}
+{% if has_counts %}
 
 /* x[i] = GAIN_i * counts[i] + OFFSET_i, for counts from 0 to TOP_i.{{ "
  * The problem has no [adc], so this scale is the export's own and can change with the next." if not adc }} */
@@ -38,30 +38,15 @@
 /* The values of ({{ plant.inputs | join(", ") | comment }}) in each mode. */
 extern const {{ "int16_t" if whole_inputs else "float" }} {{ x }}_inputs[{{ X }}_MODES][{{ X }}_INPUTS];
 
-{% if block %}
-#define {{ X }}_BLOCK {{ schedule.length }} /* the most samples from one lookup to the next */
-
-/* The block that is under way. Its status rests on every answer having been applied, and it
- * does not notice a jump in the state that stays within the table. */
-typedef struct {
-    int16_t sequence, place, end, status;
-} {{ x }}_plan;
-
-{% endif %}
-{% if not guarded %}
+{% block before_control %}{% endblock %}
+{% if has_counts %}
 /* All that the control step remembers. */
 typedef struct {
     unsigned phase; /* of the next reading */
-{% if block %}
-    int last;       /* the last mode that was given */
-    {{ x }}_plan plan;
-{% else %}
-    int status;     /* of the last answer */
-{% endif %}
+{% block state %}{% endblock %}
 } {{ x }}_state;
 
-/* Call this before the first control step{{ ", and again after a sample was missed, a CERTIFIED
- * answer was not applied, or the state has jumped" if block }}. {{ "Give the phase of the periodic source at the first reading." if plant.b | length > 1 else "Any phase will do, such as 0." }} */
+/* Call this before the first control step{% block init_note %}{% endblock %}. {{ "Give the phase of the periodic source at the first reading." if plant.b | length > 1 else "Any phase will do, such as 0." }} */
 void {{ x }}_init({{ x }}_state *state, unsigned phase);
 
 /* One whole control step from this sample's ADC counts; call it at every sample.
@@ -76,29 +61,19 @@ int {{ x }}_control({{ x }}_state *state, const int32_t *counts, uint8_t applied
 /* The parts of that step follow, for firmware that keeps the phase itself. */
 
 {% endif %}
-{% if not block %}
-/* The mode for state x at this phase. The phase goes up by one each sample, modulo the period.{{ "
- * The proof needs the kept sequence, so this never answers CERTIFIED; the step function does." if guarded }} */
+{% block lookup %}
+/* The mode for state x at this phase. The phase goes up by one each sample, modulo the period.{% block lookup_note %}{% endblock %} */
 int {{ x }}_lookup(const float *x, unsigned phase, uint8_t *mode);
 
-{% endif %}
+{% endblock %}
 /* The phase to start from: of best status, then nearest the cycle.{{ "
  * It is CERTIFIED only if the next sample is too, whichever mode is in force until then." if delay }}{{ "
  * This plant has a periodic source: do not use this; take the phase from the source." if plant.b | length > 1 }} */
 int {{ x }}_start(const float *x, unsigned *phase);
 
-{% if guarded %}
-#define {{ X }}_HORIZON {{ problem.horizon }}
-
-/* The sequence kept from one sample to the next. */
-typedef struct {
-    int8_t modes[{{ X }}_HORIZON];
-} {{ x }}_plan;
-
-{% endif %}
-{% if guarded or block %}
-/* Forget the sequence; call this before the first step.{{ "
- * Call it again after a sample without a step, an answer that was not applied, or a jump in the state." if block }} */
+{% block before_plan %}{% endblock %}
+{% if has_plan %}
+/* Forget the sequence; call this before the first step.{% block reset_note %}{% endblock %} */
 void {{ x }}_reset({{ x }}_plan *plan);
 
 /* The mode for this sample; updates the plan. */
@@ -114,7 +89,7 @@ int {{ x }}_start_counts(const int32_t *counts, unsigned *phase);
 /* The delay: from this sample's measurement, phase and the mode now applied, predict the next
  * state. Look that up at the next phase. Returns 0, or the status of a refusal. */
 int {{ x }}_predict(const float *x, unsigned phase, uint8_t applied, float *next);
-{% if not guarded %}
+{% if has_counts %}
 int {{ x }}_predict_counts(const int32_t *counts, unsigned phase, uint8_t applied, int32_t *next);
 {% endif %}
 

@@ -1,0 +1,4 @@
+{% extends "nominal.h" %}
+{% block state %}
+    int status;     /* of the last answer */
+{% endblock %}

@@ -1,0 +1,1 @@
+{% extends "nominal_selftest.c" %}
