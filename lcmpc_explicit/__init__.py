@@ -6,7 +6,7 @@ lists them, for type checkers and for the loader, which imports each on first us
 
 import lazy_loader
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"  # This is the only place that states it. Each release raises it.
 __getattr__, _, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 
