@@ -13,7 +13,7 @@ import numpy as np
 import lcmpc_explicit as lc
 from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.controllers.regulator.bench import run_plants
-from lcmpc_explicit.controllers.regulator.generator import nearest_counts
+from lcmpc_explicit.controllers.regulator.readings import nearest_counts
 from scripts.baselines import PI_GAINS, OnlineMpc, load_current, run_pi
 from tests.kinds import kind_of
 
@@ -25,7 +25,25 @@ CASES = {
     "tests/cases/inverting-range.toml": ((0, 0), (24, 8)),
 }
 JUMPING = [f"tests/cases/{name}-range.toml" for name in ("ringing", "dependent", "flyback")]
-LENGTHS = [4000, 1000, 1000]
+# A run settles, and then the load steps up and back down. Figures are read from the last two.
+START_UP = 4000
+STEP = 1000
+LENGTHS = [START_UP, STEP, STEP]
+WINDOW = 2 * STEP
+# An output has recovered when its mean over about one switching period is within the band.
+AVERAGED = 5
+BAND = 0.02
+# For each baseline: the arguments of `OnlineMpc`, and the samples in a period of the PI's PWM.
+BASELINES = {
+    "buck-range": (
+        {"horizon": 8, "current_weight": 0.1, "switching_weight": 0.03, "extra_current": 0},
+        5,
+    ),
+    "buck-boost-range": (
+        {"horizon": 5, "current_weight": 0.3, "switching_weight": 0.05, "extra_current": 1},
+        2,
+    ),
+}
 
 
 @cache
@@ -48,16 +66,17 @@ def plants_of(problem, loads):
 
 
 def steady_figures(problem, error, frequency):
-    error = error[-2000:] / abs(problem.reference[0, 0])
-    mean, ripple = abs(error.mean(axis=0)).max(), np.ptp(error, axis=0).max()
+    error = error[-WINDOW:] / abs(problem.reference[0, 0])
+    mean = abs(error.mean(axis=0)).max()
+    ripple = np.ptp(error, axis=0).max()
     return f"mean error {mean:.2%}, ripple {ripple:.2%}, {frequency.max() / 1e3:.0f} kHz"
 
 
 def step_figures(problem, error):
-    """The worst deviation and the median one; the samples until a mean over five is within 2 %."""
-    error = np.reshape(error[-2000:] / abs(problem.reference[0, 0]), (2, 1000, -1))
-    mean = np.lib.stride_tricks.sliding_window_view(error, 5, axis=1).mean(axis=-1)
-    back = (abs(mean) > 0.02).any(axis=(0, 2)).nonzero()[0].max(initial=-5) + 5
+    """The worst deviation in the load steps, and a sentence on them and on the recovery."""
+    error = np.reshape(error[-WINDOW:] / abs(problem.reference[0, 0]), (2, STEP, -1))
+    mean = np.lib.stride_tricks.sliding_window_view(error, AVERAGED, axis=1).mean(axis=-1)
+    back = (abs(mean) > BAND).any(axis=(0, 2)).nonzero()[0].max(initial=-AVERAGED) + AVERAGED
     peaks = abs(error).max(axis=1)
     return (
         peaks.max(),
@@ -67,20 +86,22 @@ def step_figures(problem, error):
 
 
 def run_both(problem, controller, x, loads):
+    """Run the plants of `plants_of` in steady state and through the load steps, and print both."""
     points, stepped = plants_of(problem, loads)
     x = np.broadcast_to(np.array(x, float), (len(points), 2))
-    steady = run_plants(problem, controller, x, points[None], [LENGTHS[0] + 1000])
+    steady = run_plants(problem, controller, x, points[None], [START_UP + STEP])
     steps = run_plants(problem, controller, x, stepped, LENGTHS)
-    print(" ", steady_figures(problem, steady.error[..., 0], steady.steady(2000).frequency))
+    print(" ", steady_figures(problem, steady.error[..., 0], steady.steady(WINDOW).frequency))
     print(" ", step_figures(problem, steps.error[..., 0])[1], flush=True)
     return steady, steps, stepped
 
 
 def least_deviation(problem, x, points):
     """The overshoot of a buck that switches off as soon as the load's fall can be seen."""
-    plants, reference = family_of(problem).plants(points), problem.reference[0, 0]
+    plants = family_of(problem).plants(points)
+    reference = problem.reference[0, 0]
     peak = x[:, 0].copy()
-    for _ in range(60):
+    for _ in range(60):  # the output has peaked well before this
         x = np.einsum("kij,kj->ki", plants.A[:, 0], x) + plants.b[:, 0]
         peak = np.maximum(peak, x[:, 0])
     return (peak - reference) / reference
@@ -89,7 +110,8 @@ def least_deviation(problem, x, points):
 def figures():
     for name, (start, loads) in CASES.items():
         table = table_of(name)
-        problem, about = table.problem, table.summary()["regulator"]
+        problem = table.problem
+        about = table.summary()["regulator"]
         steady, steps, stepped = run_both(problem, kind_of(table, "regulator").law, start, loads)
         overshoot = (steady.error[..., 0] / problem.reference[0, 0]).max()
         safe = (steady.status == lc.Status.SAFE).all() and not steady.outside.any()
@@ -98,14 +120,14 @@ def figures():
             f"{about['bytes']} B"
         )
         if name == "buck-range":
-            best = least_deviation(problem, steps.states[-LENGTHS[2]], stepped[2])
+            best = least_deviation(problem, steps.states[-STEP], stepped[2])
             print(f"  switching off at once, the load's fall would give {best.max():.1%} at worst")
 
 
 def baselines():
-    settings = {"buck-range": ((8, 0.1, 0.03, 0), 5), "buck-boost-range": ((5, 0.3, 0.05, 1), 2)}
-    for name, (mpc, samples) in settings.items():
-        problem, loads = lc.load_problem(name), CASES[name][1]
+    for name, (mpc, samples) in BASELINES.items():
+        problem = lc.load_problem(name)
+        loads = CASES[name][1]
         points, stepped = plants_of(problem, loads)
         x = [
             np.column_stack(
@@ -114,20 +136,21 @@ def baselines():
             for at in (points, stepped[0])
         ]
         print(name, "online FCS-MPC")
-        run_both(problem, OnlineMpc(problem, *mpc), x[1], loads)
+        run_both(problem, OnlineMpc(problem, **mpc), x[1], loads)
 
         def pi(x, plants, lengths, gains, problem=problem, samples=samples):
             return run_pi(problem, x, plants, lengths, samples, gains, np.random.default_rng(0))
 
-        tried = {gains: pi(x[1], stepped, [1000] * 3, gains)[0] for gains in PI_GAINS}
+        # Of the gains that do not oscillate, take those with the smallest deviation.
+        tried = {gains: pi(x[1], stepped, [STEP] * 3, gains)[0] for gains in PI_GAINS}
         quiet = [
             gains
             for gains, error in tried.items()
-            if np.ptp(error[-200:], axis=0).max() < 0.02 * problem.reference[0, 0]
+            if np.ptp(error[-STEP // 5 :], axis=0).max() < BAND * problem.reference[0, 0]
         ]
         gains = min(quiet, key=lambda gains: step_figures(problem, tried[gains])[0])
         print(name, "cascaded PI", gains)
-        print(" ", steady_figures(problem, *pi(x[0], points[None], [3000], gains)))
+        print(" ", steady_figures(problem, *pi(x[0], points[None], [STEP + WINDOW], gains)))
         print(" ", step_figures(problem, tried[gains])[1], flush=True)
 
 
@@ -136,7 +159,8 @@ def jumps():
     from tests.jumping import run_exported
 
     for name in (*JUMPING, *CASES):
-        table, folder = table_of(name), Path(SCRATCH, f"{Path(name).stem}-jumps")
+        table = table_of(name)
+        folder = Path(SCRATCH, f"{Path(name).stem}-jumps")
         faults = run_exported(table, folder, 150_000, 40)
         print(f"  SAFE on {table.summary()['regulator']['coverage']:.1%}; {faults}", flush=True)
 
@@ -145,8 +169,10 @@ def deploy():
     from tests.export.cortex import Cortex
 
     for name, (start, loads) in CASES.items():
-        table, folder = table_of(name), Path(SCRATCH, f"{Path(name).stem}-c")
-        problem, verilog = table.problem, lc.export_table(table, folder, target="verilog")
+        table = table_of(name)
+        folder = Path(SCRATCH, f"{Path(name).stem}-c")
+        problem = table.problem
+        verilog = lc.export_table(table, folder, target="verilog")
         lc.export_table(table, folder)
         points = plants_of(problem, loads)[1][:, :1]
         traces = run_plants(
@@ -156,7 +182,8 @@ def deploy():
             points,
             [1500, 300, 300],
         )
-        rng, cortex = np.random.default_rng(0), Cortex(folder)
+        rng = np.random.default_rng(0)
+        cortex = Cortex(folder)
         x = np.vstack([traces.states[:, 0], rng.uniform(problem.lower, problem.upper, (3000, 2))])
         most = []
         for entry, readings in (

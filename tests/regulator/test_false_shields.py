@@ -47,11 +47,13 @@ class Sets:
         along = spans.pop(self.axis) if x else [1, 0]
         if self.toy.n == 1:
             return np.array([along])
-        line, (first, last) = np.arange(grid.cells[1 - self.axis]), spans[0]
+        line = np.arange(grid.cells[1 - self.axis])
+        (first, last) = spans[0]
         return np.where(((first <= line) & (line <= last))[:, None], along, [1, 0])
 
     def check(self):
-        toy, problem = self.toy, self.toy.problem
+        toy = self.toy
+        problem = self.toy.problem
         grid, readings = (
             Grid(problem.lower, problem.upper, (count, 200)[: toy.n])
             for count in (self.cells, self.readings or self.cells)

@@ -10,7 +10,7 @@ import pytest
 import lcmpc_explicit as lc
 from lcmpc_explicit.bounds.jumps import enclose
 from lcmpc_explicit.controllers.regulator.checker import check_shield
-from lcmpc_explicit.controllers.regulator.operating import Operating
+from lcmpc_explicit.controllers.regulator.operating import OperatingPoints
 from lcmpc_explicit.controllers.regulator.shielding import build_shield
 from tests.jumping import run_exported
 from tests.kinds import kind_of
@@ -19,7 +19,7 @@ CASES = Path(__file__).parents[1] / "cases"
 
 
 def shield_for(problem):
-    return build_shield(Operating(problem), 300, 5)
+    return build_shield(OperatingPoints(problem), 300, 5)
 
 
 @pytest.mark.parametrize("name", ["buck-range", "flyback-range", "ringing-range"])
@@ -38,7 +38,7 @@ def test_a_filter_that_a_jump_rings_past_its_limits_is_never_safe(monkeypatch):
         "lcmpc_explicit.controllers.regulator.shielding.enclose",
         lambda family: enclose(family, jumps=False),
     )
-    monkeypatch.setattr("lcmpc_explicit.controllers.regulator.shielding._MOST_RUNS", 20_000)
+    monkeypatch.setattr("lcmpc_explicit.controllers.regulator.shielding._MAX_RUNS", 20_000)
     weaker = shield_for(problem).shield
     assert weaker.starts_safely(np.array([[0.9, 10, 0.4]]))
     assert check_shield(problem, weaker).jumps_within_samples is False

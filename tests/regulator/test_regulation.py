@@ -19,10 +19,13 @@ PINNED = Path(__file__).parents[2] / "tables/format-2-regulator.zarr"
 
 def drive(controller, problem, x, steps, rng=None, **parameters):
     """A user's own loop. Gives the states and the modes, and asks for SAFE throughout."""
-    plant, states, modes = problem.with_parameters(parameters).plant, [], []
+    plant = problem.with_parameters(parameters).plant
+    states = []
+    modes = []
     for _ in range(steps):
         noise = rng.uniform(-5e-4, 5e-4, len(x)) * (problem.upper - problem.lower) if rng else 0
-        applied, (mode, status) = controller.mode, controller.step(x + noise)
+        applied = controller.mode
+        (mode, status) = controller.step(x + noise)
         assert status is lc.Status.SAFE
         modes.append(applied if problem.hardware.delay else mode)
         x = plant.A[modes[-1]] @ x + plant.b[0, modes[-1]]
@@ -38,9 +41,12 @@ def drive(controller, problem, x, steps, rng=None, **parameters):
     ],
 )
 def test_it_regulates_at_every_corner(regulator_of, name, start, ripple, loads, deviation):
-    table, rng = regulator_of(name), np.random.default_rng(0)
-    problem, controller = table.problem, table.controller()
-    reference, load = problem.reference[0, 0], list(problem.ranges)[1]
+    table = regulator_of(name)
+    rng = np.random.default_rng(0)
+    problem = table.problem
+    controller = table.controller()
+    reference = problem.reference[0, 0]
+    load = list(problem.ranges)[1]
     assert table.warnings == [] and table.summary()["regulator"]["coverage"] >= 0.85
     for *conditions, sign in itertools.product(*problem.ranges.values(), (-1, 1)):
         values = dict(zip(problem.ranges, conditions, strict=True))
@@ -50,10 +56,8 @@ def test_it_regulates_at_every_corner(regulator_of, name, start, ripple, loads, 
         }
         assert controller.reset(start) == 0
         x, modes = drive(controller, problem, np.array(start, float), 1200, rng, **values)
-        error, changes = (
-            x[:, 0] / reference - 1,
-            np.abs(np.diff(problem.plant.u[modes[600:]], axis=0)),
-        )
+        error = x[:, 0] / reference - 1
+        changes = np.abs(np.diff(problem.plant.u[modes[600:]], axis=0))
         assert (
             error.max() < 0.03 and abs(error[600:].mean()) < 0.005 and np.ptp(error[600:]) < ripple
         )
@@ -68,7 +72,8 @@ def test_it_regulates_at_every_corner(regulator_of, name, start, ripple, loads, 
 @pytest.mark.parametrize("name", ["boost-range", "flyback-range"])
 def test_other_converters_need_no_tuning(regulator_of, name):
     table = regulator_of(name)
-    result, reference = lc.verify_table(table, runs=100), table.problem.reference[0, 0]
+    result = lc.verify_table(table, runs=100)
+    reference = table.problem.reference[0, 0]
     assert result.passed and result.warnings == []
     sheet = result.data_sheet
     assert sheet["mean_error"][0] < 0.005 * reference and sheet["ripple"][0] < 0.03 * reference
@@ -77,7 +82,8 @@ def test_other_converters_need_no_tuning(regulator_of, name):
 
 
 def test_it_settles_on_a_cycle_where_there_is_one(regulator_of):
-    table, repeated = regulator_of("buck-range"), 0
+    table = regulator_of("buck-range")
+    repeated = 0
     for load, (on, period) in itertools.product((1.6, 2.5, 5), ((2, 5), (3, 7), (4, 9))):
         values = {"Rload": load, "Vin": (5 + 0.5 / load) * period / on}
         _, modes = drive(table.controller(), table.problem, np.zeros(2), 2500, **values)
@@ -98,7 +104,8 @@ def test_it_does_not_wind_up_while_the_supply_is_too_low(regulator_of):
 def test_no_plant_switches_faster_than_the_limit(regulator_of):
     """At a duty ratio of 2/3, a band of one step has a second, much faster cycle."""
     table = regulator_of("led-range")
-    family, stepper = family_of(table.problem), kind_of(table, "regulator").law
+    family = family_of(table.problem)
+    stepper = kind_of(table, "regulator").law
     points = np.random.default_rng(0).uniform(family.lower, family.upper, (1500, 3))
     points[:, 2] = 0.8
     runs = run_plants(table.problem, stepper, np.ones((1500, 1)), points[None], [3000])
@@ -106,7 +113,8 @@ def test_no_plant_switches_faster_than_the_limit(regulator_of):
 
 
 def test_it_follows_a_set_point(regulator_of):
-    table, x = regulator_of("supply-range"), np.zeros((1, 2))
+    table = regulator_of("supply-range")
+    x = np.zeros((1, 2))
     controller = table.controller()
     for wanted in (9, 14.5, {"Vref": 3.3}):
         if wanted != 9:
@@ -128,7 +136,8 @@ def test_it_follows_a_set_point(regulator_of):
 @pytest.mark.parametrize("name", ["buck-range", "flyback-range"])
 def test_simulate_and_python_control_switch_as_the_controller_does(regulator_of, name):
     table = regulator_of(name)
-    run, controller = lc.simulate(table, [0, 0], steps=150), table.controller()
+    run = lc.simulate(table, [0, 0], steps=150)
+    controller = table.controller()
     controller.reset([0, 0])
     np.testing.assert_array_equal(drive(controller, table.problem, np.zeros(2), 150)[1], run.modes)
     response = control.input_output_response(lc.io_system(table), run.time[:-1], run.states[:-1].T)
@@ -171,23 +180,28 @@ def test_the_nominal_kinds_are_as_without_ranges(regulator_of, tmp_path):
 
 @pytest.mark.parametrize("name", ["buck-boost-range", "flyback-range"])
 def test_the_table_holds_the_optimum_of_brute_force(regulator_of, name):
-    table, rng = regulator_of(name), np.random.default_rng(0)
-    regulator, changes = (
-        kind_of(table, "regulator").law.regulator,
-        input_changes(table.problem.plant.u),
-    )
-    A, drift, Q, P, price, basis = (part[5] for part in regulator.regions)
-    horizon, m = regulator.timing.horizon, len(A)
+    table = regulator_of(name)
+    rng = np.random.default_rng(0)
+    regulator = kind_of(table, "regulator").law.regulator
+    changes = input_changes(table.problem.plant.u)
+    A, drift, Q, P, switching_weight, basis = (part[5] for part in regulator.regions)
+    horizon = regulator.timing.horizon
+    m = len(A)
 
     def cost(e, last, modes):
-        total, e = 0, A[last] @ e + drift[last] if table.problem.hardware.delay else e
+        if table.problem.hardware.delay:
+            e = A[last] @ e + drift[last]
+        total = 0
         for k, u in enumerate(modes, 1):
-            e, total, last = A[u] @ e + drift[u], total + price * changes[last, u], u
+            e = A[u] @ e + drift[u]
+            total += switching_weight * changes[last, u]
+            last = u
             total += e @ (P if k == horizon else Q) @ e
         return total
 
     for _ in range(12):
-        cell, last = rng.integers(1, np.array(regulator.mode.shape[1:-1]) - 1), rng.integers(m)
+        cell = rng.integers(1, np.array(regulator.mode.shape[1:-1]) - 1)
+        last = rng.integers(m)
         cell[0] = regulator.mode.shape[1] // 2 + rng.integers(-8, 8)
         centre = [
             np.flatnonzero(row == k).mean() - 127.5

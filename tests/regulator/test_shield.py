@@ -7,7 +7,7 @@ import lcmpc_explicit as lc
 from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.bounds.jumps import JumpEnclosure, enclose
 from lcmpc_explicit.controllers.regulator.checker import check_shield
-from lcmpc_explicit.controllers.regulator.operating import Operating
+from lcmpc_explicit.controllers.regulator.operating import OperatingPoints
 from lcmpc_explicit.controllers.regulator.shield_game import find_shield
 from lcmpc_explicit.controllers.regulator.shielding import build_shield
 from lcmpc_explicit.geometry.grid import Grid
@@ -30,9 +30,13 @@ def shield():
 
 def attack(problem, shield, runs=3000, steps=150):
     """Always take the allowed mode that leads furthest one way. No code of the proof is used."""
-    rng, hardware, n = np.random.default_rng(0), problem.hardware, len(problem.lower)
-    plants, plant = JumpingPlants(problem, rng), problem.plant
-    extent, cells = problem.upper - problem.lower, np.array(shield.reading_grid.cells)
+    rng = np.random.default_rng(0)
+    hardware = problem.hardware
+    n = len(problem.lower)
+    plants = JumpingPlants(problem, rng)
+    plant = problem.plant
+    extent = problem.upper - problem.lower
+    cells = np.array(shield.reading_grid.cells)
     noise = np.maximum(hardware.measurement_error, 5e-4 * extent) + (
         hardware.adc.gain if hardware.adc else 0
     )
@@ -52,7 +56,8 @@ def attack(problem, shield, runs=3000, steps=150):
     x = rng.uniform(problem.lower - noise, problem.upper + noise, (runs, n))
     held = rng.integers(len(plant.A), size=runs) * hardware.delay
     starts = holds(shield.start, x, held)[:, 0]
-    x, held = x[starts], held[starts]
+    x = x[starts]
+    held = held[starts]
     aim = rng.normal(size=x.shape) / extent
     plants.begin(len(x))
     for _ in range(steps):
@@ -64,7 +69,8 @@ def attack(problem, shield, runs=3000, steps=150):
         images = np.einsum("uij,kj->kui", plant.A, x) + plant.b[0]
         mode = np.where(allowed, np.einsum("kui,ki->ku", images, aim), -np.inf).argmax(axis=1)
         x = plants.step(x, held if hardware.delay else mode)[0][-1]
-        x, held = x + hardware.disturbance * np.sign(aim), mode * hardware.delay
+        x = x + hardware.disturbance * np.sign(aim)
+        held = mode * hardware.delay
     return len(x)
 
 
@@ -158,6 +164,6 @@ def test_the_excess_of_held_conditions_bounds_a_finely_sampled_step(edited):
 
 
 def test_a_limit_that_leaves_no_room_is_named():
-    (warning,) = build_shield(Operating(BUCK.replace(upper=[5.6, 6])), 100, 5).warnings
+    (warning,) = build_shield(OperatingPoints(BUCK.replace(upper=[5.6, 6])), 100, 5).warnings
     assert "is not SAFE" in warning and "with the upper limit of v at 7.25" in warning
-    assert build_shield(Operating(BUCK.replace(upper=[7.25, 6])), 100, 5).warnings == []
+    assert build_shield(OperatingPoints(BUCK.replace(upper=[7.25, 6])), 100, 5).warnings == []

@@ -1,7 +1,8 @@
 """Recheck a shield from the problem's equations and the stored runs, in plain NumPy.
 
-The letters (a) to (e) are the conditions of Theorem 5 in docs/guarantees.md. Every test is written
-so that NaN fails it.
+The letters (a) to (e) are the conditions of Theorem 5 in docs/guarantees.md. shield.py explains
+lines and runs. A cell is kept if it is in the invariant set. Every test is written so that NaN
+fails it.
 """
 
 from __future__ import annotations
@@ -25,12 +26,23 @@ from lcmpc_explicit.controllers.regulator.shield import (
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.views import constraint_names, constraints
 
-_SLACK = 1e-6  # of a cell; with a share of `Grid.rounding`, it outweighs float64 rounding
-_PROBES = 24  # plants that are sampled the ordinary way, to test the enclosure against
+#: Bounds are widened by this share of a cell, and by the second share of `Grid.rounding`. Together
+#: these outweigh the float64 rounding in this file.
+_SLACK = 1e-6
+_ROUNDING_SHARE = 1e-4
+#: The enclosure is tested on this many plants, discretised the ordinary way, at this many states.
+_PROBE_PLANTS = 24
+_PROBE_STATES = 32
+#: That test forgives this share of `Grid.rounding`, for the rounding of the ordinary way.
+_PROBE_TOLERANCE = 1e-3
+#: This first cell lies beyond any index, so a run that begins there is empty.
+_BEYOND = 2**40
+#: Indices have 16 bits, so the log2 of a side is one digit in this base.
+_LOG_SIDE_BASE = 17
 
 
 class _ConditionError(Exception):
-    """Carries the cell's index and the reason."""
+    """A condition does not hold. The arguments are the cell's index and the reason."""
 
 
 def check_shield(problem: Problem, shield: Shield) -> ProofCheck:
@@ -65,63 +77,84 @@ def _is_run(runs: Ints) -> Bools:
 
 
 class _Checker:
-    """Arrays over lines are flat; ``index`` (lines, n) is the first cell of each line."""
+    """Tests the conditions, and raises a `_ConditionError` at the first that fails.
+
+    An array over lines has one axis for all of them. ``index`` (lines, n) holds the first cell of
+    each line, and ``margin`` (n,) is the most cells that a reading can be from the true state.
+    """
 
     def __init__(self, problem: Problem, shield: Shield, enclosure: Enclosure) -> None:
-        self.problem, self.shield, self.enclosure = problem, shield, enclosure
-        self.grid, self.axis, self.m = shield.grid, shield.axis, len(problem.plant.A)
-        self.n, self.margin = len(self.grid.cells), reading_margin(problem, self.grid)
+        self.problem = problem
+        self.shield = shield
+        self.enclosure = enclosure
+        self.grid = shield.grid
+        self.axis = shield.axis
+        self.m = len(problem.plant.A)
+        self.n = len(self.grid.cells)
+        self.margin = reading_margin(problem, self.grid)
         self.shape = np.array(self.grid.cells)
         self.shape[self.axis] = 1
         self.index = np.indices(self.shape.tolist()).reshape(self.n, -1).T
         self.kept = shield.invariant.astype(np.int64)
 
     def run(self) -> None:
-        shield, (lines, held, _) = self.shield, self.kept.shape
-        merged, rest = np.divmod(self.grid.cells, shield.reading_grid.cells)
-        self.require(
-            np.array([not rest.any() and merged[self.axis] == 1]), 0, "the grids do not nest"
-        )
-        reading_line = np.ravel_multi_index(
-            tuple((self.index // merged).T), np.maximum(self.shape // merged, 1)
-        )
-        start, allowed = (
-            runs[reading_line].astype(np.int64) for runs in (shield.start, shield.allowed)
-        )
+        reading_line = self.reading_lines()
+        start = self.shield.start[reading_line].astype(np.int64)
+        allowed = self.shield.allowed[reading_line].astype(np.int64)
         self.check_enclosure()
-        asked = np.tile([2**40, -1], (lines, held, self.m, 1))
-        for a in range(held):
+        for a in range(self.kept.shape[1]):
             self.check_kept(self.kept[:, a])
             for other, exists in self.neighbours():
                 self.check_readings(self.kept[:, a], start[other, a], allowed[other, a], exists)
+                inside = exists | ~_is_run(start[:, a])
+                self.require(inside, start[:, a, 0], "it is a start, but may be outside")  # (e)
+        self.check_modes(self.cells_allowing(allowed))
+
+    def reading_lines(self) -> Ints:
+        """For each line, the line of readings that contains it."""
+        merged, rest = np.divmod(self.grid.cells, self.shield.reading_grid.cells)
+        nested = not rest.any() and merged[self.axis] == 1
+        self.require(np.array([nested]), 0, "the grids do not nest")
+        return np.ravel_multi_index(
+            tuple((self.index // merged).T), np.maximum(self.shape // merged, 1)
+        )
+
+    def cells_allowing(self, allowed: Ints) -> Ints:
+        """Runs (lines, h, m, 2) that hold every kept cell with a reading that allows the mode."""
+        lines, held, _ = self.kept.shape
+        first = np.full((lines, held, self.m), _BEYOND)
+        last = np.full((lines, held, self.m), -1)
+        for a in range(held):
+            for other, exists in self.neighbours():
                 near = _is_run(allowed[other, a]) & exists[:, None]
                 wide = allowed[other, a] + np.array([-1, 1]) * self.margin[self.axis]
-                asked[:, a, :, 0] = np.minimum(
-                    asked[:, a, :, 0], np.where(near, wide[..., 0], 2**40)
-                )
-                asked[:, a, :, 1] = np.maximum(asked[:, a, :, 1], np.where(near, wide[..., 1], -1))
-                self.require(
-                    exists | ~_is_run(start[:, a]),
-                    start[:, a, 0],
-                    "it is a start, but may be outside",
-                )  # (e)
-        asked[..., 0] = np.maximum(asked[..., 0], self.kept[:, :, None, 0])
-        asked[..., 1] = np.minimum(asked[..., 1], self.kept[:, :, None, 1])
+                first[:, a] = np.minimum(first[:, a], np.where(near, wide[..., 0], _BEYOND))
+                last[:, a] = np.maximum(last[:, a], np.where(near, wide[..., 1], -1))
+        first = np.maximum(first, self.kept[:, :, None, 0])
+        last = np.minimum(last, self.kept[:, :, None, 1])
+        return np.stack([first, last], axis=-1)
+
+    def check_modes(self, allowed_in: Ints) -> None:
+        """Condition (d) and Theorem 7, wherever each mode can act.
+
+        Without a delay the answer ``u`` acts at once. With one, the mode in force ``a`` acts, and
+        the next state must be kept for ``u``, which is then in force.
+        """
+        delay = self.problem.hardware.delay
         for acting, (G, g) in enumerate(zip(*self.enclosure.domains(), strict=True)):
-            runs = self.kept[:, acting] if self.problem.hardware.delay else asked[:, 0, acting]
-            self.check_within(runs, G, g, f"mode {acting} can break [conduction]")  # Theorem 7
+            runs = self.kept[:, acting] if delay else allowed_in[:, 0, acting]
+            self.check_within(runs, G, g, f"mode {acting} can break [conduction]")
             bounds = self.image_bounds(acting)
-            for a, u in (
-                [(acting, u) for u in range(self.m)]
-                if self.problem.hardware.delay
-                else [(0, acting)]
-            ):
-                self.check_images(
-                    bounds, asked[:, a, u], self.kept[:, u if self.problem.hardware.delay else 0], u
-                )
+            cases = [(acting, u) for u in range(self.m)] if delay else [(0, acting)]
+            for a, u in cases:
+                kept_next = self.kept[:, u if self.problem.hardware.delay else 0]
+                self.check_images(bounds, allowed_in[:, a, u], kept_next, u)
 
     def require(self, ok: Bools, along: Ints | int, reason: str, line: Ints | None = None) -> None:
-        """``ok`` is about the cells ``along`` the lines ``line``; by default, all lines."""
+        """Fail at the first false entry of ``ok``, and name the cell ``along`` its ``line``.
+
+        By default ``ok`` has one entry for every line.
+        """
         if not ok.all():
             k = int(ok.argmin())
             cell = self.index[k if line is None else line[k]].tolist()
@@ -129,43 +162,53 @@ class _Checker:
             raise _ConditionError(tuple(cell), reason)
 
     def neighbours(self) -> Iterator[tuple[Ints, Bools]]:
-        """For each offset within a reading's error: the line there, and whether there is one."""
-        reach = np.where(np.arange(self.n) == self.axis, 0, self.margin)
-        for offset in itertools.product(*(range(-most, most + 1) for most in reach)):
+        """Yield each line's neighbour, and whether it exists, at each offset within the margin."""
+        across = np.where(np.arange(self.n) == self.axis, 0, self.margin)
+        for offset in itertools.product(*(range(-most, most + 1) for most in across)):
             there = self.index + offset
             exists = ((there >= 0) & (there < self.shape)).all(axis=1)
             yield np.ravel_multi_index(tuple(there.T), self.shape, mode="clip"), np.asarray(exists)
 
     def check_within(self, runs: Ints, H: Floats, h: Floats, reason: str) -> None:
-        """``H x <= h`` all over these runs. That is linear, so their ends decide."""
+        """Require ``H x <= h`` all over these runs. It is linear, so their ends are enough."""
         limits = h - np.abs(H) @ self.grid.width * (0.5 + _SLACK)
         for end in runs.T:
             x = self.grid.centers(self.index + np.outer(end, np.arange(self.n) == self.axis))
             self.require((x @ H.T <= limits).all(axis=1) | ~_is_run(runs), end, reason)
 
     def check_kept(self, kept: Ints) -> None:
-        """(b), and the first half of (c)."""
-        allowed, excess, empty = constraints(self.problem), self.enclosure.excess(), ~_is_run(kept)
+        """Condition (b), and the first half of (c): no kept state is read outside or on a rail."""
+        allowed = constraints(self.problem)
+        excess = self.enclosure.excess()
+        empty = ~_is_run(kept)
         limits = allowed.h - (excess if self.problem.between_samples and excess is not None else 0)
         self.check_within(kept, allowed.H, limits, "it is kept, but reaches past the constraints")
         first, last = readable_cells(self.problem, self.shield.reading_grid)
-        merged = np.floor_divide(
-            np.array(self.grid.cells, np.int64), np.array(self.shield.reading_grid.cells, np.int64)
-        )
-        first, last = first * merged, (last + 1) * merged - 1
+        merged = np.array(self.grid.cells) // np.array(self.shield.reading_grid.cells)
+        first = first * merged
+        last = (last + 1) * merged - 1
         for end in kept.T:
             cell = self.index + np.outer(end, np.arange(self.n) == self.axis)
             clear = ((cell - self.margin >= first) & (cell + self.margin <= last)).all(axis=1)
             self.require(clear | empty, end, "it can be read outside the box, or on a rail")
 
     def check_readings(self, kept: Ints, start: Ints, allowed: Ints, exists: Bools) -> None:
-        """The rest of (c), and (e), for the readings on one neighbour of each line."""
-        margin, bare = self.margin[self.axis], kept[:, 0] - self.margin[self.axis]
-        for _ in range(self.m):  # each round moves past a run that holds the first bare reading
-            holds = (allowed[..., 0] <= bare[:, None]) & (bare[:, None] <= allowed[..., 1])
-            bare = np.where(holds, allowed[..., 1] + 1, bare[:, None]).max(axis=1)
+        """The rest of (c), and (e), for the readings on one neighbour of each line.
+
+        Every reading of a kept state must allow a mode, and a start must be of a kept state.
+        """
+        margin = self.margin[self.axis]
+        # Find the first reading that allows no mode. Each round moves past one mode's run.
+        uncovered = kept[:, 0] - self.margin[self.axis]
+        for _ in range(self.m):
+            holds = (allowed[..., 0] <= uncovered[:, None]) & (
+                uncovered[:, None] <= allowed[..., 1]
+            )
+            uncovered = np.where(holds, allowed[..., 1] + 1, uncovered[:, None]).max(axis=1)
         self.require(
-            (bare > kept[:, 1] + margin) | ~_is_run(kept), bare, "a reading of it has no mode"
+            (uncovered > kept[:, 1] + margin) | ~_is_run(kept),
+            uncovered,
+            "a reading of it has no mode",
         )
         sure = (kept[:, 0] <= start[:, 0] - margin) & (start[:, 1] + margin <= kept[:, 1])
         self.require(
@@ -175,21 +218,20 @@ class _Checker:
         )
 
     def check_enclosure(self) -> None:
-        """(a) holds by construction. This would catch a slip in the arithmetic behind it."""
-        family, grid, rng = family_of(self.problem), self.grid, np.random.default_rng(0)
-        shares = rng.random((_PROBES, len(family.names)))
-        shares[::2] = shares[::2].round()
-        x, rows = (
-            rng.uniform(grid.lower, grid.upper, (32, self.n)),
-            np.vstack([np.eye(self.n), -np.eye(self.n)]),
-        )
-        bounds = [
-            self.enclosure.highest(u, rows, x) + np.tile(grid.rounding, 2) * 1e-3
-            for u in range(self.m)
-        ]
+        """Test (a) on random plants. It holds by construction, unless bounds/ has a fault."""
+        family = family_of(self.problem)
+        grid = self.grid
+        rng = np.random.default_rng(0)
+        shares = rng.random((_PROBE_PLANTS, len(family.names)))
+        shares[::2] = shares[::2].round()  # every other plant is at a corner
+        x = rng.uniform(grid.lower, grid.upper, (_PROBE_STATES, self.n))
+        rows = np.vstack([np.eye(self.n), -np.eye(self.n)])
+        tolerance = np.tile(grid.rounding, 2) * _PROBE_TOLERANCE
+        bounds = [self.enclosure.highest(u, rows, x) + tolerance for u in range(self.m)]
         for point in family.lower + shares * (family.upper - family.lower):
             A, b = family.reread(point)
             plant = f"the plant with {family.describe(point)}"
+            # About half of the plants also jump to a corner, at a random instant of the sample.
             if self.enclosure.jumps and (instant := rng.uniform(-1, 1)) > 0:
                 after = point.copy()
                 after[: family.conditions] = rng.choice(family.corners())
@@ -204,50 +246,63 @@ class _Checker:
         """Bounds (lines, nodes, 2 n) on the next state's position and on its negative, in cells."""
         from scipy.interpolate import make_interp_spline
 
-        grid, nodes, eye = self.grid, lattice(self.grid), np.eye(self.n)
+        grid = self.grid
+        nodes = lattice(grid)
+        eye = np.eye(self.n)
         x = np.stack(np.meshgrid(*nodes, indexing="ij"), -1)
         spread = self.enclosure.gain(mode) @ grid.width / 2 + self.problem.hardware.disturbance
-        spread = spread + _SLACK * grid.width + grid.rounding * 1e-4
+        spread = spread + _SLACK * grid.width + grid.rounding * _ROUNDING_SHARE
         bounds = self.enclosure.highest(mode, np.vstack([eye, -eye]), x.reshape(-1, self.n))
-        bounds = (bounds + np.tile(spread, 2) - np.append(grid.lower, -grid.lower)) / np.tile(
-            grid.width, 2
-        )
-        bounds = bounds.reshape(*x.shape[:-1], -1)
-        for i in set(range(self.n)) - {self.axis}:  # a convex function lies below its interpolant
+        bounds = bounds + np.tile(spread, 2) - np.append(grid.lower, -grid.lower)
+        bounds = (bounds / np.tile(grid.width, 2)).reshape(*x.shape[:-1], -1)
+        # The bounds are convex in the state, so linear interpolation can only raise them.
+        for i in set(range(self.n)) - {self.axis}:
             centres = grid.lower[i] + (np.arange(grid.cells[i]) + 0.5) * grid.width[i]
             bounds = make_interp_spline(nodes[i], bounds, 1, axis=i, check_finite=False)(centres)
         return np.moveaxis(bounds, self.axis, -2).reshape(len(self.index), -1, 2 * self.n)
 
-    def check_images(self, bounds: Floats, asked: Ints, kept: Ints, mode: int) -> None:
-        """(d). A stretch of cells is halved until the box around its image lies in the kept set."""
-        line = np.flatnonzero(_is_run(asked))
-        ends, cells = asked[line], np.array(self.grid.cells)
+    def check_images(self, bounds: Floats, runs: Ints, kept: Ints, mode: int) -> None:
+        """Condition (d): from every cell of ``runs``, the next state is in ``kept``.
+
+        A stretch of cells passes if the box around its image is kept. Otherwise it is halved, and
+        the condition fails when a single cell does not pass.
+        """
+        line = np.flatnonzero(_is_run(runs))
+        ends = runs[line]
+        cells = np.array(self.grid.cells)
         while len(line):
             node, share = np.divmod((ends + 0.5) / cells[self.axis] * (bounds.shape[1] - 1), 1)
             below, above = (bounds[line[:, None], node.astype(int) + k] for k in (0, 1))
-            most = (below + share[..., None] * (above - below)).max(axis=1)  # convex, so at an end
-            first, last = np.floor(-most[:, self.n :]), np.floor(most[:, : self.n])
+            # The bounds are convex, so over a stretch they are largest at one of its ends.
+            most = (below + share[..., None] * (above - below)).max(axis=1)
+            first = np.floor(-most[:, self.n :])
+            last = np.floor(most[:, : self.n])
             ok = ((first >= 0) & (last < cells) & (first <= last)).all(axis=1)
             ok[ok] = self.holds_box(kept, first[ok].astype(np.int64), last[ok].astype(np.int64))
             reason = f"mode {mode} is allowed, but some plant can then leave the kept set"
             self.require(ok | (ends[:, 0] < ends[:, 1]), ends[:, 0], reason, line)
-            line, (first, last) = np.tile(line[~ok], 2), ends[~ok].T
+            line = np.tile(line[~ok], 2)
+            first, last = ends[~ok].T
             middle = (first + last) // 2
             ends = np.column_stack([np.append(first, middle + 1), np.append(middle, last)])
 
     def holds_box(self, kept: Ints, first: Ints, last: Ints) -> Bools:
         """Whether all cells from ``first`` to ``last`` (M, n) are kept.
 
-        Each box is covered by 2^n overlapping ones with sides that are powers of two.
+        Each box is covered by 2^n overlapping ones whose sides are powers of two. All boxes with
+        the same such sides then share one sliding maximum and minimum of the kept runs' ends.
         """
         from scipy.ndimage import maximum_filter, minimum_filter
 
-        low, high, ok = first[:, self.axis], last[:, self.axis], np.ones(len(first), bool)
-        first, last = np.minimum(first, self.shape - 1), np.minimum(last, self.shape - 1)
+        ok = np.ones(len(first), bool)
+        low = first[:, self.axis]
+        high = last[:, self.axis]
+        first = np.minimum(first, self.shape - 1)
+        last = np.minimum(last, self.shape - 1)
         powers = np.log2(last - first + 1).astype(np.int64)
-        kinds = powers @ 17 ** np.arange(self.n)
-        for kind in np.unique(kinds):
-            own = np.flatnonzero(kinds == kind)
+        groups = powers @ _LOG_SIDE_BASE ** np.arange(self.n)
+        for group in np.unique(groups):
+            own = np.flatnonzero(groups == group)
             side = 2 ** powers[own[0]]
             window = {"size": side, "origin": -(side // 2), "mode": "nearest"}
             starts = maximum_filter(kept[:, 0].reshape(self.shape), **window)

@@ -10,12 +10,13 @@ from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.codegen.library import Library
 from lcmpc_explicit.controllers.law import Stepping
-from lcmpc_explicit.controllers.regulator.generator import nearest_counts
 from lcmpc_explicit.controllers.regulator.law import RegulatorLaw
-from lcmpc_explicit.controllers.regulator.readings import shares_of_counts
+from lcmpc_explicit.controllers.regulator.readings import nearest_counts, shares_of_counts
 
 
 class _Memories(NamedTuple):
+    """Each entry of the C, and its twin in Python, has a memory of its own."""
+
     c_float: np.ndarray
     c_counts: np.ndarray
     python_float: Ints
@@ -23,13 +24,16 @@ class _Memories(NamedTuple):
 
 
 class CompiledRegulator(Stepping):
-    """The C's float entry closes the loop. Both entries are held against Python at every step."""
+    """Closes the loop through the C's float entry, and compares both entries with Python."""
 
     def __init__(self, original: RegulatorLaw, library: Library) -> None:
-        self._problem, self._stepper, self._library = original.design.problem, original, library
+        self._problem = original.design.problem
+        self._stepper = original
+        self._library = library
 
     def blank_memory(self, runs: int) -> _Memories:
-        states = np.zeros((2, runs, self._library.functions.state_size() // 4), np.int32)
+        words = self._library.functions.state_size() // np.dtype(np.int32).itemsize
+        states = np.zeros((2, runs, words), np.int32)
         self._library.call("init", 2 * runs, states)
         return _Memories(
             states[0], states[1], self._stepper.blank_memory(runs), self._stepper.blank_memory(runs)
@@ -39,7 +43,7 @@ class CompiledRegulator(Stepping):
         family = family_of(self._problem)
         for index, name in enumerate(family.set_points):
             values = conditions[:, family.names.index(name)].astype(np.float32)
-            for state in memory[:2]:
+            for state in (memory.c_float, memory.c_counts):
                 self._library.call(
                     "set_point", len(values), state, np.array([index], np.uint8), values
                 )
@@ -47,33 +51,38 @@ class CompiledRegulator(Stepping):
         self._stepper.give_set_points(memory.python_counts, conditions)
 
     def step(self, x: Floats, phase: Ints, applied: Ints, memory: _Memories) -> tuple[Ints, Ints]:
-        stepper, counts = self._stepper, nearest_counts(self._problem, x)
+        stepper = self._stepper
         with np.errstate(over="ignore"):
-            from_floats = self._control(
-                "control_float", memory.c_float, x.astype(np.float32), applied
+            floats = x.astype(np.float32)
+        mode, status = self._control("control_float", memory.c_float, floats, applied)
+        self._compare(
+            "float", x, (mode, status), stepper.step(x, phase, applied, memory.python_float)
+        )
+
+        counts = nearest_counts(self._problem, x)
+        shares = shares_of_counts(stepper.scaling, counts)
+        found = self._control("control", memory.c_counts, counts.astype(np.int32), applied)
+        self._compare(
+            "integer", x, found, stepper.step_shares(shares, applied, memory.python_counts)[:2]
+        )
+        # Faulty C may answer with a mode that does not exist, and the loop must still go on.
+        return np.minimum(mode, len(self._problem.plant.A) - 1), status
+
+    def _compare(
+        self, entry: str, x: Floats, found: tuple[Ints, Ints], expected: tuple[Ints, Ints]
+    ) -> None:
+        """Record a difference in the modes or the statuses, unless a fault is already known."""
+        wrong = np.not_equal(found, expected).any(axis=0)
+        if wrong.any() and not self._library.faults:
+            self._library.faults.append(
+                f"the C's {entry} entry differs from Python, first at {x[wrong.argmax()].tolist()}"
             )
-        from_counts = self._control("control", memory.c_counts, counts.astype(np.int32), applied)
-        expected = stepper.step_shares(
-            shares_of_counts(stepper.scaling, counts), applied, memory.python_counts
-        )[:2]
-        for entry, found, wanted in (
-            ("float", from_floats, stepper.step(x, phase, applied, memory.python_float)),
-            ("integer", from_counts, expected),
-        ):
-            if (
-                not self._library.faults
-                and (wrong := np.not_equal(found, wanted).any(axis=0)).any()
-            ):
-                self._library.faults.append(
-                    f"the C's {entry} entry differs from Python, first at "
-                    f"{x[wrong.argmax()].tolist()}"
-                )
-        return np.minimum(from_floats[0], len(self._problem.plant.A) - 1), from_floats[1]
 
     def _control(
         self, function: str, state: np.ndarray, readings: np.ndarray, applied: Ints
     ) -> tuple[Ints, Ints]:
-        mode, status = np.full(len(state), -1, np.int8), np.zeros(len(state), np.int32)
+        mode = np.full(len(state), -1, np.int8)
+        status = np.zeros(len(state), np.int32)
         self._library.call(
             function,
             len(state),

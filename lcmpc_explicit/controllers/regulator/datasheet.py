@@ -11,9 +11,12 @@ from lcmpc_explicit.controllers.regulator.words import describe_outputs
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.text import Section
 
+#: An output has settled when it stays within this share of its reference, as is usual.
+SETTLING_BAND = 0.02
+
 
 class StepFigures(TypedDict):
-    """The worst answer to a step of one range from one end to the other."""
+    """The worst response to a step of one range from one end to the other."""
 
     name: str
     before: float
@@ -33,7 +36,11 @@ class StartFigures(TypedDict):
 
 
 class DataSheet(TypedDict):
-    """The maps are nested lists over ``conditions``, of the worst over the parts' corners."""
+    """The regulator's performance in steady state and in transients.
+
+    Each map is a nested list over the grid of ``conditions``. Its entries are the worst over the
+    corners of the tolerances.
+    """
 
     conditions: dict[str, list[float]]
     mean_error_map: Any
@@ -54,7 +61,8 @@ def sheet_sections(problem: Problem, sheet: DataSheet) -> list[Section]:
     def outputs(values: list[float]) -> str:
         return describe_outputs(problem, values)
 
-    def time(seconds: float | None, event: str) -> str:
+    def settling(seconds: float | None) -> str:
+        event = f"within {100 * SETTLING_BAND:g} %"
         if seconds == 0:
             return f"stays {event}"
         return f"never {event}" if seconds is None else f"{event} after {_format_seconds(seconds)}"
@@ -75,7 +83,7 @@ def sheet_sections(problem: Problem, sheet: DataSheet) -> list[Section]:
             "step",
             f"{step['name']} from {step['before']:g} to {step['after']:g}: "
             + (f"off by {outputs(step['deviation'])}, " if step["deviation"] else "")
-            + time(step["recovery_time"], "within 2 %"),
+            + settling(step["recovery_time"]),
         )
         for step in sheet["steps"]
     ]
@@ -84,8 +92,7 @@ def sheet_sections(problem: Problem, sheet: DataSheet) -> list[Section]:
     transients.append(
         (
             "start-up",
-            f"from ({state}): overshoot {outputs(start['overshoot'])}, "
-            f"{time(start['time'], 'within 2 %')}",
+            f"from ({state}): overshoot {outputs(start['overshoot'])}, {settling(start['time'])}",
         )
     )
     return [

@@ -8,102 +8,136 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.controllers.law import Stepping
-from lcmpc_explicit.controllers.regulator.bench import Traces, run_plants
-from lcmpc_explicit.controllers.regulator.datasheet import DataSheet, StartFigures, StepFigures
+from lcmpc_explicit.arrays import Bools, Floats, Ints
+from lcmpc_explicit.controllers.law import Status, Stepping
+from lcmpc_explicit.controllers.regulator.bench import MIN_PERIOD, Traces, run_plants
+from lcmpc_explicit.controllers.regulator.datasheet import (
+    SETTLING_BAND,
+    DataSheet,
+    StartFigures,
+    StepFigures,
+)
 from lcmpc_explicit.controllers.regulator.law import RegulatorLaw
-from lcmpc_explicit.controllers.regulator.operating import Operating
+from lcmpc_explicit.controllers.regulator.operating import TINY, OperatingPoints
 from lcmpc_explicit.controllers.regulator.optimum import RegionSolver
+from lcmpc_explicit.controllers.regulator.outer_loop import MIN_REFERENCE
 from lcmpc_explicit.controllers.regulator.readings import shares_of_floats
-from lcmpc_explicit.controllers.regulator.regulator import POSITION_PLACES, SAFE
+from lcmpc_explicit.controllers.regulator.regulator import POSITION_PLACES
 from lcmpc_explicit.controllers.regulator.step import LAST, REGION, Stepper
 from lcmpc_explicit.controllers.runs import repeating_period, settled_from
 
-_POINTS = (1, 8, 4, 3, 2, 2)  # along each range, by the number of ranges
-_BAND = 0.02  # of the reference
-_SAMPLES = 4_000_000  # that one experiment may simulate; the parts' corners are thinned to fit
+#: The data sheet's points along each range, for 0, 1, 2, ... ranges. That makes 32 at most.
+_POINTS = (1, 8, 4, 3, 2, 2)
+#: One experiment simulates about this many samples at most. The number of the tolerances' corners
+#: is chosen to fit, within the bounds.
+_SAMPLES = 4_000_000
+_CORNER_BOUNDS = (2, 16)
+#: A steady state is measured over this many switching periods, to resolve 0.5 % in frequency.
+_WINDOW_PERIODS = 200
+#: A lower switching frequency than this, per sample, counts as this, so that a period is finite.
+_MIN_FREQUENCY = 1e-3
+#: Recovery is judged on a moving average over the slowest run's switching period, which counts as
+#: at most this many of the fastest run's.
+_MAX_PERIOD_RATIO = 4
+#: A large ripple is averaged over up to this many periods, to bring it within the settling band.
+_MAX_AVERAGED_PERIODS = 16
+#: A run has recovered only if it is within the band from this share of its length on.
+_LATEST_RECOVERY = 0.9
+#: Each step of a range is repeated this often, so that it meets the ripple at several phases.
+_STEP_REPEATS = 4
+#: A run without noise gets this many more settling times to lock onto a limit cycle, and its
+#: modes are then searched for one over this many samples.
+_LOCKING_TIMES = 4
+_CYCLE_WINDOW = 400
+#: A test of the proof draws this many states for each run, and starts from those that are SAFE.
+_DRAWS_PER_RUN = 50
+#: Its plants hold for these few samples between jumps, and for a number of long stretches besides.
+_SHORT_STRETCHES = [1] * 8 + [2, 3, 5, 8] * 2
+_LONG_STRETCH_CUTS = 12
+#: The exact solver is slow, so the comparison with it caps the corners of the ranges and of the
+#: tolerances, and the samples to start and to settle.
+_EXACT_RANGE_CORNERS = 8
+_EXACT_PART_CORNERS = 2
+_EXACT_START = 3000
+_EXACT_SETTLING = 1000
+#: The state of rest is chosen from this many random ones. It must be this share of the box inside
+#: the SAFE set, so that noise does not put the first reading outside.
+_REST_DRAWS = 20_000
+_REST_CLEARANCE = 0.01
 
 
 class Faults(NamedTuple):
-    """Counts of runs."""
+    """The number of runs, and of those in which each kind of fault occurred."""
 
     runs: int = 0
-    violations: int = 0  # after a SAFE answer
-    lost_status: int = 0
-    left_table: int = 0  # SAFE or not
+    violations: int = 0  # a constraint was broken after a SAFE answer
+    lost_status: int = 0  # a SAFE answer was followed by another status
+    left_table: int = 0  # a reading had no mode, whether or not the run had been SAFE
 
     def __add__(self, other: tuple) -> Faults:
         return Faults(*map(sum, zip(self, other, strict=True)))
 
 
-def count_faults(traces: Traces) -> Faults:
-    """What went wrong in these runs."""
-    proven = np.maximum.accumulate(traces.status == SAFE, axis=0)
-    lost, left = (
-        (proven & (traces.status != SAFE)).any(axis=0),
-        np.isin(traces.status, (2, 3))[1:].any(axis=0),
-    )
+def _count_faults(traces: Traces) -> Faults:
+    has_been_safe = np.maximum.accumulate(traces.status == Status.SAFE, axis=0)
     return Faults(
-        proven.shape[1],
-        int((traces.outside & proven).any(axis=0).sum()),
-        int(lost.sum()),
-        int(left.sum()),
+        runs=traces.status.shape[1],
+        violations=_count_runs(has_been_safe & traces.outside),
+        lost_status=_count_runs(has_been_safe & (traces.status != Status.SAFE)),
+        left_table=_count_runs(_has_no_mode(traces)[1:]),
     )
+
+
+def _count_runs(happens: Bools) -> int:
+    """The number of runs in which something ``happens`` (K, M) at any sample."""
+    return int(happens.any(axis=0).sum())
+
+
+def _has_no_mode(traces: Traces) -> Bools:
+    return np.isin(traces.status, (Status.OUTSIDE, Status.INVALID))
 
 
 class Experiments:
-    """Runs ``runnable``, which is ``controller`` or its export, and adds up the ``faults``.
+    """Runs experiments on ``runnable``, which is ``law`` or its export, and adds up their faults.
 
-    ``frequency`` is the most that the build saw it switch at.
+    ``frequency`` is the highest switching frequency that the build saw, in Hz.
     """
 
-    def __init__(
-        self, controller: RegulatorLaw, runnable: Stepping, frequency: float, seed: int
-    ) -> None:
-        self._controller, self._runnable, self._seed = controller, runnable, seed
-        self.problem, self._timing = controller.design.problem, controller.regulator.timing
-        self.operating, self.faults = Operating(self.problem), Faults()
-        self._family, self._sample_time = self.operating.family, self.problem.plant.sample_time
-        self.period = max(2, round(1 / max(frequency * self._sample_time, 1e-3)))
-        self._window, self._rng = 200 * self.period, np.random.default_rng(seed)
-        k = self._family.conditions
-        self._sides = self.operating.values(
-            np.linspace(0, 1, _POINTS[k])[:, None].repeat(k, axis=1)
-        ).T
+    def __init__(self, law: RegulatorLaw, runnable: Stepping, frequency: float, seed: int) -> None:
+        self.problem = law.design.problem
+        self.faults = Faults()
+        self._law = law
+        self._runnable = runnable
+        self._timing = law.regulator.timing
+        self._operating = OperatingPoints(self.problem)
+        self._family = self._operating.family
+        self._seed = seed
+        self._rng = np.random.default_rng(seed)
+        self._period = max(MIN_PERIOD, round(self._period_of(frequency)))
 
     def data_sheet(self) -> DataSheet:
-        """Run every experiment but those of `jump` and `against_exact`."""
-        grid, shape = (
-            np.array(list(itertools.product(*self._sides))),
-            [len(side) for side in self._sides],
-        )
-        length = self._timing.start + 2 * self._timing.settling + self._window
+        """Measure the steady state over a grid of conditions, the steps and the start-up."""
+        k = self._family.conditions
+        shares = np.linspace(0, 1, _POINTS[k])[:, None].repeat(k, axis=1)
+        sides = self._operating.values(shares).T
+        grid = np.array(list(itertools.product(*sides)))
+        window = _WINDOW_PERIODS * self._period
+        length = self._timing.start + 2 * self._timing.settling + window
         points = self._with_parts(grid, length)
-        traces = self._run(points.reshape(1, -1, points.shape[2]), [length])
+        traces = self._run(points[None], [length])
+        # Each figure gets an axis for each range, and then one for the corners of the tolerances.
+        shape = (*map(len, sides), len(points) // len(grid))
         mean, ripple, frequency = (
-            part.reshape(*shape, points.shape[1], *part.shape[1:])
-            for part in traces.steady(self._window)
+            part.reshape(*shape, *part.shape[1:]) for part in traces.steady(window)
         )
-        slowest = min(1 / max(frequency.min() * self._sample_time, 1e-3), 4 * self.period)
-        # A mean over a time that is no whole number of periods keeps some of a large ripple.
-        periods = np.clip((ripple / self.operating.size).max() / (2 * _BAND), 1, 16)
-        self.period = round(max(self.period, slowest) * (periods if periods > 2 else 1))
-        worst_mean = np.take_along_axis(mean, np.abs(mean).argmax(axis=-2, keepdims=True), axis=-2)[
-            ..., 0, :
-        ]
-        calm = self._run(
-            self._family.with_nominal_parts(grid)[None],
-            [length + 4 * self._timing.settling],
-            "none",
-        )
+        averaging = self._averaging_time(ripple, frequency)
 
         def worst(figure: Floats) -> list[float]:
             return np.abs(figure).reshape(-1, figure.shape[-1]).max(axis=0).tolist()
 
         return DataSheet(
-            conditions=dict(zip(self.problem.ranges, self._sides.tolist(), strict=True)),
-            mean_error_map=worst_mean.tolist(),
+            conditions=dict(zip(self.problem.ranges, sides.tolist(), strict=True)),
+            mean_error_map=largest_in_magnitude(mean, axis=-2).tolist(),
             ripple_map=ripple.max(axis=-2).tolist(),
             switching_frequency_map=frequency.max(axis=-1).tolist(),
             mean_error=worst(mean),
@@ -112,201 +146,223 @@ class Experiments:
             regulation={
                 name: worst(np.ptp(mean, axis=c)) for c, name in enumerate(self.problem.ranges)
             },
-            repeating=float((repeating_period(calm.modes[-400:].T) > 0).mean()),
-            steps=[step for c in range(self._family.conditions) for step in self._step_figures(c)],
-            start=self._start_figures(traces, points.reshape(-1, points.shape[2])),
+            repeating=self._share_repeating(grid, length),
+            steps=[step for c in range(k) for step in self._step_figures(c, averaging)],
+            start=self._start_figures(traces, points, averaging),
         )
 
     def step_runs(self, points: Floats, c: int) -> tuple[Traces, list[int]]:
-        """Step range ``c`` from its least to its most and back; and each stretch's length."""
+        """Start these plants at the bottom of range ``c``, and step it to the top and back.
+
+        Returns the traces, and the lengths of the three stretches.
+        """
         stretches = np.tile(points, (3, 1, 1))
-        stretches[:, :, c] = np.array(
-            [self._family.lower[c], self._family.upper[c], self._family.lower[c]]
-        )[:, None]
-        length = 2 * self._timing.settling + self._timing.start * bool(
-            self.operating.is_set_point[c]
-        )
+        stretches[:, :, c] = self._family.lower[c]
+        stretches[1, :, c] = self._family.upper[c]
+        ramp = self._timing.start if self._operating.is_set_point[c] else 0
+        length = 2 * self._timing.settling + ramp
         lengths = [self._timing.start + self._timing.settling, length, length]
         return self._run(stretches, lengths), lengths
 
     def start_runs(self, points: Floats) -> Traces:
-        """Start these plants from `rest`."""
+        """Start these plants from rest."""
         return self._run(points[None], [self._timing.start + self._timing.settling])
 
     def jump(self, runs: int, steps: int) -> Faults:
-        """From SAFE starts, with each range and part jumping between its ends, in full noise.
+        """Test the proof with runs from SAFE starts, with all noise at its bounds.
 
-        If the shield claims to allow for it, the conditions jump within samples.
+        Every range and part jumps between its ends. If the shield claims to allow for it, the
+        conditions jump within samples.
         """
-        problem, rng, family = self.problem, self._rng, self._family
-        x = rng.uniform(problem.lower, problem.upper, (50 * runs, len(problem.lower)))
-        x = x[self._controller.regulator.shield.starts_safely(x)][:runs]
-        lengths = [min(length, steps) for length in rng.permutation([1] * 8 + [2, 3, 5, 8] * 2)]
-        lengths += np.diff(
-            np.unique(
-                [
-                    sum(lengths),
-                    *rng.integers(sum(lengths), max(steps, sum(lengths)) + 1, 12),
-                    max(steps, sum(lengths)),
-                ]
-            )
-        ).tolist()
-        at_least = np.less(rng.random((len(lengths), len(x), len(family.names))), 0.5)
-        points = np.where(at_least, family.lower, family.upper)
+        problem = self.problem
+        family = self._family
+        shield = self._law.regulator.shield
+        rng = self._rng
+        x = rng.uniform(problem.lower, problem.upper, (_DRAWS_PER_RUN * runs, len(problem.lower)))
+        x = x[shield.starts_safely(x)][:runs]
+        lengths = self._stretch_lengths(steps)
+        at_lower_end = rng.random((len(lengths), len(x), len(family.names))) < 1 / 2
         if not len(x):
             return Faults()
-        applied = self._controller.first_modes(x)
         traces = run_plants(
             problem,
             self._runnable,
             x,
-            points,
-            rng.permutation(lengths).tolist(),
-            int(rng.integers(2**31)),
-            "extreme",
-            applied,
-            self._controller.regulator.shield.jumps,
+            points=np.where(at_lower_end, family.lower, family.upper),
+            lengths=rng.permutation(lengths).tolist(),
+            seed=int(rng.integers(2**31)),
+            noise="extreme",
+            applied=self._law.first_modes(x),
+            within_samples=shield.jumps,
         )
-        began = traces.status[0] == SAFE  # noise can put a first reading just outside
-        return count_faults(traces)._replace(
-            left_table=int((began & np.isin(traces.status, (2, 3)).any(axis=0)).sum())
-        )
+        # Noise can put a first reading just outside the SAFE set, and such a run may leave the box.
+        began_safe = traces.status[0] == Status.SAFE
+        left_table = _count_runs(began_safe & _has_no_mode(traces))
+        return _count_faults(traces)._replace(left_table=left_table)
 
     def against_exact(self) -> tuple[float, float]:
-        """The share of equal modes, and the table's squared error over that of the exact solver."""
-        corners = self._family.with_parts(self._family.corners()[:8], 2).reshape(
-            -1, len(self._family.names)
-        )
-        settle = min(self._timing.settling, 1000)
-        stretches, exact = (
-            np.array([corners, corners, np.roll(corners, 2, axis=0), corners[::-1]]),
-            _Exact(self._controller),
-        )
-        lengths, x = (
-            [min(self._timing.start, 3000) + settle, *[settle] * 3],
-            np.tile(self.rest, (len(corners), 1)),
-        )
-        stepper = self._controller
-        errors = [
-            run_plants(self.problem, one, x, stretches, lengths, self._seed).error[lengths[0] :]
-            for one in (stepper, exact)
-        ]
-        ours, theirs = (float(((error / self.operating.size) ** 2).sum()) for error in errors)
-        return exact.same / exact.asked, ours / max(theirs, 1e-300)
+        """Compare the table with the exact solver, over steps between corners of the ranges.
+
+        Returns the share of equal modes, and the table's squared error over the solver's.
+        """
+        conditions = self._family.corners()[:_EXACT_RANGE_CORNERS]
+        corners = np.concatenate(self._family.with_parts(conditions, _EXACT_PART_CORNERS))
+        next_corners = np.roll(corners, _EXACT_PART_CORNERS, axis=0)
+        stretches = np.array([corners, corners, next_corners, corners[::-1]])
+        settling = min(self._timing.settling, _EXACT_SETTLING)
+        start_up = min(self._timing.start, _EXACT_START) + settling
+        lengths = [start_up, settling, settling, settling]
+        x = np.tile(self._rest, (len(corners), 1))
+
+        def squared_error(stepper: Stepper) -> float:
+            traces = run_plants(self.problem, stepper, x, stretches, lengths, self._seed)
+            return float(((traces.error[start_up:] / self._operating.output_scale) ** 2).sum())
+
+        exact = _Exact(self._law)
+        cost_ratio = squared_error(self._law) / max(squared_error(exact), TINY)
+        return exact.same_modes / exact.steps, cost_ratio
 
     @cached_property
-    def rest(self) -> Floats:
-        """The SAFE state nearest to zero, with a little room; without any, a steady state."""
-        problem, shield = self.problem, self._controller.regulator.shield
-        extent = problem.upper - problem.lower
+    def _rest(self) -> Floats:
+        """The SAFE state nearest to zero. If none is found, it is the mean steady state."""
+        problem = self.problem
+        shield = self._law.regulator.shield
+        extent = self._operating.extent
+        n = len(extent)
         zero = np.clip(0, problem.lower, problem.upper)
-        x = np.vstack(
-            [
-                zero,
-                np.random.default_rng(0).uniform(problem.lower, problem.upper, (20_000, len(zero))),
-            ]
-        )
-        offsets = 0.01 * extent * np.vstack([np.eye(len(zero)), -np.eye(len(zero))])
+        drawn = np.random.default_rng(0).uniform(problem.lower, problem.upper, (_REST_DRAWS, n))
+        x = np.vstack([zero, drawn])
+        offsets = _REST_CLEARANCE * extent * np.vstack([np.eye(n), -np.eye(n)])
         x = x[np.all([shield.starts_safely(x + offset) for offset in offsets], axis=0)]
         if not len(x):
-            return problem.lower + extent * self.operating.steady[0].mean(axis=0)
+            return self._operating.physical_state(self._operating.steady.x.mean(axis=0))
         return x[(((x - zero) / extent) ** 2).sum(axis=1).argmin()]
 
+    def _period_of(self, frequency: float) -> float:
+        """The switching period in samples, from a frequency in Hz."""
+        return 1 / max(frequency * self.problem.plant.sample_time, _MIN_FREQUENCY)
+
+    def _averaging_time(self, ripple: Floats, frequency: Floats) -> int:
+        """The samples over which to average the error, so that ripple does not hide a recovery."""
+        slowest = min(self._period_of(frequency.min()), _MAX_PERIOD_RATIO * self._period)
+        # An average over a time that is not a whole number of periods keeps some of the ripple.
+        # If the ripple is more than twice the band's width, several periods are averaged.
+        band_widths = (ripple / self._operating.output_scale).max() / (2 * SETTLING_BAND)
+        periods = min(band_widths, _MAX_AVERAGED_PERIODS) if band_widths > 2 else 1
+        return round(max(self._period, slowest) * periods)
+
+    def _stretch_lengths(self, steps: int) -> list[int]:
+        """Short stretches between jumps, and then random long ones that make up ``steps``."""
+        short = [min(length, steps) for length in self._rng.permutation(_SHORT_STRETCHES)]
+        begin = sum(short)
+        end = max(steps, begin)
+        cuts = self._rng.integers(begin, end + 1, _LONG_STRETCH_CUTS)
+        return short + np.diff(np.unique([begin, *cuts, end])).tolist()
+
     def _with_parts(self, conditions: Floats, length: int) -> Floats:
-        return self._family.with_parts(
-            conditions, int(np.clip(_SAMPLES // (length * len(conditions)), 2, 16))
-        )
+        """The plants at these conditions, with as many corners as runs this long can afford."""
+        corners = int(np.clip(_SAMPLES // (length * len(conditions)), *_CORNER_BOUNDS))
+        return np.concatenate(self._family.with_parts(conditions, corners))
 
     def _run(self, points: Floats, lengths: list[int], noise: str = "uniform") -> Traces:
-        x = np.tile(self.rest, (points.shape[1], 1))
+        x = np.tile(self._rest, (points.shape[1], 1))
+        applied = self._law.first_modes(x)
         traces = run_plants(
-            self.problem,
-            self._runnable,
-            x,
-            points,
-            lengths,
-            self._seed,
-            noise,
-            self._controller.first_modes(x),
+            self.problem, self._runnable, x, points, lengths, self._seed, noise, applied
         )
-        self.faults += count_faults(traces)
+        self.faults += _count_faults(traces)
         return traces
 
-    def _time_to_band(self, traces: Traces, points: Floats, first: int, last: int) -> float | None:
-        """When the last run's mean over a switching period has come to stay near the reference."""
-        reference = np.abs(self._family.plants(points).reference)
-        band = _BAND * np.clip(reference, 0.1 * self.operating.size, self.operating.size)
-        band = np.where(reference > 0, band, _BAND * self.operating.size)
-        steps = settled_from(
-            np.asarray((np.abs(traces.smoothed(self.period)[first:last]) <= band).all(axis=(1, 2)))
-        )
-        return float(steps) * self._sample_time if steps < 0.9 * (last - first) else None
+    def _share_repeating(self, conditions: Floats, length: int) -> float:
+        """The share of these conditions at which the modes settle on a cycle, without noise."""
+        points = self._family.with_nominal_parts(conditions)
+        traces = self._run(points[None], [length + _LOCKING_TIMES * self._timing.settling], "none")
+        return float((repeating_period(traces.modes[-_CYCLE_WINDOW:].T) > 0).mean())
 
-    def _step_figures(self, c: int) -> list[StepFigures]:
-        """Each corner is stepped four times, so that a step meets the ripple at several phases."""
-        corners = self._family.corners()
-        points = self._with_parts(
-            corners[corners[:, c] == corners[0, c]].repeat(4, axis=0),
-            6 * self._timing.settling + self._timing.start,
+    def _settling_time(self, mean_error: Floats, points: Floats) -> float | None:
+        """The seconds until every run's ``mean_error`` (K, M, ny) stays in the band, or None."""
+        scale = self._operating.output_scale
+        reference = np.abs(self._family.plants(points).reference)
+        size = np.where(reference > 0, np.clip(reference, MIN_REFERENCE * scale, scale), scale)
+        steps = settled_from(
+            np.asarray((np.abs(mean_error) <= SETTLING_BAND * size).all(axis=(1, 2)))
         )
-        points = points.reshape(-1, points.shape[2])
+        if steps >= _LATEST_RECOVERY * len(mean_error):
+            return None
+        return float(steps) * self.problem.plant.sample_time
+
+    def _step_figures(self, c: int, averaging: int) -> list[StepFigures]:
+        """The figures for a step of range ``c`` up and then down, at each corner of the others."""
+        corners = self._family.corners()
+        conditions = corners[corners[:, c] == corners[0, c]].repeat(_STEP_REPEATS, axis=0)
+        # Each of the three stretches lasts about two settling times.
+        points = self._with_parts(conditions, 3 * 2 * self._timing.settling + self._timing.start)
         traces, lengths = self.step_runs(points, c)
-        found, ends = [], (float(self._family.lower[c]), float(self._family.upper[c]))
-        for (first, last), (before, after) in zip(
-            itertools.pairwise(np.cumsum(lengths)), (ends, ends[::-1]), strict=True
-        ):
-            points[:, c], deviation = (
-                after,
-                np.abs(traces.error[first:last]).max(axis=(0, 1)).tolist(),
-            )
+        mean_error = traces.smoothed(averaging)
+        ends = float(self._family.lower[c]), float(self._family.upper[c])
+        stretches = itertools.pairwise(np.cumsum(lengths))
+        found = []
+        for (first, last), (before, after) in zip(stretches, (ends, ends[::-1]), strict=True):
+            points[:, c] = after
+            deviation = np.abs(traces.error[first:last]).max(axis=(0, 1)).tolist()
             found.append(
                 StepFigures(
                     name=self._family.names[c],
                     before=before,
                     after=after,
-                    deviation=None if self.operating.is_set_point[c] else deviation,
-                    recovery_time=self._time_to_band(traces, points, first, last),
+                    deviation=None if self._operating.is_set_point[c] else deviation,
+                    recovery_time=self._settling_time(mean_error[first:last], points),
                 )
             )
         return found
 
-    def _start_figures(self, traces: Traces, points: Floats) -> StartFigures:
+    def _start_figures(self, traces: Traces, points: Floats, averaging: int) -> StartFigures:
         length = self._timing.start + 2 * self._timing.settling
-        past = -np.sign(traces.error[0]) * traces.error[:length]
+        past_reference = -np.sign(traces.error[0]) * traces.error[:length]
         return StartFigures(
-            state=self.rest.tolist(),
-            overshoot=np.maximum(past.max(axis=(0, 1)), 0).tolist(),
-            time=self._time_to_band(traces, points, 0, length),
+            state=self._rest.tolist(),
+            overshoot=np.maximum(past_reference.max(axis=(0, 1)), 0).tolist(),
+            time=self._settling_time(traces.smoothed(averaging)[:length], points),
             minimum=traces.states.min(axis=(0, 1)).tolist(),
             maximum=traces.states.max(axis=(0, 1)).tolist(),
         )
 
 
-class _Exact(Stepper):
-    """The same estimator, targets and shield, with the MPC solved at the error itself."""
+def largest_in_magnitude(values: Floats, axis: int) -> Floats:
+    """The entries along ``axis`` that are furthest from zero, with their signs."""
+    index = np.abs(values).argmax(axis=axis, keepdims=True)
+    return np.take_along_axis(values, index, axis).squeeze(axis)
 
-    def __init__(self, controller: RegulatorLaw) -> None:
-        problem, regulator = controller.design.problem, controller.regulator
+
+class _Exact(Stepper):
+    """The same regulator, with the MPC solved online at the error instead of a cell's centre.
+
+    It counts its ``steps``, and the ``same_modes`` among them that the table would have given too.
+    """
+
+    def __init__(self, law: RegulatorLaw) -> None:
+        problem = law.design.problem
+        regulator = law.regulator
         super().__init__(problem, regulator)
-        regions = range(len(regulator.mode))
         self._solvers = [
-            RegionSolver(problem, regulator.regions, regulator.timing.horizon, c) for c in regions
+            RegionSolver(problem, regulator.regions, regulator.timing.horizon, region)
+            for region in range(len(regulator.mode))
         ]
-        self.same = self.asked = 0
+        self.steps = 0
+        self.same_modes = 0
 
     def step(self, x: Floats, phase: Ints, applied: Ints, memory: Ints) -> tuple[Ints, Ints]:
-        shares, trial, wanted = (
-            shares_of_floats(self.scaling, x),
-            memory.copy(),
-            np.zeros(len(x), np.int64),
-        )
+        shares = shares_of_floats(self.scaling, x)
+        # A step on a copy of the memory gives the region, the position and the table's answer.
+        trial = memory.copy()
         tabulated, _, position = self.step_shares(shares, applied, trial)
         last = applied if self._delay else memory[:, LAST]
+        wanted = np.zeros(len(x), np.int64)
         for region in np.unique(trial[:, REGION]):
             own = trial[:, REGION] == region
-            wanted[own] = self._solvers[region].best_modes(
-                position[own] / 2**POSITION_PLACES, last[own]
-            )
+            solver = self._solvers[region]
+            wanted[own] = solver.best_modes(position[own] / 2**POSITION_PLACES, last[own])
         mode, status, _ = self.step_shares(shares, applied, memory, wanted)
-        self.same, self.asked = self.same + int((mode == tabulated).sum()), self.asked + len(x)
+        self.steps += len(x)
+        self.same_modes += int((mode == tabulated).sum())
         return mode, status

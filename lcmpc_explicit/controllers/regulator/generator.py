@@ -16,15 +16,28 @@ from lcmpc_explicit.controllers.regulator.bench import run_plants
 from lcmpc_explicit.controllers.regulator.flash import regulator_bytes
 from lcmpc_explicit.controllers.regulator.law import RegulatorLaw
 from lcmpc_explicit.controllers.regulator.program import Program
-from lcmpc_explicit.controllers.regulator.readings import set_point_scale, shares_of_counts
-from lcmpc_explicit.controllers.regulator.regulator import MOST_DEBT, ONE, PLACES
+from lcmpc_explicit.controllers.regulator.readings import (
+    nearest_counts,
+    set_point_scale,
+    shares_of_counts,
+)
+from lcmpc_explicit.controllers.regulator.regulator import BUCKET_FULL, ONE, PLACES
 from lcmpc_explicit.controllers.regulator.shield import reading_adc
 from lcmpc_explicit.controllers.regulator.step import Stepper
 from lcmpc_explicit.errors import InputError
-from lcmpc_explicit.problem import Problem
 
-_C_VECTORS, _VERILOG_VECTORS = 400, 2000
-_PIPELINE = 6  # clocks of the Verilog besides those of its program
+#: The steps in a self-test. That of the C has fewer, because it may have to fit on the target.
+_C_VECTORS = 400
+_VERILOG_VECTORS = 2000
+#: A self-test runs this many plants in closed loop, each for an equal share of its steps. One more
+#: share is left for random readings.
+_TEST_PLANTS = 4
+#: Half of the random readings lie within one such part of the ADC's range from a rail, because the
+#: shield acts near the limits.
+_EDGE_PARTS = 8
+#: The clocks that the Verilog takes besides its `Program`: to take and scale the counts, to read
+#: the tables, to choose a mode, to apply the shield, and to answer.
+_PIPELINE = 6
 
 
 class RegulatorGenerator(Generator):
@@ -38,7 +51,8 @@ class RegulatorGenerator(Generator):
         self._law = law
 
     def hashed(self) -> tuple[str, Iterable[ArrayLike]]:
-        regulator, shield = self._law.regulator, self._law.regulator.shield
+        regulator = self._law.regulator
+        shield = regulator.shield
         arrays = (
             *regulator.gains,
             regulator.mode,
@@ -50,10 +64,10 @@ class RegulatorGenerator(Generator):
 
     def c_context(self) -> dict[str, Any]:
         flash = regulator_bytes(self.problem, self._law.regulator)
-        return self._context(False, _C_VECTORS) | {"bytes": flash}
+        return self._context(for_verilog=False, vectors=_C_VECTORS) | {"bytes": flash}
 
     def verilog_context(self) -> dict[str, Any]:
-        context = self._context(True, _VERILOG_VECTORS)
+        context = self._context(for_verilog=True, vectors=_VERILOG_VECTORS)
         program = context["program"]
         stages = program.estimate, program.choose_region, program.locate, program.predict
         return context | {
@@ -68,8 +82,11 @@ class RegulatorGenerator(Generator):
         )
 
     def _context(self, for_verilog: bool, vectors: int) -> dict[str, Any]:
-        law, family = self._law, family_of(self.problem)
-        regulator, shield, (rows, row_of) = law.regulator, law.regulator.shield, law.regulator.rows
+        law = self._law
+        family = family_of(self.problem)
+        regulator = law.regulator
+        shield = regulator.shield
+        rows, row_of = regulator.rows
         program = Program(regulator.gains, law.scaling.times, for_verilog)
         return {
             "adc": reading_adc(self.problem),
@@ -89,24 +106,22 @@ class RegulatorGenerator(Generator):
                 if name in family.set_points
             ],
             "one": ONE,
-            "most_debt": MOST_DEBT,
+            "bucket_full": BUCKET_FULL,
             "places": PLACES,
             "vectors": _vectors(law, vectors),
         }
 
 
-def nearest_counts(problem: Problem, x: Floats) -> Ints:
-    """What the problem's ADC, or the ideal one, reads for the states ``x`` (M, n)."""
-    adc = reading_adc(problem)
-    return np.clip(np.round((x - adc.offset) / adc.gain), 0, 2.0**adc.bits - 1).astype(np.int64)
-
-
 class _Recorder(Stepper):
-    """Steps one run, with a row for each step: counts, set points, applied, mode and status."""
+    """Steps one run and records it.
 
-    def __init__(self, controller: RegulatorLaw) -> None:
-        super().__init__(controller.design.problem, controller.regulator)
-        self._problem, self.rows = controller.design.problem, list[list[int]]()
+    Each step adds a row with its counts, set points, mode in force, answer and status.
+    """
+
+    def __init__(self, law: RegulatorLaw) -> None:
+        super().__init__(law.design.problem, law.regulator)
+        self._problem = law.design.problem
+        self.rows: list[list[int]] = []
         self._set_points = [
             self.conditions.start + self._family.names.index(name)
             for name in self._family.set_points
@@ -124,21 +139,26 @@ class _Recorder(Stepper):
         return mode, status
 
 
-def _vectors(controller: RegulatorLaw, count: int) -> Ints:
-    """One unbroken sequence: a closed loop while the plant jumps, then readings from anywhere."""
-    problem, recorder, rng = (
-        controller.design.problem,
-        _Recorder(controller),
-        np.random.default_rng(0),
-    )
-    family, top = family_of(problem), recorder.scaling.top
-    points = rng.uniform(family.lower, family.upper, (4, 1, len(family.names)))
+def _vectors(law: RegulatorLaw, count: int) -> Ints:
+    """The steps of a self-test: a closed loop while the plant jumps, and then random readings.
+
+    The regulator has memory, so they are one unbroken run and must be replayed in order.
+    """
+    problem = law.design.problem
+    family = family_of(problem)
+    recorder = _Recorder(law)
+    rng = np.random.default_rng(0)
+    points = rng.uniform(family.lower, family.upper, (_TEST_PLANTS, 1, len(family.names)))
     points[0] = family.nominal
-    run_plants(problem, recorder, controller.design.cycle.states[:1], points, [count // 5] * 4)
+    lengths = [count // (_TEST_PLANTS + 1)] * _TEST_PLANTS
+    run_plants(problem, recorder, law.design.cycle.states[:1], points, lengths)
+
+    top = law.scaling.top
     counts = rng.integers(top + 1, size=(count - len(recorder.rows), len(top)))
-    counts[::2] = np.clip(
-        counts[::2], recorder.scaling.first, recorder.scaling.last
-    ) // 8 + top * 7 // 8 * rng.integers(2, size=counts[::2].shape)
+    near_bottom = np.clip(counts[::2], law.scaling.first, law.scaling.last) // _EDGE_PARTS
+    at_top = rng.integers(2, size=near_bottom.shape)
+    counts[::2] = near_bottom + top * (_EDGE_PARTS - 1) // _EDGE_PARTS * at_top
+    # Both rails and an invalid count are included, with ordinary readings between them.
     counts[5], counts[10], counts[15] = 0, top, top + 1
     for row in counts:
         recorder.record(row[None], rng.integers(len(problem.plant.A), size=1), recorder.memory)

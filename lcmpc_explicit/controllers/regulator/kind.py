@@ -53,11 +53,15 @@ _HOLDS_STILL = (
 
 
 class RegulatorKind(Kind):
-    """Theorem 5 is about this kind. It does not use the searched grid."""
+    """The regulator, whose proof is Theorem 5 in docs/guarantees.md."""
 
-    name, coverage_of = "regulator", "box"
-    is_built = is_sized = covers_ranges = True
-    needs_search = False  # so a hopeless one is known before the search begins
+    name = "regulator"
+    coverage_of = "box"
+    is_built = True
+    is_sized = True
+    covers_ranges = True
+    # It does not use the searched grid. Building it first reveals a hopeless problem early.
+    needs_search = False
 
     @classmethod
     def build(cls, site: Site) -> Part | None:
@@ -80,7 +84,7 @@ class RegulatorKind(Kind):
 
     @cached_property
     def _fitted(self) -> CheckedRegulator | None:
-        """None if the stored regulator fits in the budget."""
+        """A new regulator that fits the flash budget, or None if the stored one already does."""
         if self._stored_figures.bytes <= (self.max_bytes or np.inf):
             return None
         return build_regulator(self.design, self.max_bytes, self.site.jobs, self.site.progress)
@@ -109,7 +113,8 @@ class RegulatorKind(Kind):
     def standing(self, figures: RegulatorFigures | None = None) -> Standing:
         figures = figures or self.figures
         words = f"SAFE on {figures.coverage:.1%} of the box, in {figures.bytes:,} bytes"
-        loss, is_poor = 1 - figures.coverage, bool(self.warnings(figures))
+        loss = 1 - figures.coverage
+        is_poor = bool(self.warnings(figures))
         return Standing(figures.coverage, loss, figures.bytes, figures.max_bytes, words, is_poor)
 
     def controller(self) -> RegulatorController:
@@ -119,7 +124,8 @@ class RegulatorKind(Kind):
         return check_shield(self.problem, self.law.regulator.shield)
 
     def check(self) -> Checked:
-        proof, regulator = passed(self.verdict()), self.law.regulator
+        proof = passed(self.verdict())
+        regulator = self.law.regulator
         fresh: dict[str, Any] = {"coverage": regulator.shield.coverage, "excess": proof.excess}
         figures = replace(self.figures, bytes=regulator_bytes(self.problem, regulator), **fresh)
         warnings = correction(self.name, differing(self.figures, fresh))
@@ -131,7 +137,9 @@ class RegulatorKind(Kind):
         return verify_regulator(self.store, self.law, checked, trials, running)
 
     def claim(self, checked: Checked, target: str) -> Claim:
-        coverage, proof, notes = checked.coverage, checked.proof, []
+        coverage = checked.coverage
+        proof = checked.proof
+        notes = []
         if coverage and proof:
             notes = [
                 f"Proven for {describe_family(self.problem)}, at the samples; "

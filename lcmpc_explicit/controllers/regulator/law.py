@@ -22,16 +22,22 @@ from lcmpc_explicit.problem.checks import shaped
 
 
 class RegulatorLaw(Stepper, Law):
-    """The regulator compensates a delay itself, from the reading and the mode in force."""
+    """The regulator as a `Law`. It compensates for a delay itself, from the mode in force."""
 
-    kind, proven_status, follows_cycle = "regulator", Status.SAFE, False
+    kind = "regulator"
+    proven_status = Status.SAFE
+    follows_cycle = False
 
     def __init__(self, design: Design, regulator: Regulator) -> None:
         super().__init__(design.problem, regulator)
-        self.design, self.regulator = design, regulator
+        self.design = design
+        self.regulator = regulator
 
     def decide(self, x: Floats, phase: Ints, memory: Ints) -> tuple[Ints, Ints]:
-        """With a delay, these are the `first_modes`, and ``memory`` is left as it is."""
+        """The modes to apply now, and their statuses.
+
+        With a delay, the modes are the `first_modes`, and ``memory`` is not changed.
+        """
         if not self.design.problem.hardware.delay:
             return self.step(x, phase, phase, memory)
         applied = self.first_modes(x)
@@ -39,16 +45,17 @@ class RegulatorLaw(Stepper, Law):
         return np.where(mode < 0, -1, applied), status
 
     def first_modes(self, x: Floats) -> Ints:
-        """The modes to hold through the delay of a start: the first that is SAFE, or else 0."""
+        """The mode to apply until the first answer acts: the first that is SAFE, or else 0."""
         modes = np.arange(len(self.design.problem.plant.A))[:, None].repeat(len(x), axis=1)
         statuses = [self.step(x, held, held, self.blank_memory(len(x)))[1] for held in modes]
         return np.argmax(np.equal(statuses, Status.SAFE), axis=0)
 
     def choose_phase(self, x: Floats, applied: int = -1) -> int:
-        """The regulator has no phase, so this is 0 wherever it has a mode."""
+        """The regulator has no phase, so this is 0 where it has a mode, and -1 elsewhere."""
         return min(int(self.first_answers(x[None], np.zeros(1, int))[0][0]), 0)
 
     def run_length(self, last_change: int) -> int:
+        """Enough samples for the soft start and the last change, and for the output to settle."""
         timing = self.regulator.timing
         return max(last_change, timing.start) * 3 // 2 + 3 * timing.settling
 
@@ -71,32 +78,37 @@ class RegulatorController(Controller):
         self._conditions = self._family.nominal[None, : self._family.conditions].copy()
 
     def reset(self, x: ArrayLike, *, phase: int | None = None, mode: int | None = None) -> int:
-        state, self.mode = as_state(x, self._shape[0])[None], self._given_mode(mode)
+        state = as_state(x, self._shape[0])[None]
+        self.mode = self._given_mode(mode)
         if phase is not None:
             as_index(phase, self._period, "phase")
         first_mode = int(self._law.first_answers(state, np.zeros(1, int))[0][0])
         if self._problem.hardware.delay and mode is None:
             self.mode = first_mode
-        self._memory, self.phase = self._law.blank_memory(1), min(first_mode, 0)
+        self._memory = self._law.blank_memory(1)
+        self.phase = min(first_mode, 0)
         self._law.give_set_points(self._memory, self._conditions)
         return self.phase
 
     def step(self, x: ArrayLike) -> tuple[int, Status]:
-        state, delay = as_state(x, self._shape[0]), self._problem.hardware.delay
+        state = as_state(x, self._shape[0])
+        delay = self._problem.hardware.delay
         if delay and self.mode < 0:
             return -1, Status.OUTSIDE if np.isfinite(state).all() else Status.INVALID
         applied = np.array([self.mode])
         modes, statuses = self._law.step(state[None], np.zeros(1, int), applied, self._memory)
-        self.mode, self.phase = int(modes[0]) if delay else -1, min(int(modes[0]), 0)
-        return int(modes[0]), Status(statuses[0])
+        mode = int(modes[0])
+        self.mode = mode if delay else -1
+        self.phase = min(mode, 0)
+        return mode, Status(statuses[0])
 
     def set_point(self, value: float | Mapping[str, float]) -> None:
         names = self._family.set_points
         if not names:
             return super().set_point(value)
-        given = (
-            value if isinstance(value, Mapping) else {names[0] if len(names) == 1 else "": value}
-        )
+        # A bare number is ambiguous with several set points, so it gets a name that is refused.
+        default_name = names[0] if len(names) == 1 else ""
+        given = value if isinstance(value, Mapping) else {default_name: value}
         conditions = self._conditions.copy()
         for name, number in given.items():
             if name not in names:

@@ -1,44 +1,68 @@
 """The ranges, cut into operating regions, each with its plant and its steady state.
 
-Here a state is a share of the box, a condition a share of its range, and an error a share of its
-output's size.
+Everything here is per unit. A state is a share of the box, a condition is a share of its range,
+and an output's error is a share of that output's scale.
 """
 
 from __future__ import annotations
 
 import itertools
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
-from lcmpc_explicit.bounds.family import Plants, family_of
+from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.design.steady import find_steady, reference_sizes
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem import Problem
 
-_MOST_REGIONS = (1, 6, 16, 27, 16, 32)  # by the number of ranges
+#: A floor for divisors that may be exactly zero.
+TINY = 1e-300
+#: The number of regions for 0, 1, 2, ... ranges. Each region has its own table and gains, so
+#: the flash and the time to tune grow with this.
+_REGION_COUNTS = (1, 6, 16, 27, 16, 32)
+#: The most that the fitted model may miss an output by, per unit, if there are set points. The
+#: trim cannot see this error, so it would stay in the output.
+_MAX_FIT_ERROR = 2e-3
+#: A condition is replaced by its reciprocal only if that cuts the model's curvature to this share.
+_RECIPROCAL_ADVANTAGE = 0.9
 
 
-class Operating:
-    """``nodes`` (V, k) are the regions' corners and centres; ``around[region]`` lists its own."""
+class SteadyStates(NamedTuple):
+    """The averaged steady state at each node."""
+
+    x: Floats  # (V, n), per unit
+    duty: Floats  # (V, m): the share of the time that each mode is on
+
+
+class OperatingPoints:
+    """The V nodes at which the plant is modelled, which are the regions' corners and centres."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.family = problem, family_of(problem)
-        family, self.extent = self.family, problem.upper - problem.lower
-        k = family.conditions
-        self.is_set_point = np.array([name in family.set_points for name in problem.ranges], bool)
-        self.size = reference_sizes(problem)
-        self.reciprocal = self._choose_reciprocal()
-        self.regions: Ints = np.full(k, round(_MOST_REGIONS[k] ** (1 / max(k, 1))))
-        index = np.array(list(np.ndindex(*self.regions)))
-        offsets = np.array([*itertools.product((0, 1), repeat=k), [0.5] * k])
-        points = ((index[:, None] + offsets) / self.regions).reshape(len(index) * len(offsets), k)
-        self.nodes: Floats
-        self.nodes, around = (
-            np.unique(points, axis=0, return_inverse=True) if k else (points[:1], np.zeros(2, int))
+        self.problem = problem
+        self.family = family_of(problem)
+        self.extent = problem.upper - problem.lower
+        self.output_scale = reference_sizes(problem)
+        self.is_set_point = np.array(
+            [name in self.family.set_points for name in problem.ranges], bool
         )
-        self.around = around.reshape(len(index), -1)
+        self.reciprocal = self._choose_reciprocal()
+        k = self.family.conditions
+        #: The number of regions (k,) along each range.
+        self.regions: Ints = np.full(k, round(_REGION_COUNTS[k] ** (1 / max(k, 1))))
+        self.nodes, self.region_nodes = _place_nodes(self.regions)
+        #: The node (c,) at the centre of each region.
+        self.centres = self.region_nodes[:, -1]
+
+    def physical_state(self, x: Floats) -> Floats:
+        """Per-unit states (..., n) in the problem's own units."""
+        return self.problem.lower + x * self.extent
+
+    def describe(self, node: int) -> str:
+        """The conditions at a node, in words."""
+        return self.family.describe(self.values(self.nodes[node]))
 
     def values(self, shares: Floats, reciprocal: Bools | None = None) -> Floats:
         """The conditions (..., k) at these shares of their ranges."""
@@ -53,17 +77,17 @@ class Operating:
         return (values**power - least) / (most - least)
 
     def models(self, points: Floats) -> Floats:
-        """The maps (M, m, n + ny, 1 + n) from 1 and the state to its change and the errors."""
-        plants, lower = self.family.plants(points), self.problem.lower
+        """The per-unit models (M, m, n + ny, 1 + n) of the plants ``points``, in each mode.
+
+        Each maps (1, x) to the change of state in one sample, followed by the output errors.
+        """
+        plants = self.family.plants(points)
+        lower = self.problem.lower
         slopes = np.concatenate([plants.A - np.eye(len(lower)), plants.C], axis=2)
-        offsets = (
-            np.concatenate([plants.b, plants.d - plants.reference[:, None]], axis=2)
-            + slopes @ lower
-        )
-        return (
-            np.concatenate([offsets[..., None], slopes * self.extent], axis=3)
-            / np.append(self.extent, self.size)[:, None]
-        )
+        offsets = np.concatenate([plants.b, plants.d - plants.reference[:, None]], axis=2)
+        offsets = offsets + slopes @ lower
+        row_scale = np.append(self.extent, self.output_scale)[:, None]
+        return np.concatenate([offsets[..., None], slopes * self.extent], axis=3) / row_scale
 
     @cached_property
     def node_models(self) -> Floats:
@@ -72,13 +96,13 @@ class Operating:
 
     @cached_property
     def fitted_model(self) -> Floats:
-        """Those models as a constant and a slope for each condition: (1 + k, m, n + ny, 1 + n)."""
-        basis, models = np.column_stack([np.ones(len(self.nodes)), self.nodes]), self.node_models
-        fit = np.linalg.lstsq(basis, models.reshape(len(basis), -1))[0].reshape(
-            -1, *models.shape[1:]
-        )
-        miss = np.abs(np.tensordot(basis, fit, 1) - models)[:, :, len(self.extent) :]
-        if self.is_set_point.any() and miss.sum(axis=3).max() > 2e-3:
+        """An affine fit (1 + k, m, n + ny, 1 + n) of `node_models` to the conditions."""
+        models = self.node_models
+        regressors = np.column_stack([np.ones(len(self.nodes)), self.nodes])
+        fit = np.linalg.lstsq(regressors, models.reshape(len(regressors), -1))[0]
+        fit = fit.reshape(-1, *models.shape[1:])
+        output_error = np.abs(np.tensordot(regressors, fit, 1) - models)[:, :, len(self.extent) :]
+        if self.is_set_point.any() and output_error.sum(axis=3).max() > _MAX_FIT_ERROR:
             raise InputError(
                 "[cycle] reference: it must be linear in its set points; give the range to the "
                 "reference's own value"
@@ -86,24 +110,48 @@ class Operating:
         return fit
 
     @cached_property
-    def steady(self) -> tuple[Floats, Floats]:
-        """The steady state (V, n) and the duties (V, m) at each node."""
-        plants: Plants = self.family.plants(self.family.with_nominal_parts(self.values(self.nodes)))
+    def steady(self) -> SteadyStates:
+        """The steady state at each node, with nominal parts."""
+        plants = self.family.plants(self.family.with_nominal_parts(self.values(self.nodes)))
         found = [find_steady(self.problem, plants.take(node)) for node in range(len(self.nodes))]
         x = np.clip((np.array([one.x for one in found]) - self.problem.lower) / self.extent, 0, 1)
-        return x, np.array([one.duty for one in found])
+        return SteadyStates(x, np.array([one.duty for one in found]))
+
+    @cached_property
+    def steady_response(self) -> Floats:
+        """The change of state and the output errors (V, m, n + ny) at each node's steady state."""
+        one_and_x = np.column_stack([np.ones(len(self.nodes)), self.steady.x])
+        return np.einsum("vuri,vi->vur", self.node_models, one_and_x)
 
     def _choose_reciprocal(self) -> Bools:
-        """A resistance acts through its conductance: take whichever the plant is more linear in."""
-        family, k = self.family, self.family.conditions
+        """Which conditions (k,) to measure by their reciprocal, to make the model more linear.
+
+        A load resistance, for example, enters the equations as a conductance.
+        """
+        k = self.family.conditions
+        keeps_sign = (self.family.lower * self.family.upper > 0)[:k]
         reciprocal = np.zeros(k, bool)
-        for c in np.flatnonzero((family.lower * family.upper > 0)[:k] & ~self.is_set_point):
-            bends = []
-            for option in (False, True):
-                points = np.tile(family.nominal, (3, 1))
-                points[:, c] = self.values(
-                    np.outer([0, 0.5, 1], np.ones(k)), option & (np.arange(k) == c)
-                )[:, c]
-                bends.append(np.abs(np.diff(self.models(points), 2, axis=0)).sum())
-            reciprocal[c] = bends[1] < 0.9 * bends[0]
+        for c in np.flatnonzero(keeps_sign & ~self.is_set_point).tolist():
+            direct = self._curvature(c, reciprocal=False)
+            reciprocal[c] = self._curvature(c, reciprocal=True) < _RECIPROCAL_ADVANTAGE * direct
         return reciprocal
+
+    def _curvature(self, c: int, reciprocal: bool) -> float:
+        """The second difference of the model over the ends and the middle of range ``c``."""
+        k = self.family.conditions
+        shares = np.outer([0, 0.5, 1], np.ones(k))
+        points = np.tile(self.family.nominal, (len(shares), 1))
+        points[:, c] = self.values(shares, reciprocal & (np.arange(k) == c))[:, c]
+        return np.abs(np.diff(self.models(points), 2, axis=0)).sum()
+
+
+def _place_nodes(regions: Ints) -> tuple[Floats, Ints]:
+    """The nodes (V, k), and the indices (c, 2**k + 1) of each region's corners and its centre."""
+    k = len(regions)
+    if not k:
+        return np.zeros((1, 0)), np.zeros((1, 2), int)
+    index = np.array(list(np.ndindex(*regions)))
+    offsets = np.array([*itertools.product((0, 1), repeat=k), [0.5] * k])
+    points = ((index[:, None] + offsets) / regions).reshape(-1, k)
+    nodes, node_of = np.unique(points, axis=0, return_inverse=True)
+    return nodes, node_of.reshape(len(index), -1)

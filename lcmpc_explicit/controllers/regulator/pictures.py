@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import html
+import math
 from typing import cast
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
@@ -14,9 +16,9 @@ from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.controllers.kind import Page
 from lcmpc_explicit.controllers.law import Status
 from lcmpc_explicit.controllers.pictures import BLUE, GREY, Picture, draw_map, plain
-from lcmpc_explicit.controllers.regulator.bench import Traces
+from lcmpc_explicit.controllers.regulator.bench import Traces, distinct_rows
 from lcmpc_explicit.controllers.regulator.datasheet import DataSheet
-from lcmpc_explicit.controllers.regulator.experiments import Experiments
+from lcmpc_explicit.controllers.regulator.experiments import Experiments, largest_in_magnitude
 from lcmpc_explicit.controllers.regulator.law import RegulatorLaw
 from lcmpc_explicit.controllers.regulator.words import describe_family, describe_jumps
 from lcmpc_explicit.controllers.verdict import Verification
@@ -24,6 +26,10 @@ from lcmpc_explicit.controllers.words import ASSUMPTIONS, describe_times
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.units import output_labels, parameter_labels, state_labels
 
+_PANELS_PER_ROW = 3
+#: The picture of a step begins this share of the step's length before it.
+_LEAD_IN = 1 / 8
+#: The report's explanation of each label in a verification's findings.
 _MEANINGS = {
     "safe": "The starts from which the constraints are proven to hold; with a delay, "
     "under some mode in force.",
@@ -41,7 +47,7 @@ _MEANINGS = {
 
 
 def regulator_page(law: RegulatorLaw, result: Verification, frequency: float) -> Page:
-    """The share of the report on a verification that was carried out."""
+    """The regulator's part of the report. The verification must have got as far as the proof."""
     assert result.proof is not None
     family = html.escape(describe_family(law.design.problem)).replace("+/-", "±")
     statement = (
@@ -57,7 +63,9 @@ def regulator_page(law: RegulatorLaw, result: Verification, frequency: float) ->
 def _draw_regulator(
     law: RegulatorLaw, sheet: DataSheet, frequency: float, seed: int
 ) -> list[Picture]:
-    problem, experiments, pictures = law.design.problem, Experiments(law, law, frequency, seed), []
+    problem = law.design.problem
+    experiments = Experiments(law, law, frequency, seed)
+    pictures = []
     if problem.ranges:
         caption = (
             "Simulated, with noise. Each figure is the worst over the corners of the tolerances."
@@ -89,10 +97,8 @@ def draw_safe(law: RegulatorLaw) -> Figure:
 
 def draw_maps(problem: Problem, sheet: DataSheet) -> Figure:
     """Mean error, ripple and switching over the first two ranges, at the worst of the rest."""
-    sides, labels = (
-        [*sheet["conditions"].values(), [0.0]][:2],
-        parameter_labels(problem, problem.ranges),
-    )
+    sides = [*sheet["conditions"].values(), [0.0]][:2]  # a single range gets a single column
+    labels = parameter_labels(problem, problem.ranges)
     panels = [
         (f"{what} of {output}", np.array(values)[..., j])
         for j, output in enumerate(output_labels(problem))
@@ -102,30 +108,11 @@ def draw_maps(problem: Problem, sheet: DataSheet) -> Figure:
         )
     ]
     panels.append(("switching (kHz)", np.array(sheet["switching_frequency_map"]) / 1e3))
-    rows = -(-len(panels) // 3)
+    rows = math.ceil(len(panels) / _PANELS_PER_ROW)
     figure = Figure(figsize=(10, 3 * rows), layout="constrained")
     for place, (title, values) in enumerate(panels, 1):
-        axis, values = figure.add_subplot(rows, 3, place), values.reshape(*map(len, sides), -1)
-        worst = np.take_along_axis(values, np.abs(values).argmax(axis=2, keepdims=True), axis=2)[
-            ..., 0
-        ]
-        axis.imshow(
-            np.abs(worst),
-            cmap="Blues",
-            vmin=0,
-            vmax=2 * np.abs(worst).max(),
-            origin="lower",
-            aspect="auto",
-        )
-        for (row, column), value in np.ndenumerate(worst):
-            axis.text(
-                column,
-                row,
-                f"{value:.3g}" if abs(value) > 10 else f"{value:.2g}",
-                ha="center",
-                va="center",
-                fontsize=9,
-            )
+        axis = figure.add_subplot(rows, _PANELS_PER_ROW, place)
+        _draw_heat_map(axis, largest_in_magnitude(values.reshape(*map(len, sides), -1), axis=2))
         axis.set_title(plain(title), fontsize=10)
         axis.set_yticks(range(len(sides[0])), [f"{value:.3g}" for value in sides[0]])
         axis.set_xticks(
@@ -135,13 +122,24 @@ def draw_maps(problem: Problem, sheet: DataSheet) -> Figure:
     return figure
 
 
+def _draw_heat_map(axis: Axes, values: Floats) -> None:
+    """Shade each value by its magnitude and print it. Only pale shades are used, so text shows."""
+    magnitude = np.abs(values)
+    axis.imshow(
+        magnitude, cmap="Blues", vmin=0, vmax=2 * magnitude.max(), origin="lower", aspect="auto"
+    )
+    for (row, column), value in np.ndenumerate(values):
+        text = f"{value:.3g}" if abs(value) > 10 else f"{value:.2g}"
+        axis.text(column, row, text, ha="center", va="center", fontsize=9)
+
+
 def draw_step(experiments: Experiments, c: int) -> Figure:
     """Range ``c`` steps from its least to its most and back, with all else nominal."""
     family = family_of(experiments.problem)
     traces, lengths = experiments.step_runs(family.nominal[None], c)
     points = np.tile(family.nominal, (sum(lengths), 1))
     points[:, c] = np.repeat([family.lower[c], family.upper[c], family.lower[c]], lengths)
-    return _draw(traces, points, lengths[0] - lengths[1] // 8, c)
+    return _draw(traces, points, lengths[0] - int(_LEAD_IN * lengths[1]), c)
 
 
 def draw_start(experiments: Experiments) -> Figure:
@@ -152,9 +150,10 @@ def draw_start(experiments: Experiments) -> Figure:
 
 
 def _draw(traces: Traces, points: Floats, first: int, stepped: int | None) -> Figure:
-    problem, family = traces.problem, family_of(traces.problem)
-    distinct, which = np.unique(points, axis=0, return_inverse=True)
-    reference = family.plants(distinct).reference[which.ravel()]
+    """One run's outputs, states and ``stepped`` range, from the sample ``first`` on."""
+    problem = traces.problem
+    distinct, which = distinct_rows(points)
+    reference = family_of(problem).plants(distinct).reference[which]
     lines = list(zip(output_labels(problem), (traces.error[:, 0] + reference).T, strict=True))
     lines += [
         pair

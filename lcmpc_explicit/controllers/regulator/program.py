@@ -1,7 +1,11 @@
 """The arithmetic of the regulator's step as plain assignments, in the syntax of C or of Verilog.
 
-It follows `regulator.step` line for line, and leaves out every product whose gain is zero. The
+It follows step.py operation for operation, but leaves out every product whose gain is zero. The
 assignments of one stage do not depend on each other, so in Verilog a stage is one clock.
+
+Firmware may refer to the generated names, so they are fixed. In the words of step.py, ``inertia``
+is the LC ratio, ``miss`` the innovation, ``debt`` the bucket's level, ``off`` the output's error,
+and ``follows`` says that the switches are unsaturated.
 """
 
 from __future__ import annotations
@@ -13,209 +17,215 @@ import numpy as np
 from lcmpc_explicit.arrays import Ints
 from lcmpc_explicit.controllers.regulator.regulator import (
     DEAD_BAND,
-    ESTIMATOR_DOUBLINGS,
-    INERTIA_DOUBLINGS,
-    INTEGRAL,
-    LEARNING_DOUBLINGS,
-    MOST_ERROR,
-    MOST_LAG,
-    MOST_MISS,
-    MOST_TRIM,
-    NOMINAL_INERTIA,
+    ESTIMATOR_SHIFT,
+    FILTER_GAIN,
+    INTEGRAL_GAIN,
+    LC_GAIN_SHIFT,
+    LC_RATIO_SHIFT,
+    MAX_INNOVATION,
+    MAX_MEAN_ERROR,
+    MAX_RAMP_LEAD,
+    MAX_TRIM,
+    NOMINAL_LC_RATIO,
     ONE,
     PLACES,
-    POSITION_DOUBLINGS,
     POSITION_PLACES,
+    POSITION_SHIFT,
     POSITIONS,
-    PRODUCT_DOUBLINGS,
-    SLEW,
-    SMOOTHING,
-    TARGET_DOUBLINGS,
+    PRODUCT_SHIFT,
+    SLEW_RATE,
+    TARGET_SHIFT,
     Gains,
 )
 
 Stage = dict[str, str]  # from each variable to its new value
+_STATE = "state->"  # in C, the variables that are kept between steps are members of this structure
 
 
 class Program:
-    """``by_region`` and ``by_mode`` collect the gains that differ between regions or modes."""
+    """The stages of one step, and the variables and gains that they use."""
 
     def __init__(self, gains: Gains, times: Ints, verilog: bool) -> None:
-        self._gains, self._verilog = gains, verilog
+        """``times`` is `Scaling.times`."""
+        self._gains = gains
+        self._verilog = verilog
+        self._shift_right = ">>>" if verilog else ">>"
+        self._n = len(gains.saturation)
+        self._k = len(gains.nominal)
+        self._ny = len(gains.outer_loop)
+        self._estimates_lc = np.ptp(gains.lc_limits, axis=1) > 0
+        # A state's change is predicted only if some estimate uses its innovation.
+        self._is_predicted = self._estimates_lc | gains.estimator.any(axis=(0, 1))
+
+        #: The columns of the two tables of gains, in the order in which the stages first use them.
         self.by_region: list[Ints] = []
         self.by_mode: list[Ints] = []
-        self._n, self._k, self._ny = len(gains.linear), len(gains.nominal), len(gains.loop)
-        self._learns = (np.ptp(gains.inertia_limits, axis=1) > 0).tolist()
-        self.kept: dict[str, int] = {"region": 0, "debt": 0}  # between steps, with first values
+        #: The variables that are kept between steps, with their initial values.
+        self.kept: dict[str, int] = {"region": 0, "debt": 0}
         self._conditions = [
-            self._keep(f"condition{c}", first) for c, first in enumerate(gains.nominal)
+            self._keep(f"condition{c}", initial) for c, initial in enumerate(gains.nominal)
         ]
-        self.times = [self._gain(factor) for factor in times]  # of `Scaling`
+        self.times = [self._gain(factor) for factor in times]
         self._x = [self._keep(f"last_x{i}") for i in range(self._n)]
-        self.estimate, self.choose_region, self.locate = (
-            self._estimate(),
-            self._choose_region(),
-            self._locate(),
-        )
-        self.predict = self._predict()
+
+        self.estimate = self._estimate()
+        self.choose_region = self._choose_region()
+        self.locate = self._locate()
+        self.predict = self._predict() + self._update_outer_loops()
         stages = (*self.estimate, *self.locate, *self.predict)
-        self.scratch = [
-            name
-            for name in dict.fromkeys(n for stage in stages for n in stage)
-            if "->" not in name and name not in self.kept
-        ]
+        assigned = dict.fromkeys(name for stage in stages for name in stage)
+        #: The variables that live only within one step.
+        self.scratch = [name for name in assigned if name.removeprefix(_STATE) not in self.kept]
 
-    def _keep(self, name: str, first: int = 0) -> str:
-        self.kept.setdefault(name, int(first))
-        return name if self._verilog else f"state->{name}"
+    def _keep(self, name: str, initial: int = 0) -> str:
+        """Declare a variable that is kept between steps, and return the expression for it."""
+        self.kept.setdefault(name, int(initial))
+        return name if self._verilog else _STATE + name
 
-    def _gain(self, values: Ints | int, table: str = "by_region") -> str:
-        """In C even a constant is read from a table: gcc is far slower with a known factor."""
+    def _gain(self, values: Ints | int, by_mode: bool = False) -> str:
+        """The expression for a gain that has these values in the regions, or in the modes.
+
+        In C even a constant is read from a table, because gcc's code for a known factor is slower.
+        """
         if self._verilog and not np.ptp(values):
             return str(np.max(values))
-        columns, rows = (
-            getattr(self, table),
-            self._gains.model if table == "by_mode" else self._gains.target,
-        )
-        columns.append(np.broadcast_to(values, len(rows)))
+        table = "by_mode" if by_mode else "by_region"
+        columns = self.by_mode if by_mode else self.by_region
+        rows = len(self._gains.model if by_mode else self._gains.target)
+        columns.append(np.broadcast_to(values, rows))
         return f"{table}{len(columns) - 1}" if self._verilog else f"{table}[{len(columns) - 1}]"
 
-    def _high(self, doublings: int, *pairs: tuple[str, str]) -> str:
-        """The upper word of the sum of these products, doubled."""
+    def _high(self, shift: int, *pairs: tuple[str, str]) -> str:
+        """The upper word of the sum of these products, shifted left."""
         cast = "" if self._verilog else "(int64_t)"
         total = " + ".join(f"{cast}{a} * {b}" for a, b in pairs)
-        return f"high({total})" + f" * {2**doublings}" * bool(doublings)
+        return f"high({total}) * {2**shift}" if shift else f"high({total})"
 
-    def _weigh(
-        self, gains: Ints, values: Sequence[str], doublings: int, table: str = "by_region"
-    ) -> str:
-        """``gains`` has a row for each region or mode; a value of "1" is the constant."""
+    def _dot(self, gains: Ints, values: Sequence[str], shift: int, by_mode: bool = False) -> str:
+        """The sum of ``gains`` times ``values``, where a value of "1" marks a constant term.
+
+        ``gains`` has a row for each region, or for each mode.
+        """
         terms = [
-            (self._gain(column, table), value)
+            (self._gain(column, by_mode), value)
             for column, value in zip(gains.T, values, strict=True)
             if column.any()
         ]
         products = [(gain, value) for gain, value in terms if value != "1"]
-        parts = [self._high(doublings, *products)] * bool(products) + [
-            gain for gain, value in terms if value == "1"
-        ]
+        constants = [gain for gain, value in terms if value == "1"]
+        parts = [self._high(shift, *products), *constants] if products else constants
         return " + ".join(parts) or "0"
 
-    def _scaled(self, i: int, value: str) -> str:
-        return (
-            self._high(
-                INERTIA_DOUBLINGS, (self._keep(f"inertia{i}", NOMINAL_INERTIA), f"({value})")
-            )
-            if self._learns[i]
-            else value
-        )
+    def _times_lc_ratio(self, i: int, value: str) -> str:
+        if not self._estimates_lc[i]:
+            return value
+        lc_ratio = self._keep(f"inertia{i}", NOMINAL_LC_RATIO)
+        return self._high(LC_RATIO_SHIFT, (lc_ratio, f"({value})"))
 
     def _estimate(self) -> list[Stage]:
-        gains, misses, updates = self._gains, {}, {}
-        self._watched = [
-            bool(learns or gains.estimator[..., i].any()) for i, learns in enumerate(self._learns)
-        ]
-        for i in np.flatnonzero(self._watched).tolist():
-            change, moved = self._keep(f"change{i}"), f"x{i} - {self._keep(f'last_x{i}')}"
-            misses[f"miss{i}"] = (
-                f"clamp({self._scaled(i, moved)} - {change}, {-MOST_MISS}, {MOST_MISS - 1})"
-            )
-            if self._learns[i]:
-                more = self._weigh(
-                    gains.learning[:, [i]],
-                    [f"({change} < 0 ? miss{i} : -miss{i})"],
-                    LEARNING_DOUBLINGS,
-                )
-                inertia, (least, most) = self._keep(f"inertia{i}"), gains.inertia_limits[i]
-                updates[inertia] = f"clamp({inertia} + {more}, {least}, {most})"
+        gains = self._gains
+        innovations: Stage = {}
+        updates: Stage = {}
+        for i in np.flatnonzero(self._is_predicted).tolist():
+            predicted = self._keep(f"change{i}")
+            moved = self._times_lc_ratio(i, f"x{i} - {self._x[i]}")
+            innovations[f"miss{i}"] = _clamp(f"{moved} - {predicted}", MAX_INNOVATION)
+            if self._estimates_lc[i]:
+                signed = f"({predicted} < 0 ? miss{i} : -miss{i})"
+                correction = self._dot(gains.lc_gain[:, [i]], [signed], LC_GAIN_SHIFT)
+                lc_ratio = self._keep(f"inertia{i}")
+                least, most = gains.lc_limits[i]
+                updates[lc_ratio] = f"clamp({lc_ratio} + {correction}, {least}, {most})"
+        names = [f"miss{i}" for i in range(self._n)]
         for c, condition in enumerate(self._conditions):
             if gains.estimator[:, c].any():
-                more = self._weigh(
-                    gains.estimator[:, c], [f"miss{i}" for i in range(self._n)], ESTIMATOR_DOUBLINGS
-                )
-                updates[condition] = f"clamp({condition} + {more}, 0, {ONE - 1})"
-        return [misses, updates]
+                correction = self._dot(gains.estimator[:, c], names, ESTIMATOR_SHIFT)
+                updates[condition] = f"clamp({condition} + {correction}, 0, {ONE - 1})"
+        return [innovations, updates]
 
     def _choose_region(self) -> list[Stage]:
-        region, shift = "", ">>>" if self._verilog else ">>"
+        region = ""
         for condition, count in zip(self._conditions, self._gains.regions, strict=True):
-            region = (
-                f"({region}) * {count} + " if region else ""
-            ) + f"({condition} * {count} {shift} {PLACES})"
-        return [
-            {self._keep("region"): region or "0"}
-            | {name: f"x{i}" for i, name in enumerate(self._x)}
-        ]
+            index = f"({condition} * {count} {self._shift_right} {PLACES})"
+            region = f"({region}) * {count} + {index}" if region else index
+        remembered = {name: f"x{i}" for i, name in enumerate(self._x)}
+        return [{self._keep("region"): region or "0"} | remembered]
 
     def _locate(self) -> list[Stage]:
-        gains, states, shift = self._gains, range(self._n), ">>>" if self._verilog else ">>"
-        shifts = [f"({self._keep(f'ramp{j}')} + {self._keep(f'trim{j}')})" for j in range(self._ny)]
-        values = ["1", *self._conditions, *shifts]
-        errors, middle = [f"error{i}" for i in states], POSITIONS // 2
-        whole = [f"(position{i} {shift} {POSITION_PLACES}) + {middle}" for i in states]
-        follows = [
-            f"position{i} >= -{most} && position{i} <= {most}"
-            for i, most in enumerate(gains.linear)
-            if most < POSITIONS << POSITION_PLACES
+        gains = self._gains
+        states = range(self._n)
+        offsets = [
+            f"({self._keep(f'ramp{j}')} + {self._keep(f'trim{j}')})" for j in range(self._ny)
         ]
-        return [
-            {
-                f"target{i}": self._weigh(gains.target[:, i], values, TARGET_DOUBLINGS)
-                for i in states
-            },
-            {errors[i]: self._scaled(i, f"{self._x[i]} - target{i}") for i in states},
-            {
-                f"position{i}": self._weigh(gains.to_position[:, i], errors, POSITION_DOUBLINGS)
-                for i in states
-            },
-            {f"at{i}": f"clamp({at}, 0, {POSITIONS - 1})" for i, at in enumerate(whole)}
-            | {"follows": " && ".join(follows)},
-        ]
+        values = ["1", *self._conditions, *offsets]
+        targets = {
+            f"target{i}": self._dot(gains.target[:, i], values, TARGET_SHIFT) for i in states
+        }
+        errors = {f"error{i}": self._times_lc_ratio(i, f"{self._x[i]} - target{i}") for i in states}
+        positions = {
+            f"position{i}": self._dot(gains.to_position[:, i], list(errors), POSITION_SHIFT)
+            for i in states
+        }
+        lookup = {}
+        for i in states:
+            index = f"(position{i} {self._shift_right} {POSITION_PLACES}) + {POSITIONS // 2}"
+            lookup[f"at{i}"] = f"clamp({index}, 0, {POSITIONS - 1})"
+        lookup["follows"] = " && ".join(
+            f"position{i} >= -{limit} && position{i} <= {limit}"
+            for i, limit in enumerate(gains.saturation)
+            if gains.driven[i]
+        )
+        return [targets, errors, positions, lookup]
 
     def _predict(self) -> list[Stage]:
-        model, doublings, n, k = self._gains.model, self._gains.model_doublings, self._n, self._k
-        needed = np.array([*self._watched, *[True] * self._ny])
-        pairs = {f"product{c}_{i}": (self._conditions[c], self._x[i]) for c, i in np.ndindex(k, n)}
-        used = np.ravel(model[:, needed, 1 + n + k :].any(axis=(0, 1)))
-        features = ["1", *self._x, *self._conditions, *pairs]
-        rows = {
-            f"off{j}": self._weigh(model[:, n + j], features, doublings[n + j], "by_mode")
-            for j in range(self._ny)
+        model = self._gains.model
+        n = self._n
+        factors = {
+            f"product{c}_{i}": (self._conditions[c], self._x[i]) for c, i in np.ndindex(self._k, n)
         }
-        for i in np.flatnonzero(self._watched).tolist():
-            rows[self._keep(f"change{i}")] = self._weigh(
-                model[:, i], features, doublings[i], "by_mode"
-            )
-        stages = [
-            {
-                name: self._high(PRODUCT_DOUBLINGS, pair)
-                for (name, pair), use in zip(pairs.items(), used, strict=True)
-                if use
-            },
-            rows,
-        ]
-        followers = [self._follow_reference(j) for j in range(self._ny)]
-        return stages + [
-            {name: value for stage in same for name, value in stage.items()}
-            for same in zip(*followers, strict=True)
-        ]
+        needed_rows = np.append(self._is_predicted, np.ones(self._ny, bool))
+        is_used = np.ravel(model[:, needed_rows, 1 + n + self._k :].any(axis=(0, 1)))
+        products = {
+            name: self._high(PRODUCT_SHIFT, pair)
+            for (name, pair), used in zip(factors.items(), is_used, strict=True)
+            if used
+        }
+        values = ["1", *self._x, *self._conditions, *factors]
 
-    def _follow_reference(self, j: int) -> list[Stage]:
-        loop, off = self._gains.loop[j], f"off{j}"
-        ramp, mean, trim = (self._keep(f"{name}{j}") for name in ("ramp", "mean", "trim"))
+        def evaluate(row: int) -> str:
+            return self._dot(model[:, row], values, self._gains.model_shifts[row], by_mode=True)
 
-        def within(value: str, most: int) -> str:
-            return f"clamp({value}, -{most}, {most - 1})"
+        predictions = {f"off{j}": evaluate(n + j) for j in range(self._ny)}
+        for i in np.flatnonzero(self._is_predicted).tolist():
+            predictions[self._keep(f"change{i}")] = evaluate(i)
+        return [products, predictions]
 
-        smoothed = f"{mean} + {self._high(0, (self._gain(loop[SMOOTHING]), f'({off} - {mean})'))}"
-        beyond = f"({mean} - {within(mean, loop[DEAD_BAND])})"
-        trimmed, trims = (
-            f"{trim} - {self._high(0, (self._gain(loop[INTEGRAL]), beyond))}",
-            f"{ramp} == 0 && follows",
-        )
+    def _update_outer_loops(self) -> list[Stage]:
+        """The outputs' loops are independent, so they share their stages."""
+        loops = [self._update_outer_loop(j) for j in range(self._ny)]
         return [
-            {ramp: f"running ? {off} - {within(f'{off} - {ramp}', loop[MOST_LAG])} : {off}"},
-            {ramp: f"{ramp} - {within(ramp, loop[SLEW])}"},
-            {mean: f"{trims} ? {within(smoothed, loop[MOST_ERROR])} : {mean}"},
-            {trim: f"{trims} ? {within(trimmed, MOST_TRIM)} : {trim}"},
+            {name: value for stage in parallel for name, value in stage.items()}
+            for parallel in zip(*loops, strict=True)
         ]
+
+    def _update_outer_loop(self, j: int) -> list[Stage]:
+        loop = self._gains.outer_loop[j]
+        error = f"off{j}"
+        ramp, mean, trim = (self._keep(f"{name}{j}") for name in ("ramp", "mean", "trim"))
+        lag = _clamp(f"{error} - {ramp}", loop[MAX_RAMP_LEAD])
+        filter_step = self._high(0, (self._gain(loop[FILTER_GAIN]), f"({error} - {mean})"))
+        filtered = _clamp(f"{mean} + {filter_step}", loop[MAX_MEAN_ERROR])
+        beyond_dead_band = f"({mean} - {_clamp(mean, loop[DEAD_BAND])})"
+        trim_step = self._high(0, (self._gain(loop[INTEGRAL_GAIN]), beyond_dead_band))
+        integrated = _clamp(f"{trim} - {trim_step}", MAX_TRIM)
+        is_active = f"{ramp} == 0 && follows"
+        return [
+            {ramp: f"running ? {error} - {lag} : {error}"},
+            {ramp: f"{ramp} - {_clamp(ramp, loop[SLEW_RATE])}"},
+            {mean: f"{is_active} ? {filtered} : {mean}"},
+            {trim: f"{is_active} ? {integrated} : {trim}"},
+        ]
+
+
+def _clamp(value: str, limit: int) -> str:
+    return f"clamp({value}, -{limit}, {limit - 1})"

@@ -1,4 +1,4 @@
-"""Find why a shield is poor, by easing one demand of the problem after another.
+"""Find out why a shield is poor, by relaxing one requirement of the problem after another.
 
 A remedy is named only if a shield was found with it, and only if an engineer could take it.
 """
@@ -15,16 +15,21 @@ from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.bounds.enclosure import Enclosure
 from lcmpc_explicit.bounds.family import Family
 from lcmpc_explicit.bounds.jumps import enclose
-from lcmpc_explicit.controllers.regulator.operating import Operating
+from lcmpc_explicit.controllers.regulator.operating import OperatingPoints
 from lcmpc_explicit.controllers.regulator.shield import Shield
 from lcmpc_explicit.design.light_load import OTHER_REMEDIES, lightest_corner
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem import Hardware, flow_of
 
-_LOW_COVERAGE = 0.4  # of the box
-_WIDENING = 0.25  # of a state's range: how far a limit is moved in a trial
-_MOST_OVERSHOOT = 1.5  # times its steady value: no output is advised a limit beyond this
-_ENLARGEMENTS = (2, 4)  # the factors by which a part is made larger
+#: A shield that covers less than this share of the box is poor.
+_LOW_COVERAGE = 0.4
+#: A trial moves a limit outwards by this share of its state's range.
+_WIDENING = 0.25
+#: An output's limit is never moved beyond this multiple of its steady value, to protect the load.
+_MAX_OVERSHOOT = 1.5
+#: A trial makes an inductor or a capacitor larger by each of these factors.
+_ENLARGEMENTS = (2, 4)
+#: The search for the lightest load that works solves this many games, which bounds its time.
 _LOAD_TRIALS = 4
 
 
@@ -37,40 +42,51 @@ def _holds(shield: Shield, states: Floats) -> bool:
     return bool(shield.starts_safely(states.reshape(-1, states.shape[-1])).all())
 
 
-class _Easing(NamedTuple):
-    """Arguments for `Problem.replace`, the same in words, and what the user can do about it."""
+class _Relaxation(NamedTuple):
+    """A change that makes the problem easier."""
 
-    changes: dict[str, Any]
-    words: str
-    remedy: str
-    parameters: Mapping[str, float] = {}  # other values for these
+    changes: dict[str, Any]  # the arguments for `Problem.replace`
+    words: str  # the change, as part of a sentence
+    remedy: str  # what the user can do if the change helps
+    parameters: Mapping[str, float] = {}  # new values for some of the problem's parameters
 
 
 class Adviser:
-    """``states`` (V, K, n) should be SAFE at each node of the ranges; ``find`` makes a trial."""
+    """Names the cause of a poor shield, and a remedy.
+
+    ``states`` (V, K, n) are the states that should be SAFE at each node of the ranges, and ``find``
+    solves a small game for a relaxed problem.
+    """
 
     def __init__(
         self,
-        operating: Operating,
+        operating: OperatingPoints,
         enclosure: Enclosure,
         states: Floats,
         find: Callable[[Enclosure], Shield],
     ) -> None:
-        self._operating, self._problem = operating, operating.problem
-        self._enclosure, self._states, self._find = enclosure, states, find
+        self._operating = operating
+        self._problem = operating.problem
+        self._enclosure = enclosure
+        self._states = states
+        self._find = find
 
     def light_load(self) -> str | None:
         """The cause and the remedy, if a heavier load gives a good shield."""
         if not (corner := lightest_corner(self._problem)):
             return None
-        name, failing, working, coverage = corner.name, corner.value, corner.other_end, None
+        name = corner.name
+        failing = corner.value
+        working = corner.other_end
+        coverage = None
         # The search starts with little more than the heaviest load, and then bisects.
         trial = _between(working, _between(failing, working))
         for _ in range(_LOAD_TRIALS):
             ends = sorted((trial, corner.other_end))
             shield = self._try({"ranges": {**self._problem.ranges, name: ends}})
             if shield.coverage >= _LOW_COVERAGE and _holds(shield, self._states_in(name, ends)):
-                working, coverage = trial, shield.coverage
+                working = trial
+                coverage = shield.coverage
             elif coverage is None:
                 return None
             else:
@@ -86,10 +102,17 @@ class Adviser:
         )
 
     def other_cause(self, poor: Shield) -> str:
-        """The first easing that gives a good shield; or else one that holds the steady states."""
-        holds_steady, second_best = _holds(poor, self._states), None
-        for easing, shield in self._trials():
-            found = f"{easing.words}, it proved {shield.coverage:.1%} of the box; {easing.remedy}"
+        """Describe the first relaxation that gives a good shield.
+
+        If none does, describe the first that at least makes the steady states SAFE.
+        """
+        holds_steady = _holds(poor, self._states)
+        second_best = None
+        for relaxation, shield in self._trials():
+            found = (
+                f"{relaxation.words}, it proved {shield.coverage:.1%} of the box; "
+                f"{relaxation.remedy}"
+            )
             if is_good(shield, self._states):
                 return found
             if _holds(shield, self._states) and not holds_steady:
@@ -104,8 +127,8 @@ class Adviser:
             "by less than a cell in a sample"
         )
 
-    def _trials(self) -> Iterator[tuple[_Easing, Shield]]:
-        """Each easing that may help, with its shield, the likeliest causes first.
+    def _trials(self) -> Iterator[tuple[_Relaxation, Shield]]:
+        """Each relaxation that may help, with its shield, the likeliest causes first.
 
         The limits are tried one at a time only if widening them all helps, and so are the ranges.
         """
@@ -116,50 +139,54 @@ class Adviser:
                 "limits allow; damp or enlarge that filter, widen those limits, or narrow the range"
             )
             held = enclose(self._enclosure.family, jumps=False)
-            yield _Easing({}, "with jumps at the samples only", remedy), self._find(held)
+            yield _Relaxation({}, "with jumps at the samples only", remedy), self._find(held)
         if not problem.hardware.exact or problem.hardware.delay:
             remedy = "tighten those errors, or widen the limits"
-            easing = _Easing({"hardware": Hardware()}, "without [hardware] and [adc]", remedy)
-            yield easing, self._try(easing.changes)
+            relaxation = _Relaxation(
+                {"hardware": Hardware()}, "without [hardware] and [adc]", remedy
+            )
+            yield relaxation, self._try(relaxation.changes)
         for *singles, together in filter(None, (self._wider_limits(), self._narrower_ranges())):
             if _holds(shield := self._try(together.changes), self._states):
                 yield from ((one, self._try(one.changes)) for one in singles)
                 yield together, shield
-        for easing in self._larger_parts():
-            yield easing, self._try(easing.changes, easing.parameters)
+        for relaxation in self._larger_parts():
+            yield relaxation, self._try(relaxation.changes, relaxation.parameters)
         if problem.conduction:
             remedy = f"so the diodes leave too little room. {OTHER_REMEDIES.rstrip('.')}"
-            easing = _Easing({"conduction": None}, "without [conduction]", remedy)
-            yield easing, self._try(easing.changes)
+            relaxation = _Relaxation({"conduction": None}, "without [conduction]", remedy)
+            yield relaxation, self._try(relaxation.changes)
 
     def _try(self, changes: dict[str, Any], parameters: Mapping[str, float] = {}) -> Shield:
-        """The cuts are shares of each range, so those of the problem itself serve again."""
+        """The shield of a relaxed problem. It reuses the cuts, which are shares of each range."""
         # The ranges may now leave out the nominal values, which a shield does not use.
         middles = {name: sum(ends) / 2 for name, ends in changes.get("ranges", {}).items()}
         problem = self._problem.with_parameters({**middles, **parameters})
-        easier = problem.replace(**{"ranges": self._problem.ranges} | changes)
-        return self._find(enclose(Family(easier), self._enclosure.cuts))
+        relaxed = problem.replace(**{"ranges": self._problem.ranges} | changes)
+        return self._find(enclose(Family(relaxed), self._enclosure.cuts))
 
     def _states_in(self, name: str, ends: list[float]) -> Floats:
-        """The steady states at the nodes that this part of one range holds."""
+        """The states that should be SAFE, at the nodes where range ``name`` is within ``ends``."""
         operating = self._operating
         values = operating.values(operating.nodes)[:, operating.family.names.index(name)]
         return self._states[(ends[0] <= values) & (values <= ends[1])]
 
-    def _wider_limits(self) -> list[_Easing]:
+    def _wider_limits(self) -> list[_Relaxation]:
         """Each limit moved outwards, and then all of them."""
-        problem, n = self._problem, len(self._problem.lower)
+        problem = self._problem
+        n = len(problem.lower)
         extent = problem.upper - problem.lower
         is_output = np.isin(np.arange(n), (np.abs(problem.plant.C) * extent).argmax(axis=2))
         steady = np.abs(self._states.mean(axis=1)).max(axis=0)
-        furthest = np.where(is_output, _MOST_OVERSHOOT * steady, np.inf)
+        furthest = np.where(is_output, _MAX_OVERSHOOT * steady, np.inf)
         wider = {
             "lower": np.clip(-furthest, problem.lower - _WIDENING * extent, problem.lower),
             "upper": np.clip(furthest, problem.upper, problem.upper + _WIDENING * extent),
         }
-        hardware = {"hardware": replace(problem.hardware, adc=None)}  # its rails would be limits
+        # The ADC is left out, because its rails would act as the old limits.
+        hardware = {"hardware": replace(problem.hardware, adc=None)}
         singles = [
-            _Easing(
+            _Relaxation(
                 {side: np.where(np.arange(n) == i, bounds, getattr(problem, side))} | hardware,
                 f"with the {side} limit of {name} at {bounds[i]:.4g}",
                 "widen that if the circuit allows it",
@@ -171,10 +198,13 @@ class Adviser:
         boxes = zip(problem.plant.states, *wider.values(), strict=True)
         words = ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in boxes)
         remedy = "widen those limits if the circuit allows it"
-        return [*singles, _Easing(wider | hardware, f"with {words}", remedy)]
+        return [*singles, _Relaxation(wider | hardware, f"with {words}", remedy)]
 
-    def _larger_parts(self) -> Iterator[_Easing]:
-        """Each inductor or capacitor made larger: a parameter that divides a state's derivative."""
+    def _larger_parts(self) -> Iterator[_Relaxation]:
+        """Each inductor or capacitor made larger.
+
+        Such a part is recognised as a parameter that, when doubled, halves a state's derivative.
+        """
         problem = self._problem
         if not (flow := flow_of(problem)):
             return
@@ -188,9 +218,9 @@ class Adviser:
             if name not in problem.ranges and (halved & flow.A.any(axis=(0, 2))).any():
                 for larger in np.multiply(value, _ENLARGEMENTS).tolist():
                     words = f"with {name} = {larger:.4g}"
-                    yield _Easing({}, words, "use a larger part", {name: larger})
+                    yield _Relaxation({}, words, "use a larger part", {name: larger})
 
-    def _narrower_ranges(self) -> list[_Easing]:
+    def _narrower_ranges(self) -> list[_Relaxation]:
         """Each range drawn half-way in to its nominal value, and then all of them."""
         problem = self._problem
         halved = {
@@ -198,19 +228,19 @@ class Adviser:
             for name, ends in problem.ranges.items()
         }
 
-        def narrow(names: list[str]) -> _Easing:
+        def narrow(names: list[str]) -> _Relaxation:
             words = " and ".join(
                 f"{k} from {halved[k][0]:.4g} to {halved[k][1]:.4g}" for k in names
             )
             ranges = {**problem.ranges, **{name: halved[name] for name in names}}
             remedy = "narrow that range" if len(names) == 1 else "narrow those ranges"
-            return _Easing({"ranges": ranges}, f"with {words}", remedy)
+            return _Relaxation({"ranges": ranges}, f"with {words}", remedy)
 
         singles = [narrow([name]) for name in halved]
         return [*singles, narrow(list(halved))] if len(singles) > 1 else singles
 
 
 def _between(a: float, b: float) -> float:
-    """The middle of two loads in three digits; by their ratio, if they have the same sign."""
+    """The mean of two loads, to three digits. It is geometric if they have the same sign."""
     middle = np.copysign(np.sqrt(a * b), a) if a * b > 0 else (a + b) / 2
     return float(f"{middle:.3g}")

@@ -12,24 +12,47 @@ from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.bounds.enclosure import Enclosure
 from lcmpc_explicit.bounds.jumps import enclose
 from lcmpc_explicit.controllers.regulator.checker import check_shield
-from lcmpc_explicit.controllers.regulator.operating import Operating
-from lcmpc_explicit.controllers.regulator.shield import Shield
+from lcmpc_explicit.controllers.regulator.operating import OperatingPoints
+from lcmpc_explicit.controllers.regulator.shield import EMPTY_RUN, Shield
 from lcmpc_explicit.controllers.regulator.shield_advice import Adviser, is_good
 from lcmpc_explicit.controllers.regulator.shield_game import find_shield
 from lcmpc_explicit.errors import NoSolutionError
 from lcmpc_explicit.geometry.grid import Grid, spread_cells
 
-# The size of the game, in runs: lines, times modes, times modes again with a delay. A trial in the
-# search for a remedy gets fewer, so that all trials together take about as long as one good build.
-_MOST_RUNS, _TRIAL_RUNS = 160_000, 20_000
-_MOST_VISITS = 2 * 10**8  # runs times sweeps, for a game that is lost too slowly to wait for
-_TRIAL_SWEEPS = 400  # a game that is won takes from ten to a few hundred
-_MOST_ACROSS, _MOST_FINE = 512, 2048  # lines along one axis, of the readings and of the proof
-_CELLS_A_SPREAD = 32  # across what the family spreads one state over in a sample
+#: The size of the game is counted in runs: lines times modes, and times modes again with a delay.
+#: A trial in the search for a remedy gets fewer, so that all trials together take about as long as
+#: one good build.
+_MAX_RUNS = 160_000
+_TRIAL_RUNS = 20_000
+#: A game that is being lost slowly is given up when its runs times its sweeps reach this.
+_MAX_VISITS = 2 * 10**8
+#: A trial is given up after this many sweeps. A game that is won takes from ten to a few hundred.
+_TRIAL_SWEEPS = 400
+#: To see whether the cells are too coarse, a trial is given this many times the lines.
+_FINER = 8
+#: Across the lines, the proof needs at most this many cells to a state's step in one sample. That
+#: cap on the cells along an axis is itself kept within the bounds.
+_CELLS_PER_STEP_ACROSS = 40
+_CAP_BOUNDS_ACROSS = (512, 2048)
+#: The grid of readings takes flash, so it has no more than this many cells along those axes.
+_MAX_READING_CELLS = 512
+#: Cells along the lines are cheap, so there are more to a step. Their index must fit in 16 bits.
+_CELLS_PER_STEP_ALONG = 100
+_CELL_BOUNDS_ALONG = (2048, 2**16 - 1)
+#: It is enough to have this many cells across the spread of the next state over all plants.
+_CELLS_PER_SPREAD = 32
+#: Away from the steady state, the other states drive a state too. They are taken to be this share
+#: of the box away.
+_TYPICAL_ERROR = 0.25
+#: These floors keep the numbers of cells finite for a state that does not move or spread.
+_MIN_STEP = 1e-9
+_MIN_SPREAD = 1e-6
+#: A mode with a larger duty ratio than this counts as used, and so is on for at least one sample.
+_MIN_DUTY = 0.05
 
 
 class CheckedShield(NamedTuple):
-    """A shield that the checker has passed, its excess between samples, and its faults."""
+    """A checked shield, with its excess between samples and its warnings."""
 
     shield: Shield
     excess: dict[str, float] | None
@@ -37,24 +60,27 @@ class CheckedShield(NamedTuple):
 
 
 def build_shield(
-    operating: Operating, lines: int, period: float, say: Callable[[str], object] = str
+    operating: OperatingPoints, lines: int, period: float, say: Callable[[str], object] = str
 ) -> CheckedShield:
-    """The shield with at most this many lines of readings, for a switching period in samples.
+    """Build and check a shield with at most ``lines`` lines of readings.
+
+    ``period`` is the switching period in samples, which sets the ripple that should be SAFE.
 
     Raises a NoSolutionError if a light load leaves nothing to prove. Without the shield the current
     would stop, which the equations do not describe, so not even an unproven regulator is of use.
     """
-    problem, (pace, states) = operating.problem, _steady_motion(operating, period)
+    problem = operating.problem
+    step_sizes = _step_sizes(operating)
+    states = _ripple_extremes(operating, period)
     enclosure = enclose(operating.family)
-    shield = _find(enclosure, pace, lines, _MOST_RUNS)
+    shield = _find(enclosure, step_sizes, lines, _MAX_RUNS)
     if not (check := check_shield(problem, shield)).valid:
         warning = (
             f"The checker rejected the shield ({check.message}), so NOTHING IS PROVEN; please "
             "report this with the problem file."
         )
-        return CheckedShield(
-            replace(shield, start=np.full_like(shield.start, [1, 0])), None, [warning]
-        )
+        without_starts = replace(shield, start=np.full_like(shield.start, EMPTY_RUN))
+        return CheckedShield(without_starts, None, [warning])
     if is_good(shield, states):
         return CheckedShield(shield, check.excess, [])
 
@@ -64,45 +90,47 @@ def build_shield(
         operating,
         enclosure,
         states,
-        lambda easier: _find(easier, pace, lines, _TRIAL_RUNS, _TRIAL_SWEEPS),
+        lambda relaxed: _find(relaxed, step_sizes, lines, _TRIAL_RUNS, _TRIAL_SWEEPS),
     )
     cause = adviser.light_load()
     if cause and not shield.coverage:
         raise NoSolutionError(f"[ranges]: no state can be proven SAFE, because {cause}.")
     if not cause:
-        finer = _find(enclosure, pace, 8 * lines, _MOST_RUNS, _TRIAL_SWEEPS)
+        finer = _find(enclosure, step_sizes, _FINER * lines, _MAX_RUNS, _TRIAL_SWEEPS)
         if is_good(finer, states):
-            cause = f"its cells are too coarse; 8 times the --max-bytes proved {finer.coverage:.1%}"
+            cause = (
+                f"its cells are too coarse; {_FINER} times the --max-bytes proved "
+                f"{finer.coverage:.1%}"
+            )
     warning = f"{fault}: {cause or adviser.other_cause(shield)}."
     say(warning)
     return CheckedShield(shield, check.excess, [warning])
 
 
-def _steady_motion(operating: Operating, period: float) -> tuple[Floats, Floats]:
-    """How each state moves, and where it must be SAFE.
-
-    The first (n,) is how far a state can be driven in a step, as a share of its range. The second
-    (V, 2 m, n) holds the ends of the ripple around the steady state of each node of the ranges.
-    """
-    (x, duty), n = operating.steady, len(operating.extent)
-    models = operating.node_models[:, :, :n]
-    moves = np.einsum("vuri,vi->vur", models, np.column_stack([np.ones(len(x)), x]))
-    coupling = np.abs(models[..., 1:]).max(axis=(0, 1)).sum(axis=1) / 4
-    pace = np.abs(moves).max(axis=(0, 1)) + coupling + 1e-9
-    # A mode that is used at all is on for a whole sample at least.
-    samples_on = np.maximum(duty * period, duty > 0.05)
-    swing = moves * samples_on[..., None] / 2
-    shares = x[:, None] + np.hstack([swing, -swing])
-    return pace, operating.problem.lower + shares * operating.extent
+def _step_sizes(operating: OperatingPoints) -> Floats:
+    """About how far (n,) each state can move in one sample, as a share of its range."""
+    n = len(operating.extent)
+    from_switching = np.abs(operating.steady_response[..., :n]).max(axis=(0, 1))
+    coupling = np.abs(operating.node_models[:, :, :n, 1:]).max(axis=(0, 1)).sum(axis=1)
+    return from_switching + coupling * _TYPICAL_ERROR + _MIN_STEP
 
 
-def _describe_fault(operating: Operating, shield: Shield, states: Floats) -> str:
+def _ripple_extremes(operating: OperatingPoints, period: float) -> Floats:
+    """The states (V, 2 m, n) at the ends of the ripple around each node's steady state."""
+    x, duty = operating.steady
+    drift = operating.steady_response[..., : len(operating.extent)]
+    samples_on = np.maximum(duty * period, duty > _MIN_DUTY)
+    amplitude = drift * samples_on[..., None] / 2
+    return operating.physical_state(x[:, None] + np.hstack([amplitude, -amplitude]))
+
+
+def _describe_fault(operating: OperatingPoints, shield: Shield, states: Floats) -> str:
     if not shield.coverage:
         return "NOTHING IS PROVEN, so the regulator never answers SAFE"
     inside = [shield.starts_safely(ripple).all() for ripple in states]
     if all(inside):
         return f"The regulator is SAFE on only {shield.coverage:.1%} of the box"
-    where = operating.family.describe(operating.values(operating.nodes[np.argmin(inside)]))
+    where = operating.describe(int(np.argmin(inside)))
     return (
         f"At {where} the steady state with its ripple is not SAFE, so the shield may hold the "
         "output off its reference"
@@ -110,36 +138,48 @@ def _describe_fault(operating: Operating, shield: Shield, states: Floats) -> str
 
 
 def _find(
-    enclosure: Enclosure, pace: Floats, lines: int, most_runs: int, most_sweeps: int | None = None
+    enclosure: Enclosure,
+    step_sizes: Floats,
+    lines: int,
+    max_runs: int,
+    max_sweeps: int | None = None,
 ) -> Shield:
-    """The lines run along the slowest state, whose cells cost next to nothing."""
+    """Choose the grids, and solve the game on them.
+
+    The lines run along the slowest state, because it needs the finest cells and those along a line
+    cost next to nothing. Of the other states too, the slower ones get more cells.
+    """
     problem = enclosure.problem
-    axis, runs = int(pace.argmin()), len(problem.plant.A) ** (1 + problem.hardware.delay)
-    weights = np.delete(pace, axis) ** -0.5
-    fine = np.minimum(
-        spread_cells(most_runs / runs, weights), np.clip(40 * weights**2, 512, _MOST_FINE)
-    ).astype(int)
+    axis = int(step_sizes.argmin())
+    runs_per_line = len(problem.plant.A) ** (1 + problem.hardware.delay)
+    weights = np.delete(step_sizes, axis) ** -0.5
+    cap = np.clip(_CELLS_PER_STEP_ACROSS * weights**2, *_CAP_BOUNDS_ACROSS)
+    fine = np.minimum(spread_cells(max_runs / runs_per_line, weights), cap).astype(int)
     fine = np.minimum(fine, np.delete(_useful_cells(enclosure), axis))
-    coarse = np.minimum(np.minimum(spread_cells(lines, weights), _MOST_ACROSS), fine).astype(int)
-    merged = np.maximum(np.round(fine / coarse), 1).astype(int)
-    along = int(np.clip(100 / pace[axis], 2048, 2**16 - 1))
-    grids = (
-        Grid(problem.lower, problem.upper, tuple(np.insert(one, axis, along).tolist()))
-        for one in (coarse * merged, coarse)
+    coarse = np.minimum(np.minimum(spread_cells(lines, weights), _MAX_READING_CELLS), fine).astype(
+        int
     )
-    most_sweeps = most_sweeps or _MOST_VISITS // (runs * int(fine.prod()))
-    return find_shield(enclosure, next(grids), next(grids), axis, most_sweeps)
+    merged = np.maximum(np.round(fine / coarse), 1).astype(int)
+    along = int(np.clip(_CELLS_PER_STEP_ALONG / step_sizes[axis], *_CELL_BOUNDS_ALONG))
+
+    def grid(across: Ints) -> Grid:
+        return Grid(problem.lower, problem.upper, tuple(np.insert(across, axis, along).tolist()))
+
+    max_sweeps = max_sweeps or _MAX_VISITS // (runs_per_line * int(fine.prod()))
+    return find_shield(enclosure, grid(coarse * merged), grid(coarse), axis, max_sweeps)
 
 
 def _useful_cells(enclosure: Enclosure) -> Ints:
-    """The most cells (n,) along each state that help.
+    """The number of cells (n,) along each state beyond which finer ones do not help.
 
-    A state that the family spreads widely gains nothing from fine cells, and the game would have to
-    visit all those in each image.
+    If the plants of the family disagree widely on a state's next value, fine cells prove no more,
+    and the game has to visit every one of them in each image.
     """
-    problem, eye = enclosure.problem, np.eye(len(enclosure.problem.lower))
-    middle, rows = (problem.upper + problem.lower)[None] / 2, np.vstack([eye, -eye])
+    problem = enclosure.problem
+    eye = np.eye(len(problem.lower))
+    rows = np.vstack([eye, -eye])
+    middle = (problem.upper + problem.lower)[None] / 2
     bounds = [enclosure.highest(u, rows, middle) for u in range(len(problem.plant.A))]
     spread = np.reshape(bounds, (len(bounds), 2, -1)).sum(axis=1).min(axis=0)
     share = np.fmin(spread / (problem.upper - problem.lower), 1)
-    return (_CELLS_A_SPREAD / np.maximum(share, 1e-6)).astype(np.int64)
+    return (_CELLS_PER_SPREAD / np.maximum(share, _MIN_SPREAD)).astype(np.int64)

@@ -1,5 +1,9 @@
 """One step of the regulator, in the integer arithmetic of the exported C and Verilog.
 
+A step estimates the conditions, finds the error from the target state, and looks up the best mode.
+The frequency limiter and then the shield may overrule that mode. Last, the step predicts the next
+change of state and updates the outer loop. regulator.py explains the number formats.
+
 A run's memory is one row of integers, in the order of `_Memory`.
 """
 
@@ -11,83 +15,87 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.bounds.family import family_of
-from lcmpc_explicit.controllers.law import Stepping
+from lcmpc_explicit.controllers.law import Status, Stepping
 from lcmpc_explicit.controllers.regulator.readings import (
     make_scaling,
     set_point_shares,
     shares_of_floats,
 )
 from lcmpc_explicit.controllers.regulator.regulator import (
+    BUCKET_FULL,
     DEAD_BAND,
-    ESTIMATOR_DOUBLINGS,
-    INERTIA_DOUBLINGS,
-    INTEGRAL,
-    INVALID,
-    LEARNING_DOUBLINGS,
-    MOST_DEBT,
-    MOST_ERROR,
-    MOST_LAG,
-    MOST_MISS,
-    MOST_TRIM,
-    NOMINAL_INERTIA,
+    ESTIMATOR_SHIFT,
+    FILTER_GAIN,
+    INTEGRAL_GAIN,
+    LC_GAIN_SHIFT,
+    LC_RATIO_SHIFT,
+    MAX_INNOVATION,
+    MAX_MEAN_ERROR,
+    MAX_RAMP_LEAD,
+    MAX_TRIM,
+    NOMINAL_LC_RATIO,
     ONE,
     PLACES,
-    POSITION_DOUBLINGS,
     POSITION_PLACES,
+    POSITION_SHIFT,
     POSITIONS,
-    PRODUCT_DOUBLINGS,
-    SAFE,
-    SLEW,
-    SMOOTHING,
-    TARGET_DOUBLINGS,
-    UNCERTIFIED,
+    PRODUCT_SHIFT,
+    SLEW_RATE,
+    TARGET_SHIFT,
+    WORD_BITS,
     Gains,
     Regulator,
 )
 from lcmpc_explicit.kernels import kernel, step
 from lcmpc_explicit.problem import Problem
 
-STATUS, LAST, REGION, _DEBT, _HEAD = range(5)
+#: The first entries of a run's memory are the last status, the last answer, the operating region
+#: and the level of the frequency limiter's bucket. `_HEAD` is their number.
+STATUS, LAST, REGION, _BUCKET, _HEAD = range(5)
+#: A state is cut to this many binary places, so that its product with a count of cells fits a word.
+_LOOKUP_PLACES = 16
 
 
 class _Tables(NamedTuple):
+    """The table of modes and the shield, in a form that a kernel can take."""
+
     cells: Ints  # (n,), of the table of modes
-    rows: Ints
+    rows: Ints  # this and the next are `Regulator.rows`
     row_of: Ints
-    shield_cells: Ints  # (n,)
-    shield_axis: int
+    shield_cells: Ints  # (n,), of the shield's grid of readings
+    shield_axis: int  # this and the rest are as in `Shield`
     start: Ints
     allowed: Ints
 
 
 class _Memory(NamedTuple):
-    """Views of one run's row."""
+    """Views of the parts of one run's memory."""
 
-    head: Ints  # the last status, answer and region, and the debt
-    conditions: Ints  # (k,)
-    inertia: Ints  # (n,)
+    head: Ints  # indexed by `STATUS` and the names beside it
+    conditions: Ints  # (k,): the estimates, and the set points that were given
+    lc_ratio: Ints  # (n,)
     last_state: Ints  # (n,)
-    change: Ints  # (n,), as predicted from it
-    ramp: Ints  # (ny,)
-    mean: Ints  # (ny,), of the error
-    trim: Ints  # (ny,)
+    predicted_change: Ints  # (n,), from the last state to the present one
+    ramp: Ints  # (ny,): the soft start's offset from the reference, which ends at zero
+    mean_error: Ints  # (ny,)
+    trim: Ints  # (ny,): the integrator's offset from the reference
 
 
 class Stepper(Stepping):
     """Steps many runs at once."""
 
     def __init__(self, problem: Problem, regulator: Regulator) -> None:
-        gains, shield = regulator.gains, regulator.shield
-        self._gains, self._delay, self.scaling = (
-            gains,
-            problem.hardware.delay,
-            make_scaling(problem),
-        )
+        gains = regulator.gains
+        shield = regulator.shield
+        self._gains = gains
+        self._delay = problem.hardware.delay
         self._family = family_of(problem)
-        n, k = len(shield.grid.cells), len(gains.nominal)
-        self.memory_size = _HEAD + k + 3 * n + 3 * len(gains.loop)
+        self.scaling = make_scaling(problem)
+        n = len(shield.grid.cells)
+        k = len(gains.nominal)
+        self.memory_size = _HEAD + k + 3 * n + 3 * len(gains.outer_loop)
         self.conditions = slice(_HEAD, _HEAD + k)
-        self._inertia = slice(_HEAD + k, _HEAD + k + n)
+        self._lc_ratio = slice(_HEAD + k, _HEAD + k + n)
         self._tables = _Tables(
             np.array(regulator.mode.shape[1:-1]),
             *regulator.rows,
@@ -100,12 +108,13 @@ class Stepper(Stepping):
     def blank_memory(self, runs: int) -> Ints:
         """The memory of runs that have not begun."""
         memory = np.zeros((runs, self.memory_size), np.int64)
-        memory[:, STATUS], memory[:, self.conditions] = INVALID, self._gains.nominal
-        memory[:, self._inertia] = NOMINAL_INERTIA
+        memory[:, STATUS] = Status.INVALID
+        memory[:, self.conditions] = self._gains.nominal
+        memory[:, self._lc_ratio] = NOMINAL_LC_RATIO
         return memory
 
     def give_set_points(self, memory: Ints, conditions: Floats) -> None:
-        """Tell each run those of its ``conditions`` (M, k) that are set points."""
+        """Copy the set points among ``conditions`` (M, k) into each run's memory."""
         for name in self._family.set_points:
             c = self._family.names.index(name)
             memory[:, self.conditions.start + c] = set_point_shares(
@@ -113,14 +122,17 @@ class Stepper(Stepping):
             )
 
     def step(self, x: Floats, phase: Ints, applied: Ints, memory: Ints) -> tuple[Ints, Ints]:
-        """The phase plays no part, and only a delay makes use of the mode now ``applied``."""
+        """The modes and the statuses. ``phase`` is unused, and ``applied`` only serves a delay."""
         shares = shares_of_floats(self.scaling, np.ascontiguousarray(x, np.float64))
         return self.step_shares(shares, applied, memory)[:2]
 
     def step_shares(
         self, x: Ints, applied: Ints, memory: Ints, wanted: Ints | None = None
     ) -> tuple[Ints, Ints, Ints]:
-        """The same from shares of the box, with the positions. ``wanted`` overrules the table."""
+        """Step from per-unit states, and return the modes, the statuses and the positions.
+
+        If ``wanted`` is given, those modes take the place of the table's.
+        """
         wanted = np.full(len(x), -1) if wanted is None else wanted
         return _step_all(
             self._gains, self._tables, self._delay, x, np.asarray(applied, np.int64), wanted, memory
@@ -131,19 +143,17 @@ class Stepper(Stepping):
 def _step_all(
     gains: Gains, tables: _Tables, delay: int, x: Ints, applied: Ints, wanted: Ints, memory: Ints
 ) -> tuple[Ints, Ints, Ints]:
-    mode, position, work = (
-        np.full(len(x), -1),
-        np.zeros_like(x),
-        np.empty((2, gains.model.shape[2] + len(gains.loop)), np.int64),
-    )
+    mode = np.full(len(x), -1)
+    position = np.zeros_like(x)
+    work = np.empty((2, gains.model.shape[2] + len(gains.outer_loop)), np.int64)
     for s in range(len(x)):
-        refusal = INVALID if delay and not 0 <= applied[s] < len(gains.model) else -x[s].min()
-        if refusal > 0:
-            memory[s, STATUS] = refusal
+        if delay and not 0 <= applied[s] < len(gains.model):
+            memory[s, STATUS] = Status.INVALID.value
+        elif x[s].min() < 0:  # a reading that has no share holds the negative of its status
+            memory[s, STATUS] = -x[s].min()
         else:
-            mode[s] = _step_one(
-                gains, tables, applied[s] if delay else -1, wanted[s], s, x, memory, position, work
-            )
+            in_force = applied[s] if delay else -1
+            mode[s] = _step_one(gains, tables, in_force, wanted[s], s, x, memory, position, work)
     return mode, memory[:, STATUS].copy(), position
 
 
@@ -159,96 +169,107 @@ def _step_one(
     positions: Ints,
     work: Ints,
 ) -> int:
-    """``applied`` is -1 without a delay."""
-    x, position, memory = (
-        shares[s],
-        positions[s],
-        _views(rows[s], shares.shape[1], len(gains.nominal), len(gains.loop)),
-    )
-    running = memory.head[STATUS] == SAFE or memory.head[STATUS] == UNCERTIFIED
-    last = memory.head[LAST] if applied < 0 else applied
-    trusted = memory.head[STATUS] == SAFE and last == memory.head[LAST]
+    """Step run ``s``. ``applied`` is -1 without a delay, and ``wanted`` is -1 to use the table."""
+    x = shares[s]
+    position = positions[s]
+    memory = _views(rows[s], len(x), len(gains.nominal), len(gains.outer_loop))
+    head = memory.head
+    scratch = work[0]
+    errors = work[1]
+    running = head[STATUS] == Status.SAFE.value or head[STATUS] == Status.UNCERTIFIED.value
+    last = head[LAST] if applied < 0 else applied
+    # After a SAFE answer that was applied, the state is proven to be in the invariant set.
+    in_invariant = head[STATUS] == Status.SAFE.value and last == head[LAST]
+
     if running:
-        _estimate(gains, x, memory, work[0])
-    follows = _locate(gains, x, memory, position, work[0], work[1])
+        _estimate(gains, x, memory, scratch)
+    unsaturated = _locate(gains, x, memory, position, scratch, errors)
     if wanted < 0:
-        wanted = _look_up(gains, tables, memory.head[REGION], position, last)
-    if memory.head[_DEBT] >= MOST_DEBT:
+        wanted = _look_up(gains, tables, head[REGION], position, last)
+    if head[_BUCKET] >= BUCKET_FULL:
         wanted = last
-    mode = _apply_shield(gains, tables, x, max(applied, 0), wanted, trusted)
-    memory.head[STATUS], memory.head[LAST] = (UNCERTIFIED, wanted) if mode < 0 else (SAFE, mode)
-    debt = memory.head[_DEBT] + gains.dues[last, memory.head[LAST]]
-    memory.head[_DEBT] = min(max(debt, 0), 2 * MOST_DEBT - 1)
-    _predict(gains, memory.head[LAST] if applied < 0 else applied, x, memory, work[0], work[1])
-    for j in range(len(gains.loop)):
-        _follow_reference(gains.loop[j], work[1, j], running, follows, memory, j)
-    return memory.head[LAST]
+    safe_mode = _apply_shield(gains, tables, x, max(applied, 0), wanted, in_invariant)
+    mode = wanted if safe_mode < 0 else safe_mode
+
+    head[STATUS] = Status.UNCERTIFIED.value if safe_mode < 0 else Status.SAFE.value
+    head[LAST] = mode
+    level = head[_BUCKET] + gains.bucket_increments[last, mode]
+    head[_BUCKET] = min(max(level, 0), 2 * BUCKET_FULL - 1)
+    _predict(gains, mode if applied < 0 else applied, x, memory, scratch, errors)
+    for j in range(len(gains.outer_loop)):
+        _update_outer_loop(gains.outer_loop[j], errors[j], running, unsaturated, memory, j)
+    return mode
 
 
 @step
 def _views(row: Ints, n: int, k: int, ny: int) -> _Memory:
-    a, b = _HEAD + k, _HEAD + k + 3 * n
-    of_states = row[a : a + n], row[a + n : b - n], row[b - n : b]
+    states = _HEAD + k  # where the entries for each state begin
+    outputs = states + 3 * n  # where those for each output begin
     return _Memory(
         row[:_HEAD],
-        row[_HEAD:a],
-        *of_states,
-        row[b : b + ny],
-        row[b + ny : b + 2 * ny],
-        row[b + 2 * ny :],
+        row[_HEAD:states],
+        row[states : states + n],
+        row[states + n : states + 2 * n],
+        row[states + 2 * n : outputs],
+        row[outputs : outputs + ny],
+        row[outputs + ny : outputs + 2 * ny],
+        row[outputs + 2 * ny :],
     )
 
 
 @step
-def _clamp(value: int, most: int) -> int:
-    """With this range, a bound that is a power of two takes a processor one instruction."""
-    return min(max(value, -most), most - 1)
+def _clamp(value: int, limit: int) -> int:
+    """Clip to -limit ... limit - 1. If the limit is a power of two, that is one instruction."""
+    return min(max(value, -limit), limit - 1)
 
 
 @step
-def _times(gain: int, value: int, doublings: int) -> int:
-    return gain * value >> 32 << doublings
+def _times(gain: int, value: int, shift: int) -> int:
+    return (gain * value) >> WORD_BITS << shift
 
 
 @step
-def _times_inertia(gains: Gains, memory: _Memory, i: int, value: int) -> int:
-    known = gains.inertia_limits[i, 0] == gains.inertia_limits[i, 1]
-    return value if known else _times(memory.inertia[i], value, INERTIA_DOUBLINGS)
+def _times_lc_ratio(gains: Gains, memory: _Memory, i: int, value: int) -> int:
+    known = gains.lc_limits[i, 0] == gains.lc_limits[i, 1]
+    return value if known else _times(memory.lc_ratio[i], value, LC_RATIO_SHIFT)
 
 
 @step
-def _weigh(row: Ints, values: Ints, doublings: int) -> int:
+def _dot(row: Ints, values: Ints, shift: int) -> int:
     total = 0
     for i in range(len(row)):
         total += row[i] * values[i]
-    return total >> 32 << doublings
+    return total >> WORD_BITS << shift
 
 
 @step
-def _estimate(gains: Gains, x: Ints, memory: _Memory, miss: Ints) -> None:
-    """Move each estimate the way that explains the error of the last prediction.
+def _estimate(gains: Gains, x: Ints, memory: _Memory, innovation: Ints) -> None:
+    """Correct the LC ratios and the conditions by the innovation, the last prediction's error.
 
-    An error in an inertia changes its sign with the switches, and one in a condition does not.
+    The two can be told apart. A wrong LC ratio gives an innovation whose sign follows that of the
+    predicted change, and so alternates with the switches, while a wrong condition does not.
     """
     region = memory.head[REGION]
     for i in range(len(x)):
-        moved = _times_inertia(gains, memory, i, x[i] - memory.last_state[i])
-        miss[i] = min(max(moved - memory.change[i], -MOST_MISS), MOST_MISS - 1)
-        signed = miss[i] if memory.change[i] < 0 else -miss[i]
-        more = _times(gains.learning[region, i], signed, LEARNING_DOUBLINGS)
-        least, most = gains.inertia_limits[i, 0], gains.inertia_limits[i, 1]
-        memory.inertia[i] = min(max(memory.inertia[i] + more, least), most)
+        moved = _times_lc_ratio(gains, memory, i, x[i] - memory.last_state[i])
+        innovation[i] = _clamp(moved - memory.predicted_change[i], MAX_INNOVATION)
+        signed = innovation[i] if memory.predicted_change[i] < 0 else -innovation[i]
+        correction = _times(gains.lc_gain[region, i], signed, LC_GAIN_SHIFT)
+        least, most = gains.lc_limits[i, 0], gains.lc_limits[i, 1]
+        memory.lc_ratio[i] = min(max(memory.lc_ratio[i] + correction, least), most)
     for c in range(len(memory.conditions)):
-        more = _weigh(gains.estimator[region, c], miss, ESTIMATOR_DOUBLINGS)
-        memory.conditions[c] = min(max(memory.conditions[c] + more, 0), ONE - 1)
+        correction = _dot(gains.estimator[region, c], innovation, ESTIMATOR_SHIFT)
+        memory.conditions[c] = min(max(memory.conditions[c] + correction, 0), ONE - 1)
 
 
 @step
 def _locate(
     gains: Gains, x: Ints, memory: _Memory, position: Ints, values: Ints, error: Ints
 ) -> bool:
-    """Find the region and the error's position; true if the switches can still follow a change."""
-    k, region, follows = len(memory.conditions), 0, True
+    """Find the region and the error's ``position``. Returns False if the switches are saturated."""
+    k = len(memory.conditions)
+    region = 0
+    unsaturated = True
     for c in range(k):
         values[c] = memory.conditions[c]
         region = region * gains.regions[c] + (memory.conditions[c] * gains.regions[c] >> PLACES)
@@ -256,14 +277,14 @@ def _locate(
         values[k + j] = memory.ramp[j] + memory.trim[j]
     memory.head[REGION] = region
     for i in range(len(x)):
-        target = gains.target[region, i, 0] + _weigh(
-            gains.target[region, i, 1:], values, TARGET_DOUBLINGS
+        target = gains.target[region, i, 0] + _dot(
+            gains.target[region, i, 1:], values, TARGET_SHIFT
         )
-        error[i] = _times_inertia(gains, memory, i, x[i] - target)
+        error[i] = _times_lc_ratio(gains, memory, i, x[i] - target)
     for i in range(len(x)):
-        position[i] = _weigh(gains.to_position[region, i], error, POSITION_DOUBLINGS)
-        follows &= abs(position[i]) <= gains.linear[i]
-    return follows
+        position[i] = _dot(gains.to_position[region, i], error, POSITION_SHIFT)
+        unsaturated &= abs(position[i]) <= gains.saturation[i]
+    return unsaturated
 
 
 @step
@@ -277,14 +298,15 @@ def _look_up(gains: Gains, tables: _Tables, region: int, position: Ints, last: i
 
 @step
 def _apply_shield(
-    gains: Gains, tables: _Tables, x: Ints, held: int, wanted: int, trusted: bool
+    gains: Gains, tables: _Tables, x: Ints, held: int, wanted: int, in_invariant: bool
 ) -> int:
-    """The allowed mode that is most like the one wanted; -1 if none is proven to be safe."""
-    line, along = 0, (x[tables.shield_axis] >> 8) * tables.shield_cells[tables.shield_axis] >> 16
+    """The allowed mode that is most like the one wanted, or -1 if none is proven to be safe."""
+    along = _shield_cell(tables, x, tables.shield_axis)
+    line = 0
     for i in range(len(x)):
         if i != tables.shield_axis:
-            line = line * tables.shield_cells[i] + ((x[i] >> 8) * tables.shield_cells[i] >> 16)
-    if trusted or tables.start[line, held, 0] <= along <= tables.start[line, held, 1]:
+            line = line * tables.shield_cells[i] + _shield_cell(tables, x, i)
+    if in_invariant or tables.start[line, held, 0] <= along <= tables.start[line, held, 1]:
         for u in gains.substitutes[wanted]:
             if tables.allowed[line, held, u, 0] <= along <= tables.allowed[line, held, u, 1]:
                 return u
@@ -292,32 +314,45 @@ def _apply_shield(
 
 
 @step
+def _shield_cell(tables: _Tables, x: Ints, i: int) -> int:
+    return ((x[i] >> (PLACES - _LOOKUP_PLACES)) * tables.shield_cells[i]) >> _LOOKUP_PLACES
+
+
+@step
 def _predict(gains: Gains, mode: int, x: Ints, memory: _Memory, values: Ints, errors: Ints) -> None:
-    """The model is linear in the state, the conditions, and the products of those two."""
-    n, k, model = len(x), len(memory.conditions), gains.model[mode]
+    """Predict the change of state under ``mode``, and write the output errors to ``errors``.
+
+    The model is linear in the state, the conditions, and the products of those two.
+    """
+    n = len(x)
+    k = len(memory.conditions)
+    model = gains.model[mode]
     for i in range(n):
         values[i] = memory.last_state[i] = x[i]
     for c in range(k):
         values[n + c] = memory.conditions[c]
         for i in range(n):
-            values[n + k + c * n + i] = _times(memory.conditions[c], x[i], PRODUCT_DOUBLINGS)
+            values[n + k + c * n + i] = _times(memory.conditions[c], x[i], PRODUCT_SHIFT)
     for row in range(len(model)):
-        found = model[row, 0] + _weigh(model[row, 1:], values, gains.model_doublings[row])
+        found = model[row, 0] + _dot(model[row, 1:], values, gains.model_shifts[row])
         if row < n:
-            memory.change[row] = found
+            memory.predicted_change[row] = found
         else:
             errors[row - n] = found
 
 
 @step
-def _follow_reference(
-    loop: Ints, error: int, running: bool, follows: bool, memory: _Memory, j: int
+def _update_outer_loop(
+    loop: Ints, error: int, running: bool, unsaturated: bool, memory: _Memory, j: int
 ) -> None:
-    """The ramp keeps the target near the output, and the trim removes what error is left."""
-    ramp = error - _clamp(error - memory.ramp[j], loop[MOST_LAG]) if running else error
-    memory.ramp[j] = ramp = ramp - _clamp(ramp, loop[SLEW])
-    if ramp == 0 and follows:
-        mean = memory.mean[j] + _times(loop[SMOOTHING], error - memory.mean[j], 0)
-        memory.mean[j] = mean = _clamp(mean, loop[MOST_ERROR])
-        change = _times(loop[INTEGRAL], mean - _clamp(mean, loop[DEAD_BAND]), 0)
-        memory.trim[j] = _clamp(memory.trim[j] - change, MOST_TRIM)
+    """Move the ramp of output ``j`` towards zero. Once it is there, integrate the mean error."""
+    # The ramp begins at the output, and is pulled along if the output falls too far behind it.
+    ramp = error - _clamp(error - memory.ramp[j], loop[MAX_RAMP_LEAD]) if running else error
+    memory.ramp[j] = ramp - _clamp(ramp, loop[SLEW_RATE])
+    if memory.ramp[j] == 0 and unsaturated:  # otherwise the trim would wind up
+        mean = memory.mean_error[j] + _times(loop[FILTER_GAIN], error - memory.mean_error[j], 0)
+        mean = _clamp(mean, loop[MAX_MEAN_ERROR])
+        memory.mean_error[j] = mean
+        beyond_dead_band = mean - _clamp(mean, loop[DEAD_BAND])
+        change = _times(loop[INTEGRAL_GAIN], beyond_dead_band, 0)
+        memory.trim[j] = _clamp(memory.trim[j] - change, MAX_TRIM)

@@ -1,4 +1,4 @@
-"""A regulator as arrays and attributes, and back."""
+"""Convert a regulator to the arrays and attributes of a stored table, and read it back."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import numpy as np
 from lcmpc_explicit.controllers.regulator.regulator import (
     POSITIONS,
     Gains,
+    OuterLoop,
     Regions,
     Regulator,
     Timing,
@@ -20,10 +21,25 @@ from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.store.format import Array
 
+#: The fields of `Gains` and `Regions` that the table format stores under another name.
+_STORED_KEYS = {
+    "model_shifts": "model_doublings",
+    "lc_gain": "learning",
+    "lc_limits": "inertia_limits",
+    "saturation": "linear",
+    "outer_loop": "loop",
+    "bucket_increments": "dues",
+    "switching_weight": "price",
+}
+
 
 @dataclass(frozen=True)
 class RegulatorFigures:
-    """What the build found of a regulator. The first two are proven, the next three simulated."""
+    """What the build found out about a regulator.
+
+    The coverage and the excess are proven. The mean error, the ripple and the switching frequency
+    are the worst that were simulated.
+    """
 
     coverage: float
     excess: dict[str, float] | None
@@ -42,6 +58,7 @@ class CheckedRegulator(NamedTuple):
     figures: RegulatorFigures
 
 
+#: The shield's arrays, with the names of their dimensions.
 _RUNS = {
     "invariant": ("fine-line", "held", "end"),
     "start": ("line", "held", "end"),
@@ -61,16 +78,17 @@ def regulator_arrays(regulator: Regulator) -> dict[str, Array]:
 
 
 def regulator_attributes(checked: CheckedRegulator) -> dict[str, Any]:
-    """All that is not in `regulator_arrays`."""
-    regulator, shield = checked.regulator, checked.regulator.shield
+    """Everything about a regulator that `regulator_arrays` does not hold."""
+    regulator = checked.regulator
+    shield = regulator.shield
     return asdict(checked.figures) | {
         "cells": list(shield.grid.cells),
         "reading_cells": list(shield.reading_grid.cells),
         "axis": shield.axis,
         "cuts": shield.cuts,
         "jumps_within_samples": shield.jumps,
-        "gains": {name: part.tolist() for name, part in regulator.gains._asdict().items()},
-        "regions": {name: part.tolist() for name, part in regulator.regions._asdict().items()},
+        "gains": _as_lists(regulator.gains),
+        "regions": _as_lists(regulator.regions),
         "timing": regulator.timing._asdict(),
     }
 
@@ -83,60 +101,74 @@ def read_figures(about: Mapping[str, Any]) -> RegulatorFigures:
 def read_regulator(
     problem: Problem, about: Mapping[str, Any], read: Callable[[str], np.ndarray]
 ) -> Regulator:
-    """Raises a ValueError unless every index that a step forms stays within its array."""
-    (m, ny, n), k, mode = problem.plant.C.shape, len(problem.ranges), read("regulator/mode")
-    grid, reading_grid = (
-        Grid(problem.lower, problem.upper, tuple(about[key])) for key in ("cells", "reading_cells")
-    )
-    c = len(mode)
+    """Read a stored regulator from its attributes ``about`` and the arrays that ``read`` gives.
+
+    Raises a ValueError unless every index that a step can form stays within its array.
+    """
+    m = len(problem.plant.A)
+    mode = read("regulator/mode")
+    gains = _read_gains(problem, about["gains"], regions=len(mode))
+    shield = _read_shield(problem, about, read)
+    if not (
+        mode.shape == (gains.regions.prod(), *(gains.cell_of.max(axis=1) + 1), m)
+        and min(gains.cell_of.min(), mode.min(), gains.nominal.min(initial=0), shield.axis) >= 0
+        and mode.max() < m
+        and (np.sort(gains.substitutes) == np.arange(m)).all()
+    ):
+        raise ValueError("its arrays do not fit together")
+    regions = Regions(*(np.array(about["regions"][_key(name)], float) for name in Regions._fields))
+    return Regulator(shield, gains, regions, Timing(**about["timing"]), mode)
+
+
+def _key(field: str) -> str:
+    return _STORED_KEYS.get(field, field)
+
+
+def _as_lists(arrays: Gains | Regions) -> dict[str, Any]:
+    return {_key(name): array.tolist() for name, array in arrays._asdict().items()}
+
+
+def _read_gains(problem: Problem, stored: Mapping[str, Any], regions: int) -> Gains:
+    m, ny, n = problem.plant.C.shape
+    k = len(problem.ranges)
     shapes = {
         "model": (m, n + ny, 1 + n + k + k * n),
-        "model_doublings": (n + ny,),
-        "estimator": (c, k, n),
+        "model_shifts": (n + ny,),
+        "estimator": (regions, k, n),
+        "lc_gain": (regions, n),
+        "lc_limits": (n, 2),
         "regions": (k,),
-        "learning": (c, n),
-        "inertia_limits": (n, 2),
-        "target": (c, n, 1 + k + ny),
-        "to_position": (c, n, n),
+        "target": (regions, n, 1 + k + ny),
+        "to_position": (regions, n, n),
         "cell_of": (n, POSITIONS),
-        "linear": (n,),
-        "loop": (ny, 6),
+        "saturation": (n,),
+        "outer_loop": (ny, len(OuterLoop._fields)),
         "nominal": (k,),
         "substitutes": (m, m),
-        "dues": (m, m),
+        "bucket_increments": (m, m),
     }
-    gains = Gains(
-        **{
-            name: np.array(about["gains"][name], np.int64).reshape(shape)
-            for name, shape in shapes.items()
-        }
+    return Gains(
+        *(np.array(stored[_key(name)], np.int64).reshape(shapes[name]) for name in Gains._fields)
     )
+
+
+def _read_shield(
+    problem: Problem, about: Mapping[str, Any], read: Callable[[str], np.ndarray]
+) -> Shield:
+    m = len(problem.plant.A)
+    axis = about["axis"]
+    grid = Grid(problem.lower, problem.upper, tuple(about["cells"]))
+    reading_grid = Grid(problem.lower, problem.upper, tuple(about["reading_cells"]))
     sizes = {
-        "fine-line": grid.size // grid.cells[about["axis"]],
-        "line": reading_grid.size // reading_grid.cells[about["axis"]],
+        "fine-line": grid.size // grid.cells[axis],
+        "line": reading_grid.size // reading_grid.cells[axis],
         "held": m if problem.hardware.delay else 1,
         "mode": m,
         "end": 2,
     }
     runs = [
-        read(f"regulator/{name}").reshape([sizes[axis] for axis in axes])
-        for name, axes in _RUNS.items()
+        read(f"regulator/{name}").reshape([sizes[dimension] for dimension in dimensions])
+        for name, dimensions in _RUNS.items()
     ]
-    if not (
-        mode.shape == (gains.regions.prod(), *(gains.cell_of.max(axis=1) + 1), m)
-        and min(gains.cell_of.min(), mode.min(), gains.nominal.min(initial=0), about["axis"]) >= 0
-        and mode.max() < m
-        and (np.sort(gains.substitutes) == np.arange(m)).all()
-    ):
-        raise ValueError("its arrays do not fit together")
-    regions = Regions(
-        **{name: np.array(values, float) for name, values in about["regions"].items()}
-    )
-    jumps = about.get("jumps_within_samples") is True  # format 2 has no such claim
-    return Regulator(
-        Shield(grid, reading_grid, about["axis"], about["cuts"], jumps, *runs),
-        gains,
-        regions,
-        Timing(**about["timing"]),
-        mode,
-    )
+    jumps = about.get("jumps_within_samples") is True  # format 2 makes no such claim
+    return Shield(grid, reading_grid, axis, about["cuts"], jumps, *runs)

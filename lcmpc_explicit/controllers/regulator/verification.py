@@ -1,4 +1,4 @@
-"""Verify a regulator whose shield has been checked: attack it, and take its data sheet."""
+"""Verify a regulator whose shield has been checked: test the proof, and measure a data sheet."""
 
 from __future__ import annotations
 
@@ -21,37 +21,29 @@ from lcmpc_explicit.controllers.words import describe_excess
 from lcmpc_explicit.store.reader import Store
 from lcmpc_explicit.text import Section
 
-_LONGEST = 5000  # samples of a run that tests the proof, by default
-_BATCH = 2**22  # simulated steps held in memory at once
+#: By default a run that tests the proof lasts two settling times, but no more samples than this.
+_LONGEST = 5000
+#: Runs are made in batches of about this many samples, which bounds the memory.
+_BATCH = 2**22
 
 
 def verify_regulator(
-    store: Store, controller: RegulatorLaw, checked: Checked, trials: Trials, runnable: Stepping
+    store: Store, law: RegulatorLaw, checked: Checked, trials: Trials, runnable: Stepping
 ) -> Verification:
-    """``runnable`` is the law itself, or its export."""
-    problem, figures, seed = store.design.problem, checked.figures, trials.seed
-    runs, usual = require_count(trials.runs, "runs"), 2 * controller.regulator.timing.settling
-    steps = Bench(problem, None, seed).count_steps(trials.steps, min(usual, _LONGEST))
-    experiments = Experiments(controller, runnable, figures.switching_frequency, seed)
-    batches = map(len, np.array_split(np.arange(runs), min(runs * steps // _BATCH + 1, runs)))
-    jumps = sum((experiments.jump(count, steps) for count in batches), Faults())
-    sheet, (same_mode, cost_ratio) = experiments.data_sheet(), experiments.against_exact()
-    faults, advice = jumps + experiments.faults, []
+    """Run the experiments on ``runnable``, the law itself or its export, and give the verdict."""
+    problem = store.design.problem
+    figures = checked.figures
+    runs = require_count(trials.runs, "runs")
+    default_steps = min(2 * law.regulator.timing.settling, _LONGEST)
+    steps = Bench(problem, None, trials.seed).count_steps(trials.steps, default_steps)
+    experiments = Experiments(law, runnable, figures.switching_frequency, trials.seed)
+    batches = np.array_split(np.arange(runs), min(runs * steps // _BATCH + 1, runs))
+    jumps = sum((experiments.jump(len(batch), steps) for batch in batches), Faults())
+    sheet = experiments.data_sheet()
+    same_mode, cost_ratio = experiments.against_exact()
+    faults = jumps + experiments.faults
 
-    failures = [
-        f"{count} runs {fault} after a SAFE answer"
-        for count, fault in (
-            (faults.violations, "violate a constraint"),
-            (faults.lost_status, "lose the SAFE status"),
-        )
-        if count
-    ]
-    if failures:
-        advice.append("a run contradicts the proof: do not deploy this table, and report it")
-    if not jumps.runs:
-        failures.append("no state that was drawn is SAFE")
-    if faults.left_table and not failures:
-        failures.append(f"{faults.left_table} runs leave the box")
+    failures, advice = _judge_runs(faults, jumps.runs)
     measured = replace(
         figures,
         mean_error=sheet["mean_error"],
@@ -61,8 +53,8 @@ def verify_regulator(
     failures += broken_limits(problem, measured)
     result = Verification(
         path=store.location,
-        controller=controller.kind,
-        seed=seed,
+        controller=law.kind,
+        seed=trials.seed,
         failures=failures,
         advice=advice,
         coverage=figures.coverage,
@@ -86,6 +78,26 @@ def verify_regulator(
         data_sheet=sheet,
     )
     return replace(result, _findings=_findings(result, sheet_sections(problem, sheet)))
+
+
+def _judge_runs(faults: Faults, safe_starts: int) -> tuple[list[str], list[str]]:
+    """The failures that these faults amount to, and the advice that goes with them."""
+    failures = [
+        f"{count} runs {fault} after a SAFE answer"
+        for count, fault in (
+            (faults.violations, "violate a constraint"),
+            (faults.lost_status, "lose the SAFE status"),
+        )
+        if count
+    ]
+    advice = []
+    if failures:
+        advice.append("a run contradicts the proof: do not deploy this table, and report it")
+    if not safe_starts:
+        failures.append("no state that was drawn is SAFE")
+    if faults.left_table and not failures:
+        failures.append(f"{faults.left_table} runs leave the box")
+    return failures, advice
 
 
 def _findings(result: Verification, sheet: list[Section]) -> list[Section]:

@@ -10,12 +10,15 @@ from lcmpc_explicit.design.steady import reference_sizes
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.store.reader import Store
 
-_POOR_ERROR, _POOR_RIPPLE = 0.01, 0.15  # of the reference
-_FAST = 1.3  # times the nominal cycle's switching frequency
+#: If the problem sets no limit, a mean error or a ripple above these shares of the reference gets a
+#: warning. So does switching at more than this multiple of the nominal cycle's frequency.
+_POOR_ERROR = 0.01
+_POOR_RIPPLE = 0.15
+_FAST = 1.3
 
 
 def broken_limits(problem: Problem, worst: RegulatorFigures) -> list[str]:
-    """A sentence for each limit in ``[cycle]`` that these worst figures pass."""
+    """A sentence for each limit in ``[cycle]`` that these worst figures exceed."""
     found = [
         f"The regulator's {what} of {name} reaches {value:.3g}, and {key} is {limit:g}"
         for what, key, values in (
@@ -37,7 +40,8 @@ def broken_limits(problem: Problem, worst: RegulatorFigures) -> list[str]:
 def regulator_warnings(store: Store, worst: RegulatorFigures) -> list[str]:
     """The warnings about the ranges, the shield, and a steady state with these figures."""
     problem = store.design.problem
-    found, size = broken_limits(problem, worst), reference_sizes(problem)
+    found = broken_limits(problem, worst)
+    size = reference_sizes(problem)
     for name, error, ripple, reference in zip(
         problem.plant.outputs, worst.mean_error, worst.ripple, size, strict=True
     ):
@@ -45,14 +49,14 @@ def regulator_warnings(store: Store, worst: RegulatorFigures) -> list[str]:
             found.append(f"The regulator's mean error of {name} reaches {error:.3g}")
         if problem.max_ripple is None and ripple > _POOR_RIPPLE * reference:
             found.append(f"The regulator's ripple of {name} reaches {ripple:.3g}")
-    larger = ", or raise --max-bytes" * bool(worst.max_bytes)
+    larger = ", or raise --max-bytes" if worst.max_bytes else ""
     explained = [f"{sentence}: {_explain(sentence)}{larger}." for sentence in found]
     fast = _fast_switching(store.design, worst.switching_frequency)
     return [*store.attributes["warnings"], *worst.shield_warnings, *explained, *fast]
 
 
 def _fast_switching(design: Design, frequency: float) -> list[str]:
-    """A sentence if no limit was given and the regulator far outruns the problem's own cycle."""
+    """A warning if no limit was given and the regulator switches much faster than the cycle."""
     of_cycle = design.cycle.switching_frequency
     if design.problem.max_switching_frequency or not frequency > _FAST * of_cycle > 0:
         return []
@@ -64,6 +68,7 @@ def _fast_switching(design: Design, frequency: float) -> list[str]:
 
 
 def _explain(sentence: str) -> str:
+    """The likely cause of the poor figure that ``sentence`` reports, and its remedy."""
     if sentence.startswith("The regulator's ripple"):
         return (
             "one sample or one switching period moves it too far; shorten sample_time, allow more "

@@ -31,7 +31,7 @@ static const uint16_t runs[][{{ runs.shape[1] }}][MODES + 1][2] = {{ runs | init
 static const uint8_t substitutes[MODES][MODES] = {{ regulator.gains.substitutes | initializer }};
 
 /* Switching adds to a debt, and time pays it off. That keeps the mean switching frequency. */
-static const int32_t dues[MODES][MODES] = {{ regulator.gains.dues | initializer }};
+static const int32_t dues[MODES][MODES] = {{ regulator.gains.bucket_increments | initializer }};
 
 #define high(sum) ((int32_t)((sum) >> 32))
 #define cell(share, cells) ((int32_t)(((uint32_t)(share) >> 8) * (cells) >> 16))
@@ -74,7 +74,7 @@ static int step({{ x }}_state *state, uint8_t *mode{{ ", int32_t applied" if del
     /* Look up the best mode for the error from the steady state. */
 {{ assign(program.choose_region) }}    by_region = region_gains[state->region];
 {{ assign(program.locate) }}    wanted = rows[row_of[{{ "(" * n }}state->region{% for i in range(n) %} * {{ regulator.mode.shape[1 + i] }} + cell_of[{{ i }}][at{{ i }}]){% endfor %}]][last];
-    if (state->debt >= {{ most_debt }}) wanted = last;
+    if (state->debt >= {{ bucket_full }}) wanted = last;
 
     /* Take the allowed mode that is most like it. Only this part bears on the proof. */
     along = cell(state->last_x{{ shield.axis }}, {{ cells[shield.axis] }}u);
@@ -90,7 +90,7 @@ static int step({{ x }}_state *state, uint8_t *mode{{ ", int32_t applied" if del
         }
     }
     state->status = status;
-    state->debt = clamp(state->debt + dues[last][wanted], 0, {{ 2 * most_debt - 1 }});
+    state->debt = clamp(state->debt + dues[last][wanted], 0, {{ 2 * bucket_full - 1 }});
     state->last = wanted;
     *mode = (uint8_t)wanted;
 

@@ -96,7 +96,7 @@ module {{ x }}_controller (
 
 {{ gains("by_region", "region", by_region) }}{{ gains("by_mode", "last" if delay else "wanted", by_mode) }}
     // Switching adds to a debt, and time pays it off. That keeps the mean switching frequency.
-{{ gains("due", "last * %d + wanted" % m, regulator.gains.dues.reshape(-1, 1)) }}
+{{ gains("due", "last * %d + wanted" % m, regulator.gains.bucket_increments.reshape(-1, 1)) }}
     // The table: each position has a cell, each cell a row, and a row the best mode after each mode.
 {% for i in range(n) %}
 {{ memory("cell_of%d" % i, 8, regulator.gains.cell_of[i].tolist()) -}}
@@ -153,7 +153,7 @@ module {{ x }}_controller (
                     along <= x{{ shield.axis }}[23:8] * 32'd{{ cells[shield.axis] }} >> 16;
                 end
                 {{ clock.now - 1 }}: begin
-                    wanted <= debt >= {{ most_debt }} ? last : rows[row * {{ m }} + last];
+                    wanted <= debt >= {{ bucket_full }} ? last : rows[row * {{ m }} + last];
                     safe <= (trusted || in_run[{{ m }}]) && in_run[{{ m - 1 }}:0] != 0;
                 end
                 {{ clock.now }}: if (safe) case (wanted)
@@ -169,7 +169,7 @@ module {{ x }}_controller (
                 status <= refusal != 0 ? refusal : safe ? 4 : 1;
                 if (refusal == 0) begin
                     mode <= wanted;
-                    debt <= clamp(debt + due0, 0, {{ 2 * most_debt - 1 }});
+                    debt <= clamp(debt + due0, 0, {{ 2 * bucket_full - 1 }});
                 end
             end
         end
