@@ -27,7 +27,7 @@ def no_advice():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("lcmpc_explicit.controllers.grid.diagnose._ADVICE_WORK", 0)
         patch.setattr("lcmpc_explicit.controllers.block.kind._ADDS_BLOCKS", False)
-        patch.setattr("lcmpc_explicit.controllers.block.repertoire._STARTS", 300)
+        patch.setattr("lcmpc_explicit.controllers.block.sequences._STARTS", 300)
         yield
 
 

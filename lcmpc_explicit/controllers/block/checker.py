@@ -29,6 +29,9 @@ from lcmpc_explicit.problem.views import constraints
 
 _ROUND_UP = 1 + 1e-11  # outweighs float64 rounding in the bounds on V
 _SLAB = 2**11  # cells checked at once
+_MOST_EXPONENT = 700  # exp of anything larger comes close to overflowing
+_MOST_DRIFT = 1e-3  # of the grid's rounding allowance: how far the cycle may miss, for each sample
+_MOST_RANK = 2.0**62  # is above every stored rank, and below the inf of an unproven cell
 
 
 class _ConditionError(Exception):
@@ -40,9 +43,9 @@ class _Block(NamedTuple):
 
     A: Floats  # (k, n, n)
     b: Floats  # (k, n)
-    pushed: Floats  # (k, r): the most that it adds to each constraint's row
-    domain_rows: Floats  # (k, R, n): each mode is in its domain if these times x
-    domain_room: Floats  # (k, R): are at most these
+    disturbance: Floats  # (k, r): the most that it adds to each constraint's row
+    domain_rows: Floats  # (k, R, n): each mode is in its domain if `domain_rows @ x <= domain_room`
+    domain_room: Floats  # (k, R)
 
 
 def check_blocks(design: Design, proof: BlockProof) -> ProofCheck:
@@ -61,10 +64,8 @@ def check_blocks(design: Design, proof: BlockProof) -> ProofCheck:
         reason, box = failure.args
         if box is None:
             return ProofCheck(False, f"its constants: {reason}")
-        phase, cell = (
-            int(proof.tree.schedule.starts[checker.root[box]]),
-            tuple(checker.first[box].tolist()),
-        )
+        phase = int(proof.tree.schedule.starts[checker.root[box]])
+        cell = tuple(checker.first[box].tolist())
         centre = ", ".join(f"{value:.6g}" for value in checker.centre[box])
         return ProofCheck(False, f"phase {phase}, cell {cell} at ({centre}): {reason}", phase, cell)
 
@@ -81,24 +82,29 @@ def _form(M: Floats, z: Floats) -> Floats:
 def _groups(keys: Ints, boxes: Ints) -> Iterator[tuple[list[int], Ints]]:
     """Each distinct row of ``keys``, with its boxes."""
     distinct, which = np.unique(keys, axis=0, return_inverse=True)
+    which = which.ravel()  # NumPy 2.0 gives this a second axis
     parts = np.split(boxes[np.argsort(which, kind="stable")], np.cumsum(np.bincount(which))[:-1])
     return zip(distinct.tolist(), parts, strict=False)
 
 
 class _Checker:
     def __init__(self, design: Design, proof: BlockProof) -> None:
-        self.design, self.proof, self.tree, self.grid = design, proof, proof.tree, proof.tree.grid
-        self.problem, self.states, self.schedule = (
-            design.problem,
-            design.cycle.states,
-            proof.tree.schedule,
-        )
-        self.P, self.error = (design.P + design.P.mT) / 2, reading_error(design)
-        self.H, self.h = constraints(self.problem).H, sample_limits(design)
+        self.design = design
+        self.proof = proof
+        self.tree = proof.tree
+        self.grid = proof.tree.grid
+        self.problem = design.problem
+        self.states = design.cycle.states
+        self.schedule = proof.tree.schedule
+        self.P = (design.P + design.P.mT) / 2
+        self.error = reading_error(design)
+        self.H = constraints(self.problem).H
+        self.h = sample_limits(design)
         self.disturbed = bool(self.problem.hardware.disturbance.any())
         self.distance = np.zeros(len(self.error))
 
     def run(self) -> ProofCheck:
+        """Test every condition, and return what is then proven."""
         proof, tree = self.proof, self.tree
         self.check_constants()
         cells = self.unfold()
@@ -108,7 +114,9 @@ class _Checker:
             "the tree splits it",
             cells,
         )
-        sequence, claim, ranked = tree.sequence[answer], tree.claim[answer], proof.rank >= 0
+        sequence = tree.sequence[answer]
+        claim = tree.claim[answer]
+        ranked = proof.rank >= 0
         served = (sequence >= 0) & (claim & KEEPS > 0)
         _require(
             served | ~ranked, "it is proven, but the tree does not keep the status there", cells
@@ -118,7 +126,7 @@ class _Checker:
 
         in_core = self.least[cells] <= proof.core
         self.final = proof.core * math.exp(
-            min(proof.rank[in_core].max(initial=0) / proof.gain, 700)
+            min(proof.rank[in_core].max(initial=0) / proof.gain, _MOST_EXPONENT)
         )
         _require(self.final <= proof.ceiling, "the core reaches past the ceiling")
         keys = np.column_stack([self.root[cells], sequence])
@@ -133,6 +141,11 @@ class _Checker:
                     own,
                 )
                 self.check_start(root, offset, tree.sequences[s], own)
+        return self.conclusion()
+
+    def conclusion(self) -> ProofCheck:
+        """The steps, the distance and the excess that follow once every condition holds."""
+        proof = self.proof
         blocks = 1 + math.ceil(proof.gain * math.log(proof.ceiling / proof.core))
         excess = excess_under_any_mode(self.design)
         return ProofCheck(
@@ -151,7 +164,8 @@ class _Checker:
 
     def check_constants(self) -> None:
         """(a): the levels are numbers, V is a norm, and the tree's box can be read."""
-        proof, (low, high) = self.proof, readable_box(self.design)
+        proof = self.proof
+        low, high = readable_box(self.design)
         _require(
             all(0 < value < np.inf for value in (proof.gain, proof.core, proof.ceiling)),
             "one is not a positive number",
@@ -165,43 +179,42 @@ class _Checker:
         _require(inside, "the tree's box reaches past the constraints or the ADC's rails")
 
     def unfold(self) -> Ints:
-        """Lay out the partition's boxes, which tile each root's box; returns the cells."""
-        splits, roots = self.proof.splits.astype(np.int64), len(self.schedule.starts)
+        """Work out where each box of the partition lies, and return those that are cells."""
+        splits = self.proof.splits.astype(np.int64)
+        roots = len(self.schedule.starts)
         self.child = roots + 2 * (np.cumsum(splits >= 0) - 1)
         whole = len(splits) == roots + 2 * (splits >= 0).sum() and (splits < len(self.error)).all()
         _require(whole and len(self.proof.rank) == (splits < 0).sum(), "the partition is no tree")
-        self.root, self.levels = np.arange(len(splits)), [np.arange(roots)]
-        self.first, self.size = (
-            np.zeros((len(splits), len(self.error)), np.int64),
-            np.tile(self.grid.cells, (len(splits), 1)),
-        )
+        self.root = np.arange(len(splits))
+        self.levels = [np.arange(roots)]
+        self.first = np.zeros((len(splits), len(self.error)), np.int64)
+        self.size = np.tile(self.grid.cells, (len(splits), 1))
         while len(split := self.levels[-1][splits[self.levels[-1]] >= 0]):
-            axis, low = splits[split], self.child[split]
+            axis = splits[split]
+            low = self.child[split]
             _require(self.size[split, axis] >= 2, "the partition is finer than the grid")
             for half in (low, low + 1):
-                self.root[half], self.first[half], self.size[half] = (
-                    self.root[split],
-                    self.first[split],
-                    self.size[split],
-                )
+                self.root[half] = self.root[split]
+                self.first[half] = self.first[split]
+                self.size[half] = self.size[split]
                 self.size[half, axis] //= 2
             self.first[low + 1, axis] += self.size[low, axis]
             self.levels.append(np.column_stack([low, low + 1]).ravel())
         _require(sum(map(len, self.levels)) == len(splits), "the partition is no tree")
         self.half = self.size * self.grid.width / 2
-        self.centre, self.splits = (
-            self.grid.lower + self.first * self.grid.width + self.half,
-            splits,
-        )
+        self.centre = self.grid.lower + self.first * self.grid.width + self.half
+        self.splits = splits
         return np.flatnonzero(splits < 0)
 
     def rank_boxes(self, cells: Ints) -> None:
         """Each box's highest rank: inf for a cell without proof, -inf for one above the ceiling."""
         self.least, self.rank = np.zeros(len(self.root)), np.zeros(len(self.root))
         for (root,), own in _groups(self.root[cells, None], cells):
-            P, half = self.P[self.schedule.starts[root]], self.half[own] + self.error
+            P = self.P[self.schedule.starts[root]]
+            half = self.half[own] + self.error
             z = self.centre[own] - self.states[self.schedule.starts[root]]
-            value, slope = _form(P, z), 2 * (np.abs(z @ P) * half).sum(axis=1)
+            value = _form(P, z)
+            slope = 2 * (np.abs(z @ P) * half).sum(axis=1)
             gap = np.maximum(np.sqrt(value) - np.sqrt(_form(np.abs(P), half)), 0)
             self.least[own] = np.maximum(value - slope, gap**2) / _ROUND_UP
         unproven = np.where(self.least[cells] > self.proof.ceiling, -np.inf, np.inf)
@@ -213,9 +226,14 @@ class _Checker:
             )
 
     def compose(self, phase: int, modes: Ints) -> _Block:
-        plant, n = self.problem.plant, len(self.error)
-        # The columns are the matrix, the offset, and what each sample's disturbance has become.
-        state, steps = np.eye(n, n + 1), []
+        """Multiply out the samples of a block that applies these modes from this phase."""
+        plant = self.problem.plant
+        n = len(self.error)
+        per_sample = self.problem.hardware.disturbance + sources_of(self.problem).error
+        # The first n columns of `state` are the block's matrix so far, and the next is its offset.
+        # Each later group of n columns is the present effect of one earlier sample's disturbance.
+        state = np.eye(n, n + 1)
+        steps = []
         for t, u in enumerate(modes):
             G, g = (part[u] for part in domains(self.problem))
             domain = (
@@ -224,8 +242,8 @@ class _Checker:
             )
             state = plant.A[u] @ state
             state[:, n] += self.design.b[(phase + t) % self.problem.period, u]
-            if (push := self.problem.hardware.disturbance + sources_of(self.problem).error).any():
-                state = np.hstack([state, np.diag(push)])
+            if per_sample.any():
+                state = np.hstack([state, np.diag(per_sample)])
             steps.append(
                 (state[:, :n], state[:, n], np.abs(self.H @ state[:, n + 1 :]).sum(axis=1), *domain)
             )
@@ -237,7 +255,7 @@ class _Checker:
         readable = np.concatenate(
             [self.grid.upper - self.error, -self.grid.lower - self.error, self.h[2 * n :]]
         )
-        limits = np.minimum(self.h, readable) - block.b @ self.H.T - block.pushed
+        limits = np.minimum(self.h, readable) - block.b @ self.H.T - block.disturbance
         for what, slopes, room in (
             ("the constraints", self.H @ block.A, limits),
             ("[conduction]", block.domain_rows, block.domain_room),  # Theorem 7
@@ -249,27 +267,29 @@ class _Checker:
 
     def check_ranked(self, root: int, modes: Ints, cells: Ints) -> None:
         """(b) to (d) for proven cells that share a sequence."""
-        proof, phase, length = self.proof, self.schedule.starts[root], self.schedule.lengths[root]
-        block, after = self.compose(phase, modes[:length]), (phase + length) % self.problem.period
+        proof = self.proof
+        phase = self.schedule.starts[root]
+        length = self.schedule.lengths[root]
+        block = self.compose(phase, modes[:length])
+        after = (phase + length) % self.problem.period
         self.check_path(block, cells)
-        P, A, floor = self.P[phase], block.A[-1], np.maximum(self.least[cells], proof.core)
-        radius, ratio = (
-            self.disturbance_radius(block, after),
-            self.bound_ratio(phase, after, block, cells, floor),
-        )
+        P = self.P[phase]
+        A = block.A[-1]
+        floor = np.maximum(self.least[cells], proof.core)
+        radius = self.disturbance_radius(block, after)
+        ratio = self.bound_ratio(phase, after, block, cells, floor)
         growth = np.sqrt(ratio) + radius / np.sqrt(floor)
-        if own := np.array_equal(
-            modes[:length],
-            np.roll(self.design.cycle.modes, -phase)[np.arange(length) % self.problem.period],
-        ):
-            inverse, miss = (
-                np.linalg.inv(np.linalg.cholesky(P)),
-                A @ self.states[phase] + block.b[-1] - self.states[after],
-            )
+        cycle = np.roll(self.design.cycle.modes, -phase)[np.arange(length) % self.problem.period]
+        own = np.array_equal(modes[:length], cycle)
+        if own:
+            # The cycle's modes shrink sqrt(V) by `rate` everywhere, which bounds the growth even
+            # in a cell that holds the cycle's point. `miss` is how far they are from closing.
+            inverse = np.linalg.inv(np.linalg.cholesky(P))
+            miss = A @ self.states[phase] + block.b[-1] - self.states[after]
             rate = np.sqrt(
                 np.linalg.eigvalsh(inverse @ A.T @ self.P[after] @ A @ inverse.T)[-1] * _ROUND_UP
             )
-            closes = np.abs(miss) <= self.grid.rounding * 1e-3 * length
+            closes = np.abs(miss) <= self.grid.rounding * _MOST_DRIFT * length
             _require(
                 bool(closes.all()) and rate < 1,
                 "the cycle is not a stable cycle of this plant",
@@ -293,12 +313,16 @@ class _Checker:
     def check_start(self, root: int, offset: int, modes: Ints, cells: Ints) -> None:
         """(e): a run's first block is safe, and ends under the ceiling."""
         phase, length = self.schedule.starts[root] + offset, self.schedule.lengths[root] - offset
-        block, after = self.compose(phase, modes[:length]), (phase + length) % self.problem.period
-        rows, half, n = self.problem.H, self.half[cells] + self.error, len(self.error)
+        block = self.compose(phase, modes[:length])
+        after = (phase + length) % self.problem.period
+        rows = self.problem.H
+        half = self.half[cells] + self.error
+        n = len(self.error)
         inside = self.centre[cells] @ rows.T + half @ np.abs(rows.T) <= self.h[2 * n :]
         _require(inside.all(axis=1), "it reaches past the constraints", cells)
         self.check_path(block, cells)
-        P, A = self.P[after], block.A[-1]
+        P = self.P[after]
+        A = block.A[-1]
         z = self.centre[cells] @ A.T + block.b[-1] - self.states[after]
         value = (
             _form(P, z)
@@ -312,28 +336,25 @@ class _Checker:
         )
 
     def disturbance_radius(self, block: _Block, after: int) -> float:
-        return math.sqrt(_form(np.abs(self.P[after]), block.pushed[-1, : len(self.error)]))
+        return math.sqrt(_form(np.abs(self.P[after]), block.disturbance[-1, : len(self.error)]))
 
     def bound_ratio(
         self, phase: int, after: int, block: _Block, cells: Ints, floor: Floats
     ) -> Floats:
-        """A bound on V(next) / max(V, floor) over each cell, as in the checker of Theorem 2."""
-        P, next_P, A, half = (
-            self.P[phase],
-            self.P[after],
-            block.A[-1],
-            self.half[cells] + self.error,
-        )
-        z, next_z = (
-            self.centre[cells] - self.states[phase],
-            self.centre[cells] @ A.T + block.b[-1] - self.states[after],
-        )
+        """A bound on V(next) / max(V, floor) over each cell, as in the checker of Theorem 2.
+
+        With ``t`` the ratio at the centre, ``excess`` bounds the quadratic ``V(next) - t V``.
+        """
+        P = self.P[phase]
+        next_P = self.P[after]
+        A = block.A[-1]
+        half = self.half[cells] + self.error
+        z = self.centre[cells] - self.states[phase]
+        next_z = self.centre[cells] @ A.T + block.b[-1] - self.states[after]
         value, next_value = _form(P, z), _form(next_P, next_z)
         t = next_value / np.maximum(value, _form(np.abs(P), self.half[cells]) / 4)
-        slope, M = (
-            next_z @ next_P @ A - t[:, None] * (z @ P),
-            A.T @ next_P @ A - t[:, None, None] * P,
-        )
+        slope = next_z @ next_P @ A - t[:, None] * (z @ P)
+        M = A.T @ next_P @ A - t[:, None, None] * P
         M = np.where(np.eye(len(P), dtype=bool), np.maximum(M, 0), np.abs(M))
         excess = (
             next_value
@@ -348,26 +369,29 @@ class _Checker:
     ) -> None:
         """(c): no cell in which the next reading can lie has a rank above ``most``."""
         _require(most >= 0, reason, cells)
-        most = np.minimum(most, 2.0**62)  # an unproven cell's rank, inf, must lie above it
-        A, spread, width = (
-            block.A[-1],
-            block.pushed[-1, : len(self.error)] + self.error,
-            self.problem.upper - self.problem.lower,
-        )
-        image, half = self.centre[cells] @ A.T + block.b[-1], self.half[cells] + self.error
+        most = np.minimum(most, _MOST_RANK)
+        A = block.A[-1]
+        spread = block.disturbance[-1, : len(self.error)] + self.error
+        width = self.problem.upper - self.problem.lower
+        image = self.centre[cells] @ A.T + block.b[-1]
+        half = self.half[cells] + self.error
         reach = half @ np.abs(A.T) + spread
         # Any directions would be sound; these are the normals of the image's faces.
         normals = np.linalg.pinv(A * width / width[:, None]) / width
         thickness = half @ np.abs(normals @ A).T + np.abs(normals) @ spread
+        # Walk down the next root's partition. Each pair (k, box) is a cell and a box that its
+        # image may touch. A pair is dropped once the box holds no rank that is too high.
         for k in np.array_split(np.arange(len(cells)), len(cells) // _SLAB + 1):
             box = np.full(len(k), (root + 1) % len(self.schedule.starts))
             while len(k):
                 high = self.rank[box] > most[k]
                 k, box = k[high], box[high]
-                axis, found = self.splits[box], k[leaf := self.splits[box] < 0]
-                apart = np.abs((self.centre[box[leaf]] - image[found]) @ normals.T) > thickness[
-                    found
-                ] + self.half[box[leaf]] @ np.abs(normals.T)
+                axis = self.splits[box]
+                leaf = axis < 0
+                found = k[leaf]
+                # A cell is clear of the image if one of those directions separates the two.
+                distance = np.abs((self.centre[box[leaf]] - image[found]) @ normals.T)
+                apart = distance > thickness[found] + self.half[box[leaf]] @ np.abs(normals.T)
                 unproven = self.rank[box[leaf]] == np.inf
                 _require(
                     apart.any(axis=1) | ~unproven,
@@ -375,13 +399,13 @@ class _Checker:
                     cells[found],
                 )
                 _require(apart.any(axis=1), reason, cells[found])
+                # Go on into those halves of the other boxes that the image reaches.
                 k, box, axis = k[~leaf], box[~leaf], axis[~leaf]
                 beyond = image[k, axis] - self.centre[box, axis]
-                low, high = ~(beyond > reach[k, axis]), ~(beyond < -reach[k, axis])
-                k, box = (
-                    np.concatenate([k[low], k[high]]),
-                    np.concatenate([self.child[box[low]], self.child[box[high]] + 1]),
-                )
+                low = ~(beyond > reach[k, axis])
+                high = ~(beyond < -reach[k, axis])
+                k = np.concatenate([k[low], k[high]])
+                box = np.concatenate([self.child[box[low]], self.child[box[high]] + 1])
 
     def widen_distance(self, phase: int, block: _Block) -> None:
         """Follow the final level set of V through a block that can start in it.
@@ -392,7 +416,7 @@ class _Checker:
         extent = np.sqrt(self.final * _form(np.linalg.inv(self.P[phase]), block.A))
         off = (
             np.abs(block.A @ self.states[phase] + block.b - points)
-            + block.pushed[:, : len(self.error)]
+            + block.disturbance[:, : len(self.error)]
         )
         core = np.sqrt(self.proof.core * np.diag(np.linalg.inv(self.P[phase])))
         self.distance = np.max([self.distance, core, *(off + extent)], axis=0)

@@ -10,14 +10,15 @@ from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.kernels import kernel
 
 SPLIT, CHILD, RANK, STAMP = range(4)  # the columns of `Forest.nodes`
-AXIS_BITS = 4
+AXIS_BITS = 4  # the column SPLIT holds the axis in its low bits, and the threshold above them
 
 
 class Forest(NamedTuple):
     """N boxes, the roots first; children come in pairs, after their parent.
 
-    A row of ``nodes`` has the threshold and the axis, the first child (0 for a cell), the highest
-    rank within the box, and the last sweep in which one rose.
+    A box that is not split is a cell. The columns of ``nodes`` say where the box is split, which
+    box is its first child (0 for a cell), the highest rank within it, and the last sweep in which
+    a rank within it rose.
     """
 
     nodes: Ints  # (N, 4)
@@ -50,7 +51,7 @@ class Forest(NamedTuple):
         return levels
 
 
-def plant_forest(roots: int, cells: tuple[int, ...]) -> Forest:
+def initial_forest(roots: int, cells: tuple[int, ...]) -> Forest:
     """One cell for each root."""
     return Forest(
         nodes=np.zeros((roots, 4), np.int32),
@@ -64,37 +65,45 @@ def plant_forest(roots: int, cells: tuple[int, ...]) -> Forest:
 
 
 def split(forest: Forest, cells: Ints, scale: Floats) -> Forest:
-    """Halve these cells where they are widest, times ``scale`` (n,), in a copy of ``forest``.
+    """Return a copy of ``forest`` in which these cells are halved.
 
-    The halves keep the rank, and have no sequence.
+    Each is cut along the axis on which its width times ``scale`` (n,) is greatest. The halves keep
+    its rank, and have no sequence yet.
     """
     if not len(cells):
         return forest
     half = forest.box[cells, 1]
     axis = (half * (half >= 1) * scale).argmax(axis=1)
-    first, count = len(forest.parent), 2 * len(cells)
+    first = len(forest.parent)
+    count = 2 * len(cells)
     forest = Forest._make(np.concatenate([part, part[cells.repeat(2)]]) for part in forest)
     forest.nodes[cells, SPLIT] = forest.box[cells, 0, axis].astype(int) << AXIS_BITS | axis
     forest.nodes[cells, CHILD] = np.arange(first, first + count, 2)
-    new, axis = np.arange(first, first + count), axis.repeat(2)
+    new = np.arange(first, first + count)
+    axis = axis.repeat(2)
     forest.box[new, 1, axis] /= 2
     forest.box[new, 0, axis] += np.tile([-1, 1], len(cells)) * forest.box[new, 1, axis]
-    forest.parent[new], forest.sequence[new] = cells.repeat(2), -1
+    forest.parent[new] = cells.repeat(2)
+    forest.sequence[new] = -1
     forest.depth[new] += 1
     return forest
 
 
 @kernel
 def set_ranks(nodes: Ints, parent: Ints, cells: Ints, rank: Ints, sweep: int) -> None:
-    """Give these cells these ranks, and tell the boxes that hold them."""
+    """Give these cells these ranks, and update the boxes that hold them."""
     for k, cell in enumerate(cells):
-        nodes[cell, RANK], nodes[cell, STAMP], above = rank[k], sweep, parent[cell]
+        nodes[cell, RANK] = rank[k]
+        nodes[cell, STAMP] = sweep
+        above = parent[cell]
         while above >= 0:
             child = nodes[above, CHILD]
             highest = max(nodes[child, RANK], nodes[child + 1, RANK])
             if nodes[above, RANK] == highest and nodes[above, STAMP] == sweep:
                 break
-            nodes[above, RANK], nodes[above, STAMP], above = highest, sweep, parent[above]
+            nodes[above, RANK] = highest
+            nodes[above, STAMP] = sweep
+            above = parent[above]
 
 
 @kernel

@@ -17,22 +17,22 @@ from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.controllers.block.forest import (
     Forest,
     find_cells,
-    plant_forest,
+    initial_forest,
     set_ranks,
     split,
 )
-from lcmpc_explicit.controllers.block.judge import (
-    BEYOND,
+from lcmpc_explicit.controllers.block.moves import Moves, make_moves
+from lcmpc_explicit.controllers.block.proof import Schedule
+from lcmpc_explicit.controllers.block.ranks import (
+    ABOVE_CEILING,
     LOST,
-    Rules,
-    Verdicts,
+    GameConstants,
+    Needs,
     allow_sequences,
-    judge_cells,
+    find_needed_ranks,
     make_scratch,
     mark_touched,
 )
-from lcmpc_explicit.controllers.block.moves import Moves, make_moves
-from lcmpc_explicit.controllers.block.proof import Schedule
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import quadratic
 from lcmpc_explicit.exact.solver import Solver
@@ -40,16 +40,27 @@ from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.threads import share_out
 
 _MOST_GROWTH = 4.0  # a cell from which V must first grow more than this is given up
+# The gain turns log V into ranks. It is chosen so that a block of the cycle's own modes earns this
+# many ranks. One is the least that Theorem 6 allows, and a disturbance takes some away.
+_RANKS_PER_BLOCK = 2
+_RANKS_PER_DISTURBED_BLOCK = 8
+_GAINS = (256, 1e7)  # below these, whole ranks are too coarse; above them, ranks could overflow
+_SPARE_FOR_GROWTH = 4  # halvings short of the finest, at which a cell that is not lost stops
+_SPARE_WITHOUT_MOVE = 2  # the same for a lost cell whose centre has no move either
+_JUST_INSIDE = 0.999  # of a cell's half width
 _BATCH = 64  # the fewest cells in one call of a kernel
-# The most calls that share a sweep. A call remembers what barred its earlier cells, so their number
-# must not follow the number of threads.
+# A sweep is shared among at most this many calls. Each call remembers the cells that ruled out its
+# earlier sequences, so the number is fixed, or the result would depend on the number of threads.
 _MOST_BATCHES = 64
 
 
 class Game:
-    """``solver`` tells where the MPC is feasible, which is where fine cells pay."""
+    """The ranks and sequences of a partition, and the sweeps that find them.
 
-    rules: Rules
+    ``solver`` tells where the MPC is feasible. Only there are cells made as fine as they can be.
+    """
+
+    constants: GameConstants
     forest: Forest
     safe: bool  # the game of safety alone has been played to its end
     _depth: int
@@ -63,22 +74,30 @@ class Game:
         sequences: Ints,
         jobs: int,
     ) -> None:
-        self.design, self.grid, self.schedule, self.sequences = design, grid, schedule, sequences
-        self._solver, self._jobs, self._rng = solver, jobs, np.random.default_rng(0)
+        self.design = design
+        self.grid = grid
+        self.schedule = schedule
+        self.sequences = sequences
+        self._solver = solver
+        self._jobs = jobs
+        self._rng = np.random.default_rng(0)
         self.moves = make_moves(design, grid, schedule, sequences)
         self._scale = np.sqrt(np.einsum("rii->i", self.moves.P))
         self.searches = self.sweeps = 0  # a search tries all sequences in one cell
 
     def restarted(self, core: float, ceiling: float, depth: int, lost: bool = False) -> Game:
-        """A game of one cell for each root, of which none is halved more than ``depth`` times."""
-        game, disturbed = copy.copy(self), bool(self.design.problem.hardware.disturbance.any())
-        gain = float(
-            np.clip(-(8 if disturbed else 2) / math.log(self.moves.contraction.max()), 256, 1e7)
+        """A new game with one cell for each root. Cells may be halved ``depth`` times."""
+        game = copy.copy(self)
+        disturbed = bool(self.design.problem.hardware.disturbance.any())
+        ranks = _RANKS_PER_DISTURBED_BLOCK if disturbed else _RANKS_PER_BLOCK
+        gain = float(np.clip(-ranks / math.log(self.moves.contraction.max()), *_GAINS))
+        game.constants = GameConstants(
+            gain, core, ceiling, disturbed, int(gain * math.log(_MOST_GROWTH))
         )
-        game.rules = Rules(gain, core, ceiling, disturbed, int(gain * math.log(_MOST_GROWTH)))
-        game.forest = plant_forest(len(self.schedule.starts), self.grid.cells)
+        game.forest = initial_forest(len(self.schedule.starts), self.grid.cells)
         game.forest.rank[:] = LOST * lost
-        game._depth, game.safe = min(depth, round(math.log2(self.grid.size))), False
+        game._depth = min(depth, round(math.log2(self.grid.size)))
+        game.safe = False
         return game
 
     @property
@@ -88,34 +107,41 @@ class Game:
         return cells[self.is_proven(cells)]
 
     def is_proven(self, cells: Ints) -> Bools:
-        return (self.forest.rank[cells] < LOST) & (self.forest.sequence[cells] != BEYOND)
+        return (self.forest.rank[cells] < LOST) & (self.forest.sequence[cells] != ABOVE_CEILING)
 
     def won(self, root: Ints, z: Floats) -> Bools:
         """Which states lie in a proven cell, and under the ceiling with its rank."""
-        cells, position = self.cells_at(root, z), z + self.moves.origin[root]
-        growth = np.exp(np.minimum(self.forest.rank[cells], self.rules.most_rank) / self.rules.gain)
+        cells = self.cells_at(root, z)
+        position = z + self.moves.origin[root]
+        growth = np.exp(
+            np.minimum(self.forest.rank[cells], self.constants.most_rank) / self.constants.gain
+        )
         inside = ((position >= 0) & (position <= self.grid.cells)).all(axis=1)
         return (
             inside
             & self.is_proven(cells)
-            & (quadratic(self.moves.P[root], z) * growth < self.rules.ceiling)
+            & (quadratic(self.moves.P[root], z) * growth < self.constants.ceiling)
         )
 
-    def measured(self, x: Floats, phase: Ints) -> tuple[Ints, Floats]:
+    def to_cell_units(self, x: Floats, phase: Ints) -> tuple[Ints, Floats]:
         """The roots of these phases, and these states as `Moves` measures them."""
         root = self.schedule.root[phase]
         return root, (x - self.grid.lower) / self.grid.width - self.moves.origin[root]
 
-    def solve(self, go_on: Callable[[], bool]) -> bool:
-        """Safety first, as ranks would only be raised again and again; false if it was stopped."""
-        self.safe = self.settle(go_on, self.rules._replace(most_rank=0))
-        self.forest.sequence[self.proven] = -1
-        return self.safe and self.settle(go_on, self.rules)
+    def solve(self, should_continue: Callable[[], bool]) -> bool:
+        """Solve the game, and return False if ``should_continue`` stopped it first.
 
-    def settle(self, go_on: Callable[[], bool], rules: Rules) -> bool:
-        """Sweep until every cell is content."""
-        while self._sweep_once(rules):
-            if not go_on():
+        The unsafe cells are removed before any rank is found. Otherwise each cell that is lost
+        would make the ranks of many others rise again.
+        """
+        self.safe = self.settle(should_continue, self.constants._replace(most_rank=0))
+        self.forest.sequence[self.proven] = -1
+        return self.safe and self.settle(should_continue, self.constants)
+
+    def settle(self, should_continue: Callable[[], bool], constants: GameConstants) -> bool:
+        """Sweep until no cell needs a higher rank. Return False if it was stopped first."""
+        while self._sweep_once(constants):
+            if not should_continue():
                 return False
         return True
 
@@ -152,9 +178,13 @@ class Game:
         return np.isfinite(self._solver.solve(x, self.schedule.starts[root] + offset)[0])
 
     def entry_moves(self, offset: int) -> Moves:
-        """The moves of a run's first block. Past offset 0, they count only where that one does."""
+        """The moves of a run's first block, which starts ``offset`` samples after a root.
+
+        Use those of a later offset only for sequences that have passed at offset 0. Without a
+        periodic source they follow the first part of the same path, so they carry no limits.
+        """
         moves = make_moves(self.design, self.grid, self.schedule, self.sequences, offset)
-        if offset and len(self.design.problem.plant.b) == 1:  # a part of a safe path is safe
+        if offset and len(self.design.problem.plant.b) == 1:
             return moves._replace(
                 limits=moves.limits[:, :0].copy(), limit_range=moves.limit_range[:, :0].copy()
             )
@@ -167,11 +197,13 @@ class Game:
         entry: Moves | None = None,
         among: Bools | None = None,
     ) -> Bools:
-        """See `allow_sequences`. With ``entry`` it is about the first block of a run."""
-        moves, only = (
-            entry or self.moves,
-            np.empty(0, np.int64) if only is None else only.astype(np.int64),
-        )
+        """Which sequences (M, S) the ranks prove in these cells.
+
+        ``only`` names one sequence for each cell, and ``among`` marks those that are worth testing.
+        With the ``entry`` moves, the test is whether a run may begin with the sequence.
+        """
+        moves = entry or self.moves
+        only = np.empty(0, np.int64) if only is None else only.astype(np.int64)
         allowed = (
             np.ones((len(cells), 1 if len(only) else len(self.sequences)), bool)
             if among is None
@@ -181,7 +213,7 @@ class Game:
             len(cells),
             lambda own: allow_sequences(
                 moves,
-                self.rules,
+                self.constants,
                 self.forest,
                 cells[own],
                 only[own],
@@ -194,7 +226,8 @@ class Game:
 
     def touched(self, cells: Ints, sequence: Ints, entry: Moves | None = None) -> Bools:
         """Which boxes (N,) are cells to which these sequences can lead."""
-        moves, touched = entry or self.moves, np.zeros(len(self.forest.root), bool)
+        moves = entry or self.moves
+        touched = np.zeros(len(self.forest.root), bool)
         sequence = sequence.astype(np.int64)
         self._share_out(
             len(cells),
@@ -208,28 +241,32 @@ class Game:
         edges = np.linspace(0, count, min(count // _BATCH, _MOST_BATCHES) + 2).astype(int)
         share_out(self._jobs, work, (slice(*ends) for ends in pairwise(edges)))
 
-    def _sweep_once(self, rules: Rules) -> bool:
-        """All cells see the ranks of the sweep before, so threads cannot change the result."""
-        forest, cells, since = self.forest, self.proven, self.sweeps
-        before, (need, hopeful) = (
-            forest.sequence[cells],
-            Verdicts(np.empty(len(cells), np.int32), np.zeros(len(cells), bool)),
-        )
+    def _sweep_once(self, constants: GameConstants) -> bool:
+        """Raise or halve each cell that needs it, and return whether there was one.
+
+        All cells see the ranks of the sweep before, so threads cannot change the result.
+        """
+        forest = self.forest
+        cells = self.proven
+        since = self.sweeps
+        before = forest.sequence[cells]
+        need = np.empty(len(cells), np.int32)
+        centre_has_move = np.zeros(len(cells), bool)
         self._share_out(
             len(cells),
-            lambda own: judge_cells(
+            lambda own: find_needed_ranks(
                 self.moves,
-                rules,
+                constants,
                 forest,
                 cells[own],
                 since,
                 make_scratch(self.moves),
-                Verdicts(need[own], hopeful[own]),
+                Needs(need[own], centre_has_move[own]),
             ),
         )
         raised = need > forest.rank[cells]
         self.searches += int((raised | (before != forest.sequence[cells])).sum())
-        halved = self._worth_halving(cells[raised], need[raised] == LOST, hopeful[raised])
+        halved = self._worth_halving(cells[raised], need[raised] == LOST, centre_has_move[raised])
         self.sweeps += 1
         set_ranks(
             forest.nodes, forest.parent, cells[raised][~halved], need[raised][~halved], self.sweeps
@@ -237,15 +274,25 @@ class Game:
         self.halve(cells[raised][halved])
         return bool(raised.any())
 
-    def _worth_halving(self, cells: Ints, lost: Bools, hopeful: Bools) -> Bools:
-        """Outside the feasible set cells stay coarser, and so do those in which V merely grows."""
-        spare, n = self._depth - self.forest.depth[cells], len(self._scale)
-        halved = np.where(
-            lost, spare > np.where(hopeful, n, 2 * n), (spare > 4) & (self.forest.weight[cells] > 0)
-        )
-        doubtful = lost & ~halved & (spare > np.where(hopeful, 0, 2))
-        z, half = self.centres(cells := cells[doubtful]), 0.999 * self.forest.box[cells, 1]
-        feasible = self.is_feasible(cells, z - np.clip(z, -half, half))  # nearest to the cycle
-        feasible[~feasible] = self.is_feasible(cells[~feasible], z[~feasible])
-        halved[doubtful] = feasible
+    def _worth_halving(self, cells: Ints, lost: Bools, centre_has_move: Bools) -> Bools:
+        """Which of these cells, whose ranks would rise, to halve instead.
+
+        A large lost cell is always halved, and a small one only if the MPC is feasible in it. A
+        cell that is not lost is halved if it is large and its sequence has a positive weight.
+        """
+        n = len(self._scale)
+        spare = self._depth - self.forest.depth[cells]  # the halvings that each has left
+        is_large = spare > np.where(centre_has_move, n, 2 * n)
+        grows = (spare > _SPARE_FOR_GROWTH) & (self.forest.weight[cells] > 0)
+        halved = np.where(lost, is_large, grows)
+        small = lost & ~halved & (spare > np.where(centre_has_move, 0, _SPARE_WITHOUT_MOVE))
+        halved[small] = self._has_feasible_state(cells[small])
         return halved
+
+    def _has_feasible_state(self, cells: Ints) -> Bools:
+        """Try each cell's state that is nearest to the cycle, and then its centre."""
+        z = self.centres(cells)
+        half = _JUST_INSIDE * self.forest.box[cells, 1]
+        feasible = self.is_feasible(cells, z - np.clip(z, -half, half))
+        feasible[~feasible] = self.is_feasible(cells[~feasible], z[~feasible])
+        return feasible

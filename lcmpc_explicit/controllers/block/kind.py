@@ -29,7 +29,7 @@ from lcmpc_explicit.errors import NoSolutionError
 from lcmpc_explicit.problem import varies
 from lcmpc_explicit.store.format import Part
 
-_ADDS_BLOCKS = True  # to a table for which `reason_for_blocks` has a reason
+_ADDS_BLOCKS = True  # tests turn this off, to keep builds with a poor proof quick
 
 
 class BlockKind(NominalKind):
@@ -57,7 +57,7 @@ class BlockKind(NominalKind):
 
     @cached_property
     def _fitted(self) -> CheckedBlocks | None:
-        """None if a block controller is stored, and fits in the budget."""
+        """A newly built controller, or None if the stored one fits in the budget."""
         stored = figures_in(self.store.attributes, self.name)
         if stored and stored.size and stored.size.bytes <= (self.max_bytes or np.inf):
             return None

@@ -15,15 +15,15 @@ from lcmpc_explicit.design import Design
 from lcmpc_explicit.kernels import kernel, step
 
 _CERTIFIED, _UNCERTIFIED, _OUTSIDE, *_ = map(int, Status)
-# A run's memory, which is also the plan of the exported C: its sequence, the place of the next
-# mode in that, the place at which the block ends, and the last status.
+# The entries of a run's memory, which the exported C calls its plan: the sequence in use, the place
+# of the next mode in it, the place at which the block ends, and the last status.
 SEQUENCE, PLACE, END, STATUS = range(4)
 
 
 class _Tables(NamedTuple):
     bits: Ints  # (n,)
-    shifts: Ints  # (n,), of each index within a cell's number
-    root: Ints  # (p,), the first link
+    shifts: Ints  # (n,), where each axis's bits lie in a cell's number
+    root: Ints  # (p,), the link at which a lookup starts
     offset: Ints  # (p,)
     length: Ints  # (p,), of a block that starts at this phase
     axis: Ints
@@ -36,10 +36,15 @@ class _Tables(NamedTuple):
 class BlockLaw(NominalLaw):
     """Between two lookups a reading is only tested to lie in the tree's box."""
 
-    kind, memory_size, memory_type = "block", 4, np.int16
+    kind = "block"
+    memory_size = 4
+    memory_type = np.int16
 
     def __init__(self, design: Design, tree: BlockTree) -> None:
-        self.design, self.tree, self.grid, schedule = design, tree, tree.grid, tree.schedule
+        self.design = design
+        self.tree = tree
+        self.grid = tree.grid
+        schedule = tree.schedule
         self._constants = (*lookup_constants(self.grid), schedule.period)
         parts = (
             tree.bits,
@@ -64,7 +69,7 @@ class BlockLaw(NominalLaw):
     def decide_cells(
         self, cell: Ints, phase: Ints, may_start: Bools, memory: Ints
     ) -> tuple[Ints, Ints]:
-        """The same for the cells' numbers, or for minus the status of a refusal."""
+        """`decide` for cell numbers. A reading that was refused has minus its status instead."""
         return _advance(self._tables, cell, phase, may_start, memory)
 
 
@@ -72,11 +77,9 @@ class BlockLaw(NominalLaw):
 def _advance(
     tables: _Tables, cell: Ints, phase: Ints, may_start: Bools, memory: Ints
 ) -> tuple[Ints, Ints]:
-    mode, status, left = (
-        np.full(len(cell), -1),
-        np.empty(len(cell), np.int8),
-        np.empty_like(tables.bits),
-    )
+    mode = np.full(len(cell), -1)
+    status = np.empty(len(cell), np.int8)
+    left = np.empty_like(tables.bits)
     for k in range(len(cell)):
         plan = memory[k]
         running = plan[PLACE] < plan[END]
@@ -90,7 +93,8 @@ def _advance(
                 plan,
             )
         if cell[k] < 0 or plan[SEQUENCE] < 0:
-            plan[END], plan[STATUS] = -1, max(-cell[k], _OUTSIDE)
+            plan[END] = -1
+            plan[STATUS] = max(-cell[k], _OUTSIDE)
         else:
             mode[k] = tables.sequences[plan[SEQUENCE], plan[PLACE]]
             plan[PLACE] += 1
@@ -100,6 +104,7 @@ def _advance(
 
 @step
 def _look_up(tables: _Tables, cell: int, phase: int, left: Ints) -> int:
+    """Walk down the tree to a cell's answer. ``left`` counts each axis's bits not yet read."""
     for i in range(len(left)):
         left[i] = tables.bits[i]
     link = tables.root[phase]
@@ -115,10 +120,15 @@ def _look_up(tables: _Tables, cell: int, phase: int, left: Ints) -> int:
 def _replan(
     tables: _Tables, answer: int, phase: int, running: bool, may_start: bool, plan: Ints
 ) -> None:
-    """A block without proof is finished, unless one with a proof can take over."""
+    """Start the answer's block if it is proven, or if no block is running.
+
+    So an unproven block runs to its end, unless a proven one can take over.
+    """
     claim, offset = tables.claim[answer], tables.offset[phase]
     keeps = plan[STATUS] == _CERTIFIED and offset == 0 and claim & KEEPS > 0
     proven = keeps or (may_start and claim >> offset + 1 & 1 > 0)
     if proven or not running:
-        plan[SEQUENCE], plan[PLACE], plan[END] = tables.sequence[answer], 0, tables.length[phase]
+        plan[SEQUENCE] = tables.sequence[answer]
+        plan[PLACE] = 0
+        plan[END] = tables.length[phase]
     plan[STATUS] = _CERTIFIED if proven else _UNCERTIFIED

@@ -19,24 +19,33 @@ from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem import sources_of
 from lcmpc_explicit.problem.views import constraints
 
-_PAD = 1e-5  # of a constraint's range; outweighs the float32 in which the limits are tested
+_PAD = 1e-5  # of a constraint's range; it covers the rounding of limits that are tested in float32
+# The next three make the builder's bounds wider than the checker's, so that the two never disagree.
+_ROUND_UP = 1 + 1e-9
+_EXTRA_ERROR = 1 / 64  # of the grid's allowance for rounding
+_EXTRA_RADIUS = 1e-12  # of the largest sqrt(V) in the box
+_CONTRACTIONS = (1e-9, 1 - 1e-15)  # within these, the logarithm of a rate is finite and not 0
+_MOST_CONDITION = 1e4  # a matrix with a larger condition number is not inverted
 
 
 class Moves(NamedTuple):
-    """R roots and S sequences; T is the samples of a block times the constraints."""
+    """The effect of each of S sequences from each of R roots: ``z`` goes to ``A z + b``.
+
+    There are T limits, one for each constraint at each sample of a block.
+    """
 
     axes: tuple[int, ...]
-    origin: Floats  # (R, n)
+    origin: Floats  # (R, n), the cycle's point, measured from the grid's lower corner
     error: Floats  # (n,), of a reading
     P: Floats  # (R, n, n)
     A: Floats  # (R, S, n, n)
     b: Floats  # (R, S, n)
-    inverse: Floats  # (R, S, n, n), or zeros
+    inverse: Floats  # (R, S, n, n), of A; zeros where A is nearly singular
     next_P: Floats  # (R, S, n, n): A' P A, with the next root's P
     spread: Floats  # (R, S, n): what the disturbance and the next reading's error add
     radius: Floats  # (R, S): what the disturbance adds to sqrt(V)
-    own: Ints  # (R,): the cycle's sequence; this and the next hold for offset 0
-    contraction: Floats  # (R,), of V under that
+    own: Ints  # (R,): which sequence is the cycle's own, for a block from the root's phase
+    contraction: Floats  # (R,): the factor by which that sequence shrinks V, at least
     limits: Floats  # (R, T, n + 1, S), float32: safe where `limits @ [z, 1] <= 0`
     limit_range: Floats  # (R, T, 2, n + 1): the middle and the half range over the sequences
 
@@ -51,9 +60,10 @@ def cycle_sequences(design: Design, schedule: Schedule) -> Ints:
 def make_moves(
     design: Design, grid: Grid, schedule: Schedule, sequences: Ints, offset: int = 0
 ) -> Moves:
-    """The moves from each root's phase; or those that start a run ``offset`` samples past it."""
-    width, states = grid.width, design.cycle.states[schedule.starts]
-    error = reading_error(design) + grid.rounding / 64
+    """The moves of the blocks that start ``offset`` samples after each root's phase."""
+    width = grid.width
+    states = design.cycle.states[schedule.starts]
+    error = reading_error(design) + _EXTRA_ERROR * grid.rounding
     P = design.P[schedule.starts] * width * width[:, None]
     parts = [
         _follow(
@@ -68,19 +78,21 @@ def make_moves(
         for start, length in zip(schedule.starts, schedule.lengths, strict=True)
     ]
     A, end, spread, limits = map(np.array, zip(*parts, strict=True))
-    A, next_P = A * width / width[:, None], np.roll(P, -1, axis=0)[:, None]
-    b, spread = (end - np.roll(states, -1, axis=0)[:, None]) / width, spread / width
+    A = A * width / width[:, None]
+    b = (end - np.roll(states, -1, axis=0)[:, None]) / width
+    spread = spread / width
+    next_P = np.roll(P, -1, axis=0)[:, None]
     own = np.array(
         [(sequences == row).all(axis=1).argmax() for row in cycle_sequences(design, schedule)]
     )
-    roots, pulled_back = np.arange(len(own)), A.mT @ next_P @ A
+    roots = np.arange(len(own))
+    pulled_back = A.mT @ next_P @ A
     rates = np.linalg.eigvals(np.linalg.solve(P, pulled_back[roots, own])).real.max(axis=1)
-    radius = np.sqrt(quadratic(np.abs(next_P), spread)) * (1 + 1e-9)
-    radius[roots, own] += 2 * np.sqrt(
-        quadratic(next_P[:, 0], b[roots, own])
-    )  # the cycle's rounding
+    radius = np.sqrt(quadratic(np.abs(next_P), spread)) * _ROUND_UP
+    # The stored cycle closes only to within rounding, which acts as a small disturbance.
+    radius[roots, own] += 2 * np.sqrt(quadratic(next_P[:, 0], b[roots, own]))
     extent = np.array(grid.cells)
-    regular = np.linalg.cond(A * extent / extent[:, None]) < 1e4
+    regular = np.linalg.cond(A * extent / extent[:, None]) < _MOST_CONDITION
     least, most = limits.min(axis=3), limits.max(axis=3)
     return Moves(
         axes=(0,) * len(width),
@@ -92,9 +104,9 @@ def make_moves(
         inverse=np.linalg.pinv(A) * regular[..., None, None],
         next_P=pulled_back,
         spread=spread + error / width,
-        radius=radius + 1e-12 * math.sqrt(quadratic(np.abs(P), extent).max()),
+        radius=radius + _EXTRA_RADIUS * math.sqrt(quadratic(np.abs(P), extent).max()),
         own=own,
-        contraction=np.clip(rates * (1 + 1e-9), 1e-9, 1 - 1e-15),
+        contraction=np.clip(rates * _ROUND_UP, *_CONTRACTIONS),
         limits=np.ascontiguousarray(limits, np.float32),
         limit_range=np.stack([most + least, most - least], axis=2) / 2,
     )
@@ -103,17 +115,27 @@ def make_moves(
 def _follow(
     design: Design, grid: Grid, error: Floats, sequences: Ints, start: int, offset: int, length: int
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """One root's matrices, the images of its point, the disturbance's reach, and `Moves.limits`."""
-    problem, count, n = design.problem, len(sequences), len(grid.cells)
-    H, h = constraints(problem).H, sample_limits(design)
+    """Follow every sequence, sample by sample, from the cycle's point at one root.
+
+    Returns each sequence's matrix, the state in which it ends, the most that the disturbance can
+    add to that state, and its part of `Moves.limits`.
+    """
+    problem = design.problem
+    count = len(sequences)
+    n = len(grid.cells)
+    H = constraints(problem).H
+    h = sample_limits(design)
     (G, g), r = domains(problem), len(h)
     readable = np.concatenate([grid.upper - error, -grid.lower - error, h[2 * n :]])
-    A, x = np.tile(np.eye(n), (count, 1, 1)), np.tile(design.cycle.states[start], (count, 1))
-    pushes, limits = np.zeros((count, n, 0)), np.zeros((length + 1, r + g.shape[1], n + 1, count))
+    A = np.tile(np.eye(n), (count, 1, 1))
+    x = np.tile(design.cycle.states[start], (count, 1))
+    disturbances = np.zeros((count, n, 0))
+    limits = np.zeros((length + 1, r + g.shape[1], n + 1, count))
     limits[:, :, n] = -1
 
     def limit(H: Floats, bound: Floats) -> Floats:
-        margin = (H @ x[..., None])[..., 0] + np.abs(H @ pushes).sum(axis=2) - bound
+        """The rows of ``H x <= bound`` at the present sample, in terms of the starting state."""
+        margin = (H @ x[..., None])[..., 0] + np.abs(H @ disturbances).sum(axis=2) - bound
         size = np.abs(H) @ (problem.upper - problem.lower)
         rows = np.dstack([H @ A * grid.width, margin]) / np.where(size > 0, size, 1)[..., None]
         rows[..., n] += _PAD * np.maximum(np.abs(rows[..., :n]) @ grid.cells, 1)
@@ -122,9 +144,13 @@ def _follow(
     limits[length, 2 * n : r] = limit(H, h)[2 * n :]  # the lookup itself tests the box
     for step, u in enumerate(sequences.T):
         limits[step, r:] = limit(G[u], g[u])
-        A_u, phase = problem.plant.A[u], (start + offset + step) % problem.period
-        A, x = A_u @ A, np.einsum("sik,sk->si", A_u, x) + design.b[phase, u]
-        if (push := problem.hardware.disturbance + sources_of(problem).error).any():
-            pushes = np.dstack([A_u @ pushes, np.tile(np.diag(push), (count, 1, 1))])
+        A_u = problem.plant.A[u]
+        phase = (start + offset + step) % problem.period
+        A = A_u @ A
+        x = np.einsum("sik,sk->si", A_u, x) + design.b[phase, u]
+        if (disturbance := problem.hardware.disturbance + sources_of(problem).error).any():
+            disturbances = np.dstack(
+                [A_u @ disturbances, np.tile(np.diag(disturbance), (count, 1, 1))]
+            )
         limits[step, :r] = limit(H, np.minimum(h, readable))
-    return A, x, np.abs(pushes).sum(axis=2), limits.reshape(-1, n + 1, count)
+    return A, x, np.abs(disturbances).sum(axis=2), limits.reshape(-1, n + 1, count)

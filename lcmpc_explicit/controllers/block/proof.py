@@ -16,8 +16,10 @@ from lcmpc_explicit.problem.views import constraints, half_width
 
 MOST_BITS = 14  # halvings of one axis
 MOST_LENGTH = 128  # samples in a block
-MOST_OFFSETS = 30  # phases between two lookups; each takes a bit of a claim
-KEEPS = 1  # a claim's lowest bit; bit o + 1 says that a run may start at offset o
+MOST_OFFSETS = 30  # phases between two lookups; each takes one bit of a claim, which is an int32
+# A claim's lowest bit says that a CERTIFIED run stays so. Bit o + 1 says that a run may start at
+# offset o.
+KEEPS = 1
 
 
 @dataclass(frozen=True)
@@ -32,13 +34,13 @@ class Schedule:
 
     @cached_property
     def starts(self) -> Ints:
-        """(R,)"""
+        """The phase (R,) of each root. They are spread evenly over the period."""
         roots = -(-self.period // self.length)
         return np.arange(roots) * self.period // roots
 
     @cached_property
     def lengths(self) -> Ints:
-        """(R,)"""
+        """The number of samples (R,) in a block from each root."""
         return np.diff(self.starts, append=max(self.period, self.length))
 
     @cached_property
@@ -89,7 +91,9 @@ class BlockTree:
 
     def leaf_centres(self) -> tuple[Ints, Floats]:
         """The root (L,) and the centre (L, n) of every leaf's box."""
-        link, root, n = self.roots, np.arange(len(self.roots)), len(self.grid.cells)
+        link = self.roots
+        root = np.arange(len(self.roots))
+        n = len(self.grid.cells)
         centre, half = np.full((2, len(link), n), 0.5)
         roots, centres = [], []
         while len(link):
@@ -98,20 +102,20 @@ class BlockTree:
             centres.append(self.grid.lower + centre[leaf] * (self.grid.upper - self.grid.lower))
             node = link[~leaf] - len(self.sequence)
             shift = half[~leaf] * np.eye(n)[self.axis[node]] / 2
-            link, root = self.children[node].T.ravel(), np.tile(root[~leaf], 2)
-            centre, half = (
-                np.vstack([centre[~leaf] - shift, centre[~leaf] + shift]),
-                np.tile(half[~leaf] - shift, (2, 1)),
-            )
+            link = self.children[node].T.ravel()
+            root = np.tile(root[~leaf], 2)
+            centre = np.vstack([centre[~leaf] - shift, centre[~leaf] + shift])
+            half = np.tile(half[~leaf] - shift, (2, 1))
         return np.concatenate(roots), np.vstack(centres)
 
     def answers(self, root: Ints, index: Ints) -> tuple[Ints, Ints]:
-        """The answers (M,) in the cells ``index`` (M, n), and their leaves' halvings (M, n)."""
-        link, halved, count = (
-            self.roots[root].astype(np.int64),
-            np.zeros_like(index),
-            len(self.sequence),
-        )
+        """Look up the cells ``index`` (M, n).
+
+        Returns each one's answer (M,), and how often (M, n) each axis was halved on the way to it.
+        """
+        link = self.roots[root].astype(np.int64)
+        halved = np.zeros_like(index)
+        count = len(self.sequence)
         walking = np.flatnonzero(link >= count)
         while len(walking):
             node = link[walking] - count
@@ -143,9 +147,11 @@ class BlockProof:
 
 def reading_error(design: Design) -> Floats:
     """How far (n,) the true state can be from the cell that it was looked up in."""
-    problem, error = design.problem, state_error(design, _whole_box(design))
+    problem = design.problem
+    error = state_error(design, _whole_box(design))
     if problem.between_samples and not (problem.hardware.adc or problem.hardware.delay):
-        # The tree's box is then a smaller one, in whose cells the ideal ADC's counts do not nest.
+        # The tree's box is then smaller than the problem's, so a cell's edges fall between the
+        # counts of the ideal ADC. The reading can be one count further off.
         return error + 2 * (problem.upper - problem.lower) / IDEAL_COUNTS
     return error
 
@@ -153,9 +159,11 @@ def reading_error(design: Design) -> Floats:
 def readable_box(design: Design) -> tuple[Floats, Floats]:
     """The box that a block's tree may span: clear of the rails, and of the limits.
 
-    A run's first state must keep those too if its mode is for the next sample, or for all times.
+    With a delay or with ``between_samples``, the true state must keep the limits at the first
+    lookup too, so the box also leaves room for the reading's error.
     """
-    problem, (low, high) = design.problem, between_rails(design, _whole_box(design))
+    problem = design.problem
+    low, high = between_rails(design, _whole_box(design))
     margin = (problem.hardware.delay or problem.between_samples) * reading_error(design)
     upper, lower = sample_limits(design)[: 2 * len(margin)].reshape(2, -1)
     return np.maximum(margin - lower, low), np.minimum(upper - margin, high)
@@ -166,10 +174,12 @@ def sample_limits(design: Design) -> Floats:
 
     With ``between_samples`` they leave room for the most that a sample can rise over its chord.
     """
-    problem, allowed = design.problem, constraints(design.problem)
+    problem = design.problem
+    allowed = constraints(design.problem)
     if not problem.between_samples:
         return allowed.h
-    modes, half = range(len(problem.plant.A)), half_width(problem)
+    modes = range(len(problem.plant.A))
+    half = half_width(problem)
     return allowed.h - np.max([rise_over_chord(problem, u, allowed.H, half) for u in modes], axis=0)
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.codegen.flash import flash_bytes
 from lcmpc_explicit.controllers.block.checker import check_blocks
+from lcmpc_explicit.controllers.block.costs import CostModel
 from lcmpc_explicit.controllers.block.game import Game
 from lcmpc_explicit.controllers.block.generator import block_table_bytes
 from lcmpc_explicit.controllers.block.law import BlockLaw
@@ -28,8 +29,7 @@ from lcmpc_explicit.controllers.block.proof import (
     Schedule,
     readable_box,
 )
-from lcmpc_explicit.controllers.block.repertoire import Repertoire
-from lcmpc_explicit.controllers.block.steering import Steering
+from lcmpc_explicit.controllers.block.sequences import SequencePool
 from lcmpc_explicit.controllers.block.stored import CheckedBlocks
 from lcmpc_explicit.controllers.grid.costs import RUN_TAIL
 from lcmpc_explicit.controllers.grid.diagnose import is_poor
@@ -50,16 +50,43 @@ from lcmpc_explicit.problem import Hardware
 from lcmpc_explicit.progress import Progress
 
 DEFAULT_BYTES = 2**18
-_GOOD, _FAIR, _USELESS = 0.98, 0.96, 0.5  # shares of the feasible set that a game has won
-_GAIN = 0.003  # of that share: finer cells that win less are the last to be tried
-_NEARLY = 0.05  # of that share: a game that falls this far short of a rival is given up
-_FINEST_CELLS = (2**12, 2**16, 2**19, 2**21, 2**23)  # that would fill the feasible set
-_NOTICE = 20e6  # of work between two lines of progress
-_WORK = 260e6  # of all trials; a unit takes one core about a microsecond
+_RIVAL_SHRINKAGE = 4  # beside a good tree, a block controller aims to be this many times smaller
+
+# A game's coverage is the share of the feasible set that it proves.
+_GOOD_COVERAGE = 0.98  # ends the search
+_FAIR_COVERAGE = 0.96  # ends it too, once the next trial would be a large one
+_USELESS_COVERAGE = 0.5  # a game is given up when it falls to this
+_LEAST_GAIN = 0.003  # the search ends when finer cells add less coverage than this
+_RIVAL_MARGIN = 0.05  # a game is given up when it falls this far short of the tree's coverage
+# For each trial, how many of its finest cells would fill the feasible set.
+_FINEST_CELLS = (2**12, 2**16, 2**19, 2**21, 2**23)
+_INDEX_BITS = 62  # of all axes together, so that a cell's number fits in an int64
+
+# Work is counted in units that take one core about a microsecond.
+_WORK = 260e6  # for all trials together
 _RIVAL_WORK = 60e6  # the same where the grid's proof is good, so that a block is only an option
-# The ceiling over the highest V in the feasible set. The first costs no coverage; the second fences
-# off states from which noise could carry a loss inwards.
+_WORK_PER_NOTICE = 20e6  # between two lines of progress
+_SEARCH_WORK = 50  # to try all sequences in one cell, apart from testing the limits
+_LIMITS_PER_WORK = 6  # limits that are tested in one unit
+
+_SAMPLES = 4000  # random states on which a coverage is estimated
+_LEAST_FEASIBLE_SHARE = 1e-4  # of the box; it is assumed if none of those states is feasible
+_COST_SAMPLES = 48  # starts from which the lengths are compared with exact MPC
+
+_FIRST_LENGTH = 14  # the first trial has the shortest block of at least this many samples
+_LENGTH_TOLERANCE = 1.1  # a block may be made longer until it costs this many times the best
+_HOPELESS_COST = 1.5  # once a length costs this many times the best, no longer one is simulated
+_TWO_PERIODS_UP_TO = 16  # a block spans at least two periods if the period is no longer than this
+
+# The ceiling is one of these times the highest V in the feasible set. The first loses no coverage.
+# The second excludes far states, whose loss would otherwise spread inwards under noise.
 _HEADROOMS = (4, 1.2)
+# If nothing is proven under those, the ceiling is lowered to these shares of the median V.
+_LOWER_CEILINGS = 8.0 ** -np.arange(5)
+_LEAST_LEVEL = 1e-9  # a level of V below this share of the largest would be lost in rounding
+_CORE_SHARES = np.array([1 / 64, 1 / 8, 1])  # of the level that the cycle's modes are sure to hold
+_LARGEST_CORE = 1 / 64  # of the ceiling, for those cores
+_FALLBACK_CORE = 1 / 16  # of the ceiling; it is tried last, if those cores had to be cut down
 
 
 def reason_for_blocks(grid: Performance, tree: ProofFigures) -> str | None:
@@ -90,26 +117,40 @@ def build_blocks(
     game = trials.game_to_rival(rival.performance) if rival else trials.best_game()
     budget = DEFAULT_BYTES
     if rival and rival.size:  # a much smaller controller is what makes this one worth having
-        budget = int(np.clip(rival.size.bytes // 4, LARGE_BYTES, DEFAULT_BYTES))
+        budget = int(np.clip(rival.size.bytes // _RIVAL_SHRINKAGE, LARGE_BYTES, DEFAULT_BYTES))
     progress.say("block: refining for cost")
-    steering = Steering(game, *trials.starts)
-    visits = steering.refine()
+    cost_model = CostModel(game, *trials.starts)
+    visits = cost_model.refine()
     progress.say("block: merging the cells into a tree")
-    proof = Merger(game, steering, visits).fit(
+    proof = Merger(game, cost_model, visits).fit(
         max_bytes or budget, lambda tree: flash_bytes(design, block_table_bytes(tree), False)
     )
-    if (size := flash_bytes(design, block_table_bytes(proof.tree), False)) > (max_bytes or size):
+    size = flash_bytes(design, block_table_bytes(proof.tree), False)
+    if max_bytes and size > max_bytes:
         raise NoSolutionError(
             f"no proven block controller fits in {max_bytes} bytes; the least is {size} bytes, "
             "code included, so allow at least that"
         )
     progress.say("block: checking")
-    check, rejected = check_blocks(design, proof), None
-    if not check.valid:
-        proof, rejected = (
-            replace(proof, tree=replace(proof.tree, claim=0 * proof.tree.claim)),
-            check.message,
+    checked = _check_and_measure(design, evaluator, proof, size, max_bytes)
+    figures = checked.figures
+    if rival and not _improves_on(figures, rival):
+        raise NoSolutionError(
+            f"it proves {figures.coverage:.1%} at {figures.cost_ratio or 1:.2f} times the cost in "
+            f"{size:,} bytes, which does not improve on the tree"
         )
+    return checked
+
+
+def _check_and_measure(
+    design: Design, evaluator: Evaluator, proof: BlockProof, size: int, max_bytes: int | None
+) -> CheckedBlocks:
+    """Hand the proof to the checker. If it is rejected, keep the tree but drop all its claims."""
+    check = check_blocks(design, proof)
+    rejected = None
+    if not check.valid:
+        rejected = check.message
+        proof = replace(proof, tree=replace(proof.tree, claim=np.zeros_like(proof.tree.claim)))
         check = check_blocks(design, proof)
     figures = ProofFigures(
         **asdict(_measure(design, evaluator, proof)),
@@ -124,11 +165,6 @@ def build_blocks(
         size=TreeSize(len(proof.tree.axis), proof.tree.depth, size, max_bytes),
         length=proof.tree.schedule.length,
     )
-    if rival and not _improves_on(figures, rival):
-        raise NoSolutionError(
-            f"it proves {figures.coverage:.1%} at {figures.cost_ratio or 1:.2f} times the cost in "
-            f"{size:,} bytes, which does not improve on the tree"
-        )
     return CheckedBlocks(proof, figures)
 
 
@@ -141,34 +177,44 @@ def _improves_on(blocks: ProofFigures, tree: ProofFigures) -> bool:
 
 
 class _Trials:
+    """Solves games with several block lengths and cell sizes, within one budget of work."""
+
     def __init__(self, design: Design, evaluator: Evaluator, jobs: int, progress: Progress) -> None:
-        self._design, self._evaluator, self._jobs, self._say = design, evaluator, jobs, progress.say
-        self._solver, rng = evaluator.solver, np.random.default_rng(2)
-        model, (low, high), n = self._solver.model, readable_box(design), len(design.problem.lower)
+        self._design = design
+        self._evaluator = evaluator
+        self._jobs = jobs
+        self._say = progress.say
+        self._solver = evaluator.solver
+        rng = np.random.default_rng(2)
+        model = self._solver.model
+        low, high = readable_box(design)
+        n = len(design.problem.lower)
         if not (low < high).all():
             raise NoSolutionError(
                 "the errors of [hardware] leave no room within the constraints; tighten them"
             )
         bits = np.clip(
-            np.log2(np.maximum(cell_limits(design), 1)).astype(int), 0, min(MOST_BITS, 62 // n)
+            np.log2(np.maximum(cell_limits(design), 1)).astype(int),
+            0,
+            min(MOST_BITS, _INDEX_BITS // n),
         )
         self._grid = Grid(low, high, tuple((2**bits).tolist()))
-        self.starts = x, phase = draw_feasible(self._solver, 4000, rng)
-        self._share = max(
-            np.isfinite(self._solver.solve(*draw_states(model, 4000, rng))[0]).mean(), 1e-4
-        )
+        self.starts = x, phase = draw_feasible(self._solver, _SAMPLES, rng)
+        costs = self._solver.solve(*draw_states(model, _SAMPLES, rng))[0]
+        self._feasible_share = max(np.isfinite(costs).mean(), _LEAST_FEASIBLE_SHARE)
         self._levels = np.maximum(
             quadratic(model.P[phase], x - model.cycle[phase]),
-            1e-9 * quadratic(model.P[0], high - low),
+            _LEAST_LEVEL * quadratic(model.P[0], high - low),
         )
-        self._repertoire = Repertoire(design, self._solver, x, max(self._lengths()), rng)
-        self._game, self._work = cache(self._new_game), 0.0
+        self._pool = SequencePool(design, self._solver, x, max(self._lengths()), rng)
+        self._game = cache(self._new_game)
+        self._work = 0.0
         self._most_work = _WORK
 
     def best_game(self) -> Game:
-        """Try finer and finer cells. Failing that, claim less: lower the ceiling."""
-        share, best = self._refine_cells(_USELESS)
-        for level in np.median(self._levels) * 8.0 ** -np.arange(5):
+        """Try finer and finer cells. If none will do, lower the ceiling to prove a smaller set."""
+        share, best = self._refine_cells(_USELESS_COVERAGE)
+        for level in np.median(self._levels) * _LOWER_CEILINGS:
             if not share:
                 share, best = self._play(self._longest_length(), _FINEST_CELLS[1], level, 0.0)
         return best if share else best.restarted(1.0, 1.0, 0, lost=True)
@@ -183,41 +229,53 @@ class _Trials:
             )
         self._most_work = min(_WORK, _RIVAL_WORK)
         needed = min(tree.coverage, LOW_COVERAGE)
-        share, best = self._refine_cells(max(needed - _NEARLY, _USELESS))
+        share, best = self._refine_cells(max(needed - _RIVAL_MARGIN, _USELESS_COVERAGE))
         if not share:
             raise NoSolutionError(f"a short search proved well under {needed:.0%}")
         return best
 
     def _refine_cells(self, least: float) -> tuple[float, Game]:
-        """The largest share that ever finer cells win, and its game; 0 unless above ``least``."""
-        longest, ceilings = self._longest_length(), self._levels.max() * np.array(_HEADROOMS)
-        length = min(longest, min((k for k in self._lengths() if k >= 14), default=longest))
-        share, best = 0.0, self._game(length).restarted(1.0, 1.0, 0, lost=True)
-        # Finer cells cannot outweigh a reading's error, but a longer block can.
+        """The best coverage among finer and finer cells, and its game; 0 unless above ``least``."""
+        longest = self._longest_length()
+        ceilings = self._levels.max() * np.array(_HEADROOMS)
+        length = min(
+            longest, min((k for k in self._lengths() if k >= _FIRST_LENGTH), default=longest)
+        )
+        share = 0.0
+        best = self._game(length).restarted(1.0, 1.0, 0, lost=True)
+        # A reading's error does not shrink with the cells, but it counts for less in a longer
+        # block. So with such errors the longer blocks are tried too.
         most = length if self._design.problem.hardware.exact else longest
         lengths = [samples for samples in self._lengths() if length <= samples <= most]
         for samples, ceiling in product(lengths, ceilings):
-            if share < _FAIR:
+            if share < _FAIR_COVERAGE:
                 found = self._play(samples, _FINEST_CELLS[0], ceiling, max(share, least))
                 share, best = found if found[0] else (share, best)
-        ceiling = best.rules.ceiling if share else ceilings[0]
-        # A short block suits a plant that moves.
-        length = best.schedule.length if share >= _FAIR else longest
+        ceiling = best.constants.ceiling if share else ceilings[0]
+        # If coarse cells proved little, the plant is slow, and needs the longest block.
+        length = best.schedule.length if share >= _FAIR_COVERAGE else longest
         for cells in _FINEST_CELLS[1:]:
-            enough = _GOOD if cells <= _FINEST_CELLS[2] else _FAIR
+            enough = _GOOD_COVERAGE if cells <= _FINEST_CELLS[2] else _FAIR_COVERAGE
             if share >= enough or self._work > self._most_work / 2:
                 break
             found = self._play(length, cells, ceiling, max(share, least))
-            if share and found[0] < share + _GAIN:
+            if share and found[0] < share + _LEAST_GAIN:
                 break
             share, best = max(found, (share, best), key=lambda pair: pair[0])
         return share, best
 
     def _lengths(self) -> list[int]:
-        """About 4, 8, 16 and so on, in whole periods or parts of one, up to the time constant."""
-        p, wanted = self._design.problem.period, 2 ** np.arange(2, 8)
-        periods = np.clip(np.round(wanted / p).astype(int), min(2, 16 // p + 1), MOST_LENGTH // p)
-        lengths = [4, 8, 16, MOST_OFFSETS] if p > MOST_OFFSETS else np.unique(p * periods).tolist()
+        """The lengths to try: about 4, 8, 16 and so on, up to the plant's slowest time constant.
+
+        Each is a whole number of periods, unless the period is too long for one block.
+        """
+        p = self._design.problem.period
+        if p > MOST_OFFSETS:
+            lengths = [4, 8, 16, MOST_OFFSETS]
+        else:
+            fewest = 2 if p <= _TWO_PERIODS_UP_TO else 1
+            periods = np.round(2 ** np.arange(2, 8) / p).astype(int)
+            lengths = np.unique(p * np.clip(periods, fewest, MOST_LENGTH // p)).tolist()
         slowest = -p / math.log(max(self._design.cycle.radius, 1e-9))
         return [length for length in lengths if length <= max(slowest, lengths[0])]
 
@@ -228,31 +286,41 @@ class _Trials:
             self._solver,
             self._grid,
             schedule,
-            self._repertoire.choose(schedule),
+            self._pool.choose(schedule),
             self._jobs,
         )
 
     @cached_property
     def _ideal_ratios(self) -> dict[int, float]:
         """The cost ratio that each length would have without cells, until it gets much worse."""
-        exact, ratios = self._evaluator.exact_costs(self.starts[0][:48], self.starts[1][:48]), {}
+        x, phase = self.starts
+        exact = self._evaluator.exact_costs(x[:_COST_SAMPLES], phase[:_COST_SAMPLES])
+        ratios = {}
         for length in self._lengths():
-            ratios[length] = Steering(self._game(length), *self.starts).ideal_ratio(exact)
-            if ratios[length] > 1.5 * min(ratios.values()):
+            ratios[length] = CostModel(self._game(length), *self.starts).ideal_ratio(exact)
+            if ratios[length] > _HOPELESS_COST * min(ratios.values()):
                 break
         return ratios
 
     def _longest_length(self) -> int:
-        """A longer block proves more from the same cells, until running blind costs too much."""
+        """The longest block that costs little more than the best.
+
+        A longer block proves more with the same cells, but it runs for longer without feedback.
+        """
         ratios = self._ideal_ratios
         return max(
-            length for length, ratio in ratios.items() if ratio <= 1.1 * min(ratios.values())
+            length
+            for length, ratio in ratios.items()
+            if ratio <= _LENGTH_TOLERANCE * min(ratios.values())
         )
 
     def _play(self, length: int, cells: int, ceiling: float, least: float) -> tuple[float, Game]:
-        """A game and the share that it wins; 0 if that fell to ``least``, or the work ran out."""
+        """Solve one game, with larger and larger cores, and return its coverage and the game.
+
+        The coverage is given as 0 if it fell to ``least``, or if the work ran out.
+        """
         blank = self._game(length)
-        depth = round(math.log2(cells / self._share / len(blank.schedule.starts) ** 0.5))
+        depth = round(math.log2(cells / self._feasible_share / len(blank.schedule.starts) ** 0.5))
         for core in self._cores(blank, ceiling):
             game = blank.restarted(core, ceiling, depth)
             share = self._solve(game, least)
@@ -263,40 +331,40 @@ class _Trials:
         return share, game
 
     def _solve(self, game: Game, least: float) -> float:
-        starts, began, price = (
-            game.measured(*self.starts),
-            self._work,
-            50 + game.moves.limits.shape[1] / 6,
-        )
+        starts = game.to_cell_units(*self.starts)
+        work_at_start = self._work
+        work_per_search = _SEARCH_WORK + game.moves.limits.shape[1] / _LIMITS_PER_WORK
 
-        def go_on() -> bool:
-            share, before, self._work = (
-                game.won(*starts).mean(),
-                self._work,
-                began + price * game.searches,
-            )
-            if self._work // _NOTICE > before // _NOTICE:
+        def should_continue() -> bool:
+            share = game.won(*starts).mean()
+            before = self._work
+            self._work = work_at_start + work_per_search * game.searches
+            if self._work // _WORK_PER_NOTICE > before // _WORK_PER_NOTICE:
                 self._say(f"block: {len(game.forest.cells):,} cells so far, {share:.1%} still open")
             return bool(share > least and (self._work < self._most_work or not least))
 
-        return game.solve(go_on) * float(game.won(*starts).mean())
+        return game.solve(should_continue) * float(game.won(*starts).mean())
 
     def _cores(self, game: Game, ceiling: float) -> Iterator[float]:
-        """Under a disturbance, up to the level that the cycle's own modes are sure to hold."""
-        moves, least = game.moves, 1e-9 * ceiling
+        """The levels of V to try for the core, smallest first.
+
+        The cycle's modes keep V below the level ``sure`` whatever the disturbance. With a
+        disturbance other modes may do better, so smaller cores are tried first.
+        """
+        moves = game.moves
         radius = moves.radius[np.arange(len(moves.own)), moves.own].max()
         sure = 2 * (radius / (1 - math.sqrt(moves.contraction.max()))) ** 2
-        for core in np.unique(
-            np.clip([sure / 64, sure / 8, sure], max(least, 4 * radius**2), ceiling / 64)
-        ):
+        smallest = max(_LEAST_LEVEL * ceiling, 4 * radius**2)
+        largest = _LARGEST_CORE * ceiling
+        for core in np.unique(np.clip(sure * _CORE_SHARES, smallest, largest)):
             if self._design.problem.hardware.disturbance.any() or core >= sure:
                 yield float(core)
-        if sure > ceiling / 64:
-            yield ceiling / 16
+        if sure > largest:
+            yield _FALLBACK_CORE * ceiling
 
 
 def _measure(design: Design, evaluator: Evaluator, proof: BlockProof) -> Performance:
-    """The cost is found as `closed_loop_costs` finds it for a grid: with noise, and no delay."""
+    """The coverage and the cost. As for a grid, the runs have noise but no delay."""
     hardware, model = design.problem.hardware, evaluator.solver.model
     ideal = design.problem.replace(hardware=Hardware())
     law = BlockLaw(replace(design, problem=ideal), proof.tree)
@@ -305,14 +373,16 @@ def _measure(design: Design, evaluator: Evaluator, proof: BlockProof) -> Perform
         return law.first_answers(x, phase)[1] == Status.CERTIFIED
 
     def costs(start: Floats, first_phase: Ints) -> Floats:
-        total, rng = np.zeros(len(start)), np.random.default_rng(0)
+        total = np.zeros(len(start))
+        rng = np.random.default_rng(0)
         bounds = np.array([hardware.measurement_error, hardware.disturbance])[:, None]
         # The start itself is read exactly, so that it is CERTIFIED.
         errors = (
             rng.choice((-1.0, 1.0), (2, *start.shape)) * bool(k) * bounds
             for k in range(default_steps(design))
         )
-        loop, bench = SelfStartingLoop(law, first_phase), Bench(ideal, None, 0)
+        loop = SelfStartingLoop(law, first_phase)
+        bench = Bench(ideal, None, 0)
         for x, phase, tick, _ in close_loop(loop, bench, start, errors):
             value = quadratic(model.P[phase], x - model.cycle[phase])
             if not hardware.disturbance.any() and value.sum() <= RUN_TAIL * total.sum():

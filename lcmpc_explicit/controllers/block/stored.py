@@ -30,7 +30,8 @@ class CheckedBlocks(NamedTuple):
 
 def block_arrays(proof: BlockProof) -> dict[str, Array]:
     """Each array, with the names of its dimensions."""
-    tree, nodes = proof.tree, np.zeros((max(len(proof.tree.axis), 1), 3), np.int32)
+    tree = proof.tree
+    nodes = np.zeros((max(len(proof.tree.axis), 1), 3), np.int32)
     nodes[: len(tree.axis)] = np.column_stack([tree.axis, tree.children])
     found: dict[str, tuple[np.ndarray, list[str]]] = {
         "sequences": (tree.sequences.astype(np.int8), ["sequence", "step"]),
@@ -51,7 +52,8 @@ def block_arrays(proof: BlockProof) -> dict[str, Array]:
 
 def block_attributes(checked: CheckedBlocks) -> dict[str, Any]:
     """All that is not in `block_arrays`."""
-    proof, grid = checked.proof, checked.proof.tree.grid
+    proof = checked.proof
+    grid = checked.proof.tree.grid
     box = {"cells": list(grid.cells), "lower": grid.lower.tolist(), "upper": grid.upper.tolist()}
     return (
         box
@@ -63,13 +65,13 @@ def block_attributes(checked: CheckedBlocks) -> dict[str, Any]:
 def read_blocks(
     problem: Problem, about: Mapping[str, Any], read: Callable[[str], np.ndarray]
 ) -> BlockProof:
-    """Raises a ValueError unless every index that a step forms stays within its array."""
-    n, sequences, answers = len(problem.lower), read("block/sequences"), read("block/answers")
-    box = (np.array(about[key], float).reshape(n) for key in ("lower", "upper"))
-    grid, nodes = (
-        Grid(next(box), next(box), tuple(about["cells"])),
-        read("block/nodes")[: about["nodes"]],
-    )
+    """Read a stored controller. Raise a ValueError if a lookup could index outside an array."""
+    n = len(problem.lower)
+    sequences = read("block/sequences")
+    answers = read("block/answers")
+    lower, upper = (np.array(about[key], float).reshape(n) for key in ("lower", "upper"))
+    grid = Grid(lower, upper, tuple(about["cells"]))
+    nodes = read("block/nodes")[: about["nodes"]]
     schedule = Schedule(problem.period, sequences.shape[1])
     tree = BlockTree(
         grid,
