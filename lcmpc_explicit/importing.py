@@ -25,6 +25,10 @@ from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.checks import positive, shaped, shown, suggestion
 from lcmpc_explicit.text import format_warnings
 
+# The first draft needs some constraints in order to load. It gets a box that is this many times
+# the largest state.
+_ROUGH_BOX = 10
+
 
 @dataclass(frozen=True)
 class Import:
@@ -84,7 +88,8 @@ def import_netlist(
         If the circuit cannot give the reference, or the file's design fails, as it does for a load
         that is too light. In the second case the file has been written.
     """
-    names, target = [outputs] if isinstance(outputs, str) else list(outputs), Path(path)
+    names = [outputs] if isinstance(outputs, str) else list(outputs)
+    target = Path(path)
     wanted = shaped(reference, "reference", "one for each output", (len(names),))
     if target.exists() and not (
         target.is_file() and is_unedited(target.read_text("utf-8", "replace"))
@@ -98,7 +103,8 @@ def import_netlist(
     target.write_text(text, "utf-8")
     if refusal:
         raise NoSolutionError(f"{target} was written, but has no design. {refusal}")
-    notes, formulas = list(dict.fromkeys(draft.network.netlist.notes)), draft.formulas
+    notes = list(dict.fromkeys(draft.network.netlist.notes))
+    formulas = draft.formulas
     return Import(
         str(target),
         draft.operation.states,
@@ -134,7 +140,7 @@ def _draft(netlist: Netlist, sample_time: float, names: list[str], reference: np
 def _read_probe(netlist: Netlist, text: str) -> Probe:
     match = re.fullmatch(r"\s*([vi])\s*\((.+)\)\s*", str(text), re.IGNORECASE)
     words = [word.strip() for word in match[2].split(",")] if match else []
-    if not match or len(words) > 1 + (match[1] in "vV"):
+    if not match or len(words) > (2 if match[1] in "vV" else 1):
         raise InputError(f"output: {shown(text)} is not of the form v(out), v(a,b) or i(L1)")
     if match[1] in "iI":
         parts = {part.name.lower(): part.name for part in netlist.parts}
@@ -143,11 +149,11 @@ def _read_probe(netlist: Netlist, text: str) -> Probe:
                 f"output: there is no part {words[0]}; {suggestion(words[0], parts.values())}"
             )
         return Probe(branch=parts[words[0].lower()])
-    known, nodes = sorted({node for part in netlist.parts for node in part.nodes}), []
+    known = sorted({node for part in netlist.parts for node in part.nodes})
+    nodes = []
     for word in map(node_name, words):
-        options = [
-            node for node in (word, f"/{word}", word.replace(".", "_")) if node in known
-        ]  # KiCad's
+        # KiCad puts a slash before a label, and the node of a subcircuit is named with underscores.
+        options = [node for node in (word, f"/{word}", word.replace(".", "_")) if node in known]
         if not options:
             raise InputError(f"output: there is no node {word}; {suggestion(word, known)}")
         nodes.append(options[0])
@@ -166,7 +172,10 @@ def _require_kept(network: Network, name: str, probe: Probe) -> None:
 
 
 def _complete(draft: Draft) -> tuple[str, list[str], str]:
-    """The text with its proposals, the warnings of its design, and why there is none."""
+    """Add proposals to the draft, and try to design for them.
+
+    Returns the file's text, the design's warnings, and the reason if there is no design.
+    """
 
     def load(text: str) -> Problem:
         try:
@@ -176,12 +185,14 @@ def _complete(draft: Draft) -> tuple[str, list[str], str]:
                 f"{draft.network.netlist.path}: its equations make no problem file: {error}"
             ) from None
 
-    operation, count = draft.operation, len(draft.inputs)
-    wide = (10 * np.abs(operation.x).max() + 1) * np.ones(len(operation.x))
+    operation = draft.operation
+    count = len(draft.inputs)
+    wide = (_ROUGH_BOX * np.abs(operation.x).max() + 1) * np.ones(len(operation.x))
     rough = load(draft.text([0], (-wide).tolist(), wide.tolist(), {"R": [1] * count, "horizon": 1}))
     is_current = np.array([name[0] == "i" for name in operation.states])
     found = propose(rough, operation.pattern, draft.network.gates.period, is_current)
     mpc: dict[str, Any] = {"R": [found.R] * count, "horizon": found.horizon}
+    # A design that fails for its terminal set names the ellipsoidal one as the remedy.
     for extra in ({}, {"terminal_set": "ellipsoidal"}):
         text = draft.text(found.modes, found.lower, found.upper, mpc | extra)
         try:

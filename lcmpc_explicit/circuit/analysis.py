@@ -36,7 +36,7 @@ class Probe(NamedTuple):
 
 
 class Equations(NamedTuple):
-    """One mode."""
+    """The equations of one mode."""
 
     rates: list[Sum]  # of the states
     outputs: list[Sum]
@@ -44,26 +44,22 @@ class Equations(NamedTuple):
 
 
 class Analysis:
-    """``value`` gives each parameter, as a float or a symbol; ``tidy`` simplifies an entry."""
+    """Nodal analysis of one network, in any of its modes.
+
+    ``value`` gives each parameter, as a float or as a symbol. ``tidy`` simplifies a coefficient.
+    """
 
     def __init__(
         self, network: Network, outputs: list[Probe], value: Callable[[str], Any], tidy: Tidy
     ) -> None:
-        self._network, self._outputs, self._value, self._tidy = network, outputs, value, tidy
-        # Loops of capacitors and cuts of inductors tie states together, whatever the switches do.
-        ties = every = eliminate(list(self._rows(None, False)), _is_internal, tidy)[1]
-        order, pivots = list(network.stores.values()), set[Column]()
-        self.dependent = dict[Column, Row]()  # each as a sum of the others
-        while ties:
-            if not (own := [name for kind, name in ties[0] if kind == "x"]):
-                names = " and ".join(name for _, name in ties[0])
-                raise InputError(
-                    f"{network.netlist.path}: the source {names} is shorted or left open, or is in "
-                    "a loop or in series with other sources alone; check its nodes"
-                )
-            pivots.add(("x", max(own, key=order.index)))
-            self.dependent, ties = eliminate(every, pivots.__contains__, tidy)
+        self._network = network
+        self._outputs = outputs
+        self._value = value
+        self._tidy = tidy
+        order = list(network.stores.values())
+        self.dependent = self._dependent_states(order)
         self.states = [name for name in order if ("x", name) not in self.dependent]
+        # The rates of the states are tied in the same way as the states.
         self._ties: list[Row] = [
             {
                 ("d", name): entry
@@ -74,13 +70,35 @@ class Analysis:
         ]
         self._ideal_ties = self._count_ties(None)
 
+    def _dependent_states(self, order: list[str]) -> dict[Column, Row]:
+        """The states that others fix, each as a sum of those and of the sources.
+
+        A loop of capacitors or a cut set of inductors ties states together, whatever the switches
+        do. Of each such group, the last in ``order`` is taken as the dependent one.
+        """
+        ties = eliminate(list(self._rows(None, False)), _is_internal, self._tidy)[1]
+        dependent: dict[Column, Row] = {}
+        pivots: set[Column] = set()
+        left = ties
+        while left:
+            if not (own := [name for kind, name in left[0] if kind == "x"]):
+                names = " and ".join(name for _, name in left[0])
+                raise InputError(
+                    f"{self._network.netlist.path}: the source {names} is shorted or left open, or "
+                    "is in a loop or in series with other sources alone; check its nodes"
+                )
+            pivots.add(("x", max(own, key=order.index)))
+            dependent, left = eliminate(ties, pivots.__contains__, self._tidy)
+        return dependent
+
     def is_admissible(self, closed: set[str]) -> bool:
-        """Whether closing these shorts no source or capacitor, and the rest open no inductor."""
+        """Whether closing just these shorts no source or capacitor, and opens no inductor."""
         return self._count_ties(closed) == self._ideal_ties
 
     def solve(self, closed: set[str]) -> Equations | None:
         """The equations; None if they leave a rate, an output or a diode undecided."""
-        network, rows = self._network, [*self._rows(closed, False), *self._ties]
+        network = self._network
+        rows = [*self._rows(closed, False), *self._ties]
         probes = self._outputs + [
             Probe(branch=part.name) if part.name in closed else Probe(part.nodes)
             for part in network.diodes()
@@ -94,7 +112,7 @@ class Analysis:
 
         try:
             solved, left = eliminate(rows, is_unknown, self._tidy)
-        except ZeroDivisionError:  # at these very values
+        except ZeroDivisionError:  # a pivot cancels at these particular values
             return None
         wanted = [
             *(("d", name) for name in self.states),
@@ -107,7 +125,7 @@ class Analysis:
         return Equations(sums[:n], sums[n : n + ny], sums[n + ny :])
 
     def _count_ties(self, closed: set[str] | None) -> int:
-        """The independent equations among states and sources, if all small resistances were 0."""
+        """How many independent equations tie states and sources, if small resistances are 0."""
         rows = [
             {column: Entry(entry.residue, 1.0) for column, entry in row.items()}
             for row in self._rows(closed, True)
@@ -130,15 +148,21 @@ class Analysis:
         return [] if is_zero else [(column, named(name, self._value(name)))]
 
     def _rows(self, closed: set[str] | None, ideal: bool) -> Iterator[Row]:
-        """With ``closed`` None, every switch and diode is some resistor."""
-        network, currents = self._network, dict[str, list[_Term]]()
+        """The law of each branch and core, and Kirchhoff's current law at each node.
+
+        If ``closed`` is None, every switch and diode is taken as an arbitrary resistor. With
+        ``ideal``, closed switches and parasitic resistors are wires.
+        """
+        network = self._network
+        currents = dict[str, list[_Term]]()
         for part in network.branches:
             for node, sign in zip(part.nodes, (ONE, MINUS_ONE), strict=False):
                 currents.setdefault(node, []).append((("i", part.name), sign))
             yield from (self._row(*terms) for terms in self._law(part, closed, ideal))
         yield from (self._row(*terms) for node, terms in currents.items() if node != GROUND)
         for name, windings, turns in network.cores:
-            state, core = network.stores[name], ("core", name)
+            state = network.stores[name]
+            core = ("core", name)
             yield self._row((core, ONE), *self._minus(windings[0].value, ("d", state)))
             terms = [(("x", state), ONE)]
             for part, ratio in zip(windings, turns, strict=True):
@@ -147,15 +171,18 @@ class Analysis:
             yield self._row(*terms)
 
     def _law(self, part: Part, closed: set[str] | None, ideal: bool) -> list[list[_Term]]:
+        """The equations of one branch, each as terms that sum to 0."""
         network, kind, minus = self._network, part.kind, self._minus
-        voltage, current = _across(part.nodes), [(("i", part.name), ONE)]
+        voltage = _across(part.nodes)
+        current = [(("i", part.name), ONE)]
         if kind in "LC":
             if (state := network.stores.get(part.name)) is None:  # a winding of a core
                 return []
             level, flow = (current, voltage) if kind == "L" else (voltage, current)
             flow = flow + minus(part.value, ("d", state))
             for (one, other), name in network.mutual.items():
-                flow += minus(name, ("d", network.stores[other])) if one == part.name else []
+                if one == part.name:
+                    flow += minus(name, ("d", network.stores[other]))
             return [[*level, (("x", state), MINUS_ONE)], flow]
         # Whether a diode shorts anything depends on its direction, which is tested later.
         if (kind in "SD" and closed is None) or (
@@ -179,7 +206,7 @@ class Analysis:
         return [own + minus(part.value, control), [(control, MINUS_ONE), *_across(part.nodes[2:])]]
 
     def _source(self, name: str) -> list[_Term]:
-        return [(("s", name), MINUS_ONE)] * bool(self._network.netlist.parameters.values[name])
+        return [(("s", name), MINUS_ONE)] if self._network.netlist.parameters.values[name] else []
 
 
 def _across(nodes: tuple[str, ...]) -> list[_Term]:

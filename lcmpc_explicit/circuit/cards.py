@@ -12,7 +12,14 @@ from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem.checks import shown
 from lcmpc_explicit.problem.file.text import decode_any
 
-MAX_BYTES, MAX_FILES, MAX_NESTING = 2**22, 32, 8  # of all files together; and of includes
+# These limits keep a wrong or endless input from using up the memory.
+MAX_BYTES = 2**22  # of all files together
+MAX_FILES = 32
+MAX_NESTING = 8  # of includes, and of subcircuits
+# A comment starts at a semicolon, or at a $ or // that begins a word. LTspice's global nodes ($G_)
+# and network paths (//host/file.lib) are not comments.
+_COMMENT = re.compile(r";|(?<!\S)(?:\$(?!G_)|//(?!\S*\.))")
+# How the files begin that users mistake for a netlist.
 _DRAWINGS = {
     r"Version 4\S*\s+SHEET": "an LTspice drawing; open View > SPICE Netlist, and save that",
     r"\(kicad_|\(export\b|EESchema": "a KiCad drawing or board netlist; in the schematic editor "
@@ -37,7 +44,7 @@ class Card(NamedTuple):
 
 
 @dataclass
-class Deck:
+class Listing:
     """The statements of all files, in order."""
 
     title: str = ""
@@ -48,31 +55,33 @@ class Deck:
     files: int = 0
 
 
-def read_deck(path: Path) -> Deck:
+def read_listing(path: Path) -> Listing:
     """Read a netlist. Only files in its own folder, or below it, are included."""
-    deck = Deck()
-    text = _read(path, deck)
+    listing = Listing()
+    text = _read(path, listing)
     for pattern, what in _DRAWINGS.items():
         if re.match(pattern, text.lstrip()):
             raise InputError(f"{path}, line 1: this is no netlist but {what}")
     first, _, rest = text.partition("\n")
     if not first.lstrip().startswith("."):
-        deck.title, text = first.strip("* \t"), f"\n{rest}"
+        listing.title = first.strip("* \t")
+        text = f"\n{rest}"
         if re.fullmatch(r"\s*[RLCVISDM]\w*(\s+\S+){2}\s+(dc\s+)?[-+{.\d].*", first, re.IGNORECASE):
-            deck.notes.append(
+            listing.notes.append(
                 f"Line 1, {shown(first)}, is the title, as in any netlist. If it is a part, put a "
                 "title above it."
             )
-    _collect(deck, _cards(text, str(path)), path, path.resolve().parent, 0)
-    return deck
+    _collect(listing, _cards(text, str(path)), path, path.resolve().parent, 0)
+    return listing
 
 
-def _read(path: Path, deck: Deck) -> str:
+def _read(path: Path, listing: Listing) -> str:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
-        deck.size, deck.files = deck.size + len(data), deck.files + 1
-        if deck.size > MAX_BYTES or deck.files > MAX_FILES:
+        listing.size = listing.size + len(data)
+        listing.files = listing.files + 1
+        if listing.size > MAX_BYTES or listing.files > MAX_FILES:
             raise InputError(
                 f"a netlist may have {MAX_FILES} files of {MAX_BYTES // 2**20} MiB together; copy "
                 "just the models that it uses"
@@ -88,37 +97,47 @@ def _read(path: Path, deck: Deck) -> str:
 
 
 def _cards(text: str, name: str) -> Iterator[Card]:
-    place, parts, in_control = "", list[str](), False
+    """The statements of one file. Whatever lies between .control and .endc is skipped."""
+    place = ""
+    parts: list[str] = []
+    in_control = False
     for number, written in enumerate(text.split("\n"), 1):
-        line = re.split(r";|(?<!\S)(?:\$(?!G_)|//(?!\S*\.))", written, maxsplit=1)[0].strip()
+        line = _COMMENT.split(written, maxsplit=1)[0].strip()
         word = line.split()[0].lower() if line else "*"
         if in_control or word[0] == "*":
             in_control &= word != ".endc"
         elif word[0] == "+":
-            parts += [line[1:]] * bool(parts)
+            if parts:
+                parts.append(line[1:])
         else:
-            yield from [Card(place, " ".join(parts))] * bool(parts)
-            place, parts, in_control = f"{name}, line {number}", [line], word == ".control"
+            if parts:
+                yield Card(place, " ".join(parts))
+            place = f"{name}, line {number}"
+            parts = [line]
+            in_control = word == ".control"
     if in_control:
         raise InputError(f"{place}: .control is never closed; add .endc")
-    yield from [Card(place, " ".join(parts))] * bool(parts)
+    if parts:
+        yield Card(place, " ".join(parts))
 
 
-def _collect(deck: Deck, cards: Iterator[Card], path: Path, root: Path, depth: int) -> None:
+def _collect(listing: Listing, cards: Iterator[Card], path: Path, root: Path, depth: int) -> None:
     for card in cards:
         if card.word == ".end":
             return
         if card.word not in (".include", ".inc", ".lib"):
-            deck.cards.append(card)
+            listing.cards.append(card)
             continue
         written, section = _target(card)
         if (found := _locate(written, path.parent, root)) is None:
-            deck.missing.append(card)
+            listing.missing.append(card)
         elif depth >= MAX_NESTING:
             raise card.error(f"includes nest over {MAX_NESTING} deep; does a file include itself?")
         else:
-            inner = _cards(_read(found, deck), str(found))
-            _collect(deck, _section(inner, section) if section else inner, found, root, depth + 1)
+            inner = _cards(_read(found, listing), str(found))
+            _collect(
+                listing, _section(inner, section) if section else inner, found, root, depth + 1
+            )
 
 
 def _target(card: Card) -> tuple[str, str]:
@@ -131,7 +150,11 @@ def _target(card: Card) -> tuple[str, str]:
 
 
 def _locate(written: str, folder: Path, root: Path) -> Path | None:
-    """A path from another computer stands for the file of that name here, in any letter case."""
+    """Find an included file, if it lies within ``root``.
+
+    The path may have been written on another computer. So a file of the same name in ``folder``
+    will do as well, in any letter case.
+    """
     relative = written.replace("\\", "/")
     name = relative.rsplit("/", 1)[-1].lower()
     try:

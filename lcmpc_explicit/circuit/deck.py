@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 from lcmpc_explicit.circuit.gates import ends
 from lcmpc_explicit.circuit.netlist import GROUND, Part
@@ -11,16 +12,25 @@ from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem.file.expression import Scope
 
 _LEAST_OHMS = 1e-6  # ngspice takes no resistance of 0
+_LEAST_DIODE_OHMS = 1e-4  # keeps the corner of an ideal diode soft enough to converge
+_SWITCH_OFF_OHMS = 1e12  # SPICE's default
+_DIODE_OFF_OHMS = 1e9  # for an ideal diode whose model gives none
+_STEP_RISE = 1e-6  # of the time at which a source steps: how long the step takes
 _RATINGS = ("iave", "vpk", "vds", "qg", "ron", "irms", "diss")  # LTspice's; they change nothing
 
 Stretch = tuple[float, dict[str, float]]  # from this time on, the parameters have these values
 
 
 class Deck:
-    """ngspice sees numbers and names of ours alone, so nothing in a netlist can command it."""
+    """Writes a network for ngspice.
+
+    Every name is replaced and every value is evaluated here. So no text of the user's netlist
+    reaches ngspice, where it might be run as a command.
+    """
 
     def __init__(self, network: Network) -> None:
-        self._network, self._parts = network, network.netlist.parts
+        self._network = network
+        self._parts = network.netlist.parts
         nodes = dict.fromkeys([GROUND, *(node for part in self._parts for node in part.nodes)])
         self._nodes = {node: f"n{k}" if k else "0" for k, node in enumerate(nodes)}
         self._names = {
@@ -46,7 +56,10 @@ class Deck:
         return {name: weight for name, weight in found.items() if name != "0"}
 
     def lines(self, stretches: Sequence[Stretch], start: dict[str, float]) -> list[str]:
-        """The gates' sources are external. ``start`` has the first value of each store's state."""
+        """The deck, with ``start`` as the first value of each state.
+
+        The gates' sources are marked external, so that ngspice asks the controller for them.
+        """
         initial = {}
         for state, value in start.items():
             own = self._network.probes[state]
@@ -58,12 +71,14 @@ class Deck:
     def _part(
         self, part: Part, stretches: Sequence[Stretch], initial: dict[str, float]
     ) -> Iterator[str]:
-        name, nodes = self.name(part.name), " ".join(self._nodes[node] for node in part.nodes)
+        name = self.name(part.name)
+        nodes = " ".join(self._nodes[node] for node in part.nodes)
         if part.model:
             yield from self._modelled(part, name, nodes, stretches)
             return
         values = [(time, own[part.value]) for time, own in stretches]
-        first, others = values[0][1], [self.name(other) for other in part.others]
+        first = values[0][1]
+        others = [self.name(other) for other in part.others]
         steps = any(value != first for _, value in values)
         if steps and part.kind not in "RVI":
             raise InputError(f"step: {part.name} would change; only resistors and sources can step")
@@ -79,11 +94,9 @@ class Deck:
             yield f"b{name} {nodes} i={self._voltage(part)}/{text}"
         elif steps:
             levels = dict(values)
-            corners = zip(
-                list(levels)[1:], levels.values(), list(levels.values())[1:], strict=False
-            )
             points = " ".join(
-                f"{t!r} {old!r} {t * (1 + 1e-6)!r} {new!r}" for t, old, new in corners
+                f"{t!r} {old!r} {t * (1 + _STEP_RISE)!r} {new!r}"
+                for (_, old), (t, new) in pairwise(levels.items())
             )
             yield f"{name} {nodes} pwl(0 {levels[0]!r} {points})"
         elif part.wave:
@@ -95,17 +108,36 @@ class Deck:
             yield f"{name} {nodes} {' '.join(others)} {value!r}{tail}"
 
     def _voltage(self, part: Part) -> str:
-        return (
-            "("
-            + "-".join(f"v({self._nodes[node]})" if node != GROUND else "0" for node in ends(part))
-            + ")"
-        )
+        first, second = (f"v({self._nodes[n]})" if n != GROUND else "0" for n in ends(part))
+        return f"({first}-{second})"
+
+    def _switch_model(
+        self, part: Part, own: dict[str, float], values: dict[str, float]
+    ) -> dict[str, float]:
+        """The values of ngspice's SW model, from those of any dialect's switch."""
+        branch = next((one for one in self._network.branches if one.name == part.name), None)
+        on = max(values[branch.value] if branch else own.get("ron", 1), _LEAST_OHMS)
+        off = own.get("roff", _SWITCH_OFF_OHMS)
+        closing, opening = (own.get(key, own.get("vt", 0)) for key in ("von", "voff"))
+        if closing < opening:  # it closes at a low voltage, which SW cannot express otherwise
+            on, off = off, on
+        hysteresis = max(own.get("vh", 0), 0)
+        return {"vt": (closing + opening) / 2, "vh": hysteresis, "ron": on, "roff": off}
+
+    def _ideal_diode_current(self, part: Part, own: dict[str, float]) -> str:
+        """ngspice lacks LTspice's piecewise linear diode, so it becomes a behavioural source."""
+        size = part.options.get("area", 1) * part.options.get("m", 1)
+        on = max(own.get("ron", 1) / size, _LEAST_DIODE_OHMS)
+        off = own.get("roff", _DIODE_OFF_OHMS)
+        voltage = self._voltage(part)
+        return f"uramp({voltage}-{own.get('vfwd', 0)!r})/{on!r}+{voltage}/{off!r}"
 
     def _modelled(
         self, part: Part, name: str, nodes: str, stretches: Sequence[Stretch]
     ) -> Iterator[str]:
         assert part.model
-        kind, values = part.model.kind, stretches[0][1]
+        kind = part.model.kind
+        values = stretches[0][1]
         own = {
             key: Scope(values).numbers(text, key)
             for key, text in part.model.values.items()
@@ -113,33 +145,15 @@ class Deck:
         }
         options = " ".join(f"{key}={value!r}" for key, value in part.options.items())
         if part.kind == "S":
-            branch = next((one for one in self._network.branches if one.name == part.name), None)
-            ohms = values[branch.value] if branch else own.get("ron", 1)
-            closing, opening = own.get("von", own.get("vt", 0)), own.get("voff", own.get("vt", 0))
-            on, off = max(ohms, _LEAST_OHMS), own.get("roff", 1e12)
-            on, off = (off, on) if closing < opening else (on, off)
-            kind, own = (
-                "sw",
-                {
-                    "vt": (closing + opening) / 2,
-                    "vh": max(own.get("vh", 0), 0),
-                    "ron": on,
-                    "roff": off,
-                },
-            )
-        elif kind == "d" and {"vfwd", "ron"} & own.keys():  # LTspice's ideal diode
-            size, voltage = (
-                part.options.get("area", 1) * part.options.get("m", 1),
-                self._voltage(part),
-            )
-            forward = (
-                f"uramp({voltage}-{own.get('vfwd', 0)!r})/{max(own.get('ron', 1) / size, 1e-4)!r}"
-            )
-            yield f"b{name} {nodes} i={forward}+{voltage}/{own.get('roff', 1e9)!r}"
+            kind = "sw"
+            own = self._switch_model(part, own, values)
+        elif kind == "d" and {"vfwd", "ron"} & own.keys():
+            yield f"b{name} {nodes} i={self._ideal_diode_current(part, own)}"
             return
         else:
             own = {key: value for key, value in own.items() if key not in _RATINGS}
-            nodes += f" {self._nodes[part.nodes[-1]]}" * (kind in ("nmos", "pmos"))
-        flag = "pchan" * ("pchan" in part.model.flags)
+            if kind in ("nmos", "pmos"):  # these need a bulk node, which is tied to the source
+                nodes += f" {self._nodes[part.nodes[-1]]}"
+        flag = "pchan" if "pchan" in part.model.flags else ""
         yield f"{name} {nodes} {name}model {options}"
         yield f".model {name}model {kind} {flag} {' '.join(f'{k}={v!r}' for k, v in own.items())}"

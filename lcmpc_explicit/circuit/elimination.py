@@ -1,7 +1,8 @@
 """Sparse Gauss-Jordan elimination, on numbers or on symbols.
 
-Each entry also carries its exact value, modulo a prime, at a random choice of the parameters. That
-decides what is zero, so no tolerance is needed, and a long symbolic entry can be given a name.
+Each entry also carries a residue: its exact value, modulo a large prime, for a pseudo-random choice
+of the parameters. An entry is taken to be zero if its residue is. So no tolerance is needed, and a
+long symbolic entry can be replaced by a name without hiding a later cancellation.
 """
 
 from __future__ import annotations
@@ -23,7 +24,8 @@ class Entry(NamedTuple):
 Column = tuple[str, str]  # a kind of unknown, and a name
 Row = dict[Column, Entry]  # the sum of each coefficient times its column's unknown is 0
 Tidy = Callable[[Any], Any]
-ONE, MINUS_ONE = Entry(1, 1), Entry(_PRIME - 1, -1)
+ONE = Entry(1, 1)
+MINUS_ONE = Entry(_PRIME - 1, -1)
 
 
 def named(name: str, value: Any) -> Entry:
@@ -42,8 +44,12 @@ def add_to(row: Row, column: Column, entry: Entry, tidy: Tidy) -> None:
 def eliminate(
     rows: list[Row], is_unknown: Callable[[Column], bool], tidy: Tidy
 ) -> tuple[dict[Column, Row], list[Row]]:
-    """Each unknown that can be, as a sum of the other columns; and the rows left without any."""
-    waiting, solved = [dict(row) for row in rows], dict[Column, Row]()
+    """Solve for as many unknowns as the rows determine.
+
+    Returns each of those as a sum of the other columns, and the rows that hold no unknown.
+    """
+    waiting = [dict(row) for row in rows]
+    solved = dict[Column, Row]()
     # Short rows and coefficients of 1 come first: they keep the expressions short.
     while options := [
         (entry.residue not in (1, _PRIME - 1), len(row), k, column)
@@ -52,8 +58,10 @@ def eliminate(
         if is_unknown(column)
     ]:
         *_, k, column = min(options, key=lambda option: option[:3])
-        pivot = (own := waiting.pop(k)).pop(column)
-        inverse, solution = _PRIME - pow(pivot.residue, -1, _PRIME), dict[Column, Entry]()
+        own = waiting.pop(k)
+        pivot = own.pop(column)
+        inverse = _PRIME - pow(pivot.residue, -1, _PRIME)
+        solution = dict[Column, Entry]()
         for other, entry in own.items():
             value = tidy(-tidy(entry.value) / pivot.value)
             solution[other] = Entry(entry.residue * inverse % _PRIME, value)

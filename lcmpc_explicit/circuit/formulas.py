@@ -27,7 +27,10 @@ class Formulas(NamedTuple):
 def write_formulas(
     network: Network, outputs: list[Probe], modes: list[Mode], inputs: list[str]
 ) -> Formulas:
-    """Terms that all modes share stand alone, and the rest behind factors such as ``(1 - S1)``."""
+    """Derive each mode's equations in symbols, and join them into one formula for each quantity.
+
+    A term that only some modes have is multiplied by a factor such as ``(1 - S1)``.
+    """
     writer = _Writer(network, modes, inputs)
     analysis = Analysis(network, outputs, sympy.Symbol, writer.tidy)
     solved = [found for mode in modes if (found := analysis.solve(mode.closed))]
@@ -65,12 +68,15 @@ def _text(expression: Any) -> str:
 
 class _Writer:
     def __init__(self, network: Network, modes: list[Mode], inputs: list[str]) -> None:
-        self._parameters, self._inputs = network.netlist.parameters, inputs
-        self._settings, self._named = [mode.setting for mode in modes], dict[Any, Any]()
+        self._parameters = network.netlist.parameters
+        self._inputs = inputs
+        self._settings = [mode.setting for mode in modes]
+        self._named = dict[Any, Any]()
         stores = [part.value for part in network.branches if part.kind in "LC"]
         self._stores = set(map(sympy.Symbol, [*stores, *network.mutual.values()]))
 
     def tidy(self, value: Any) -> Any:
+        """Factor a coefficient. If it is still long, define a parameter for it and return that."""
         value = sympy.sympify(value)
         if not value.has(sympy.Add) and len(value.free_symbols) < _LONGEST / 2:
             return value
@@ -90,7 +96,7 @@ class _Writer:
         return self._named[value]
 
     def rate(self, sums: list[Sum]) -> str:
-        """A derivative, over its inductance or capacitance."""
+        """A derivative, written as a voltage over an inductance or a current over a capacitance."""
         divisor = sympy.S.One
         for coefficient in (c for terms in sums for c in terms.values()):
             for factor in sympy.Mul.make_args(sympy.denom(coefficient)):
@@ -101,7 +107,7 @@ class _Writer:
         return text if divisor == 1 else f"({text}) / {below}"
 
     def join(self, sums: list[Sum]) -> str:
-        """One expression that is each mode's own sum."""
+        """One expression that equals ``sums[k]`` when the inputs are those of mode k."""
         where = defaultdict[tuple[str, Any], list[int]](list)
         for mode, terms in enumerate(sums):
             for name, coefficient in terms.items():
@@ -122,33 +128,34 @@ class _Writer:
 
     def _indicator(self, modes: tuple[int, ...]) -> str:
         """The shortest product that is 1 in just these modes, or else a sum of products."""
-        wanted, count = [self._settings[k] for k in modes], len(self._inputs)
+        wanted = [self._settings[k] for k in modes]
+        count = len(self._inputs)
 
         def product(setting: tuple[int, ...], places: tuple[int, ...] | range) -> str:
             return "*".join(
                 self._inputs[i] if setting[i] else f"(1 - {self._inputs[i]})" for i in places
             )
 
-        for places in (
-            c for k in range(count + 1) for c in itertools.combinations(range(count), k)
-        ):
-            if wanted == [
-                one for one in self._settings if all(one[i] == wanted[0][i] for i in places)
-            ]:
-                return product(wanted[0], places)
+        for size in range(count + 1):
+            for places in itertools.combinations(range(count), size):
+                matching = [s for s in self._settings if all(s[i] == wanted[0][i] for i in places)]
+                if matching == wanted:
+                    return product(wanted[0], places)
         return f"({' + '.join(product(setting, range(count)) for setting in wanted)})"
 
 
 def _pieces(coefficient: Any) -> list[Any]:
-    """Summands, cut so that ``(a*R1 + a*R2 + R1*R2)/(R1 + R2)`` gives ``a`` and the parallel."""
+    """Split a coefficient into summands that other modes may share.
+
+    For example, ``(a*R1 + a*R2 + R1*R2)/(R1 + R2)`` gives ``a`` and ``R1*R2/(R1 + R2)``.
+    """
     above, below = sympy.fraction(sympy.factor(coefficient))
     parts = defaultdict[Any, Any](int)
     for term in sympy.Add.make_args(sympy.expand(above)):
-        parts[
-            term.as_independent(*below.free_symbols, as_Add=False)[0].as_coeff_Mul()[1]
-            if below.free_symbols
-            else term
-        ] += term
+        key = term
+        if below.free_symbols:  # group the terms by their factor that the denominator lacks
+            key = term.as_independent(*below.free_symbols, as_Add=False)[0].as_coeff_Mul()[1]
+        parts[key] += term
     return [sympy.factor(part / below) for part in parts.values()]
 
 
@@ -159,21 +166,18 @@ def _term(name: str, coefficient: Any) -> tuple[int, str]:
     if size.is_Add:
         return sign, f"({_text(size)})*{name}"
     above, below = sympy.fraction(size)
-    text = (
-        name
-        if above == 1
-        else f"({_text(above)})*{name}"
-        if above.is_Add
-        else f"{_text(above)}*{name}"
-    )
-    return sign, text + (f"/{_text(below)}" if below.is_Atom else f"/({_text(below)})") * (
-        below != 1
-    )
+    text = name
+    if above != 1:
+        text = f"({_text(above)})*{name}" if above.is_Add else f"{_text(above)}*{name}"
+    if below != 1:
+        text += f"/{_text(below)}" if below.is_Atom else f"/({_text(below)})"
+    return sign, text
 
 
 def _sum(terms: list[tuple[int, str]]) -> str:
-    """What is added comes first."""
-    text = "".join(
-        f" {'+' if sign > 0 else '-'} {text}" for sign, text in sorted(terms, key=lambda t: -t[0])
-    )
-    return text[3:] if text[1:2] == "+" else f"-{text[3:]}" if text else "0"
+    """Join signed terms, with the positive ones first."""
+    if not terms:
+        return "0"
+    (sign, first), *rest = sorted(terms, key=lambda term: -term[0])
+    tail = "".join(f" {'+' if one > 0 else '-'} {text}" for one, text in rest)
+    return f"{'' if sign > 0 else '-'}{first}{tail}"

@@ -15,15 +15,22 @@ from lcmpc_explicit.errors import InputError
 MAX_INPUTS = 4
 _INSTANTS = 2000  # at which the gates are compared, over their longest period
 _SLOW = 50  # a pulse of this many times the shortest period is an event, and no gate drive
-_SKEW, _DEAD_TIME = 0.02, 0.15  # of the period
-_LONGEST_PATH = 10
+# These three are shares of the period.
+_SKEW = 0.02  # two gates that differ for less than this switch together
+_DEAD_TIME = 0.15  # the two switches of a leg are complementary if both are off for less than this
+_SHORTEST_SETTING = 0.01  # a briefer setting is an overlap of two edges
+# The search for the source that drives a gate stops at these.
+_LONGEST_PATH = 10  # nodes
+_MOST_STEPS = 5000
+_STRAY_HENRIES = 50e-9  # an inductor up to this may be a lead or a trace
+STRAY_RATIO = 100  # a stray inductor or capacitor is this many times smaller than the largest
 STRAY_OHMS = 1.0  # a resistor up to this may be a part's own, or a shunt
 
 Setting = tuple[int, ...]  # a value, 0 or 1, for each input
 
 
 class Drive(NamedTuple):
-    """One switch. Without an ``input`` it stays as ``when`` says."""
+    """How one switch is driven. If it has no ``input``, it stays on if ``when`` is 1, else off."""
 
     input: int | None
     when: int  # the input's value at which it is on
@@ -48,8 +55,14 @@ class Gates:
         return when == (1 if index is None else setting[index])
 
 
+class _Waveform(NamedTuple):
+    switch: Part
+    is_on: Bools  # at each instant of the period
+    when: bool  # the value of its input at which it is on
+
+
 class _Path(NamedTuple):
-    """A control voltage, as the gain on each source; and the nodes that it passes."""
+    """A path across a switch's control pins: the gain of each source on it, and its nodes."""
 
     gains: dict[str, float]
     nodes: tuple[str, ...]
@@ -61,56 +74,77 @@ def find_gates(netlist: Netlist) -> Gates:
     wires = _wires(netlist)
     power = {GROUND}.union(*(ends(p) for p in netlist.parts if p.kind in "SML" and p not in wires))
     paths = {part.name: _control(netlist, part, power, wires) for part in switches}
-    used = {name for path in paths.values() for name in path.gains}
-    pulses = {part.name: part for part in netlist.parts if part.name in used and _period(part)}
+    pulses = _gate_pulses(netlist, {name for path in paths.values() for name in path.gains})
+    period = max(map(_period, pulses.values()))
+    # A transistor's subcircuit has small resistors in its pins. The nodes behind them belong to the
+    # power stage, even if a gate's path passes through them.
+    driving = {node for path in paths.values() for node in path.nodes} - _spread(power, wires)
+    gates = Gates([], {}, {}, [], period, driving)
+    legs = _legs(netlist, wires)
+    groups: list[list[_Waveform]] = []  # the switches of each input
+    for part in switches:
+        path = paths[part.name]
+        own = [pulses[name] for name in path.gains if name in pulses]
+        if len(own) > 1:
+            raise part.card.error("two PULSE sources drive it; give it one")
+        pulse = own[0] if own else None
+        on, voltage = _levels(netlist, part, path, pulse)
+        index: int | None = None
+        if pulse:
+            index, when = _join_input(gates, groups, legs, part, pulse, on)
+        else:
+            when = on[0]
+            state = "on" if when else "off"
+            netlist.notes.append(f"{part.name} has no gate drive, and stays {state}.")
+        from_ground = part.kind == "M" and part.nodes[2] not in path.nodes
+        gates.drives[part.name] = Drive(index, int(when), voltage, from_ground)
+    if len(groups) > MAX_INPUTS:
+        raise InputError(
+            f"{netlist.path}: {', '.join(gates.inputs)} are driven separately, and at most "
+            f"{MAX_INPUTS} may be; drive some together or in complement"
+        )
+    gates.pattern.extend(_segments(np.column_stack([group[0].is_on for group in groups])))
+    return gates
+
+
+def _gate_pulses(netlist: Netlist, sources: set[str]) -> dict[str, Part]:
+    """Those of these sources that repeat quickly enough to be a gate drive."""
+    pulses = {part.name: part for part in netlist.parts if part.name in sources and _period(part)}
     if not pulses:
         raise InputError(
             f"{netlist.path}: no switch is driven. Give each switch (S) or MOSFET (M) a source "
             "that repeats, such as Vg gate 0 PULSE(0 5 0 10n 10n 5u 10u)"
         )
     fastest = min(map(_period, pulses.values()))
-    pulses = {name: part for name, part in pulses.items() if _period(part) < _SLOW * fastest}
-    period = max(map(_period, pulses.values()))
-    # The pins of a transistor's subcircuit lie behind its own resistances.
-    driving = {node for path in paths.values() for node in path.nodes}
-    gates, legs = (
-        Gates([], {}, {}, [], period, driving - _spread(power, wires)),
-        _legs(netlist, wires),
-    )
-    waves: list[list[tuple[Part, Bools, bool]]] = []  # each input's switches, and when they are on
-    for part in switches:
-        own = [pulses[name] for name in paths[part.name].gains if name in pulses]
-        if len(own) > 1:
-            raise part.card.error("two PULSE sources drive it; give it one")
-        on, voltage = _levels(netlist, part, paths[part.name], own[0] if own else None)
-        from_ground = part.kind == "M" and part.nodes[2] not in paths[part.name].nodes
-        if not own:
-            gates.drives[part.name] = Drive(None, int(on[0]), voltage, from_ground)
-            netlist.notes.append(
-                f"{part.name} has no gate drive, and stays {'on' if on[0] else 'off'}."
-            )
-            continue
-        if on[0] == on[1]:
-            raise part.card.error(
-                f"{own[0].name} never turns it {'off' if on[0] else 'on'}; check the levels of "
-                "that PULSE against the threshold in the switch's model"
-            )
-        wave = np.where(_is_pulsed(own[0], period), on[1], on[0])
-        index, when = _place(part, wave, waves, legs)
-        if index == len(waves):
-            waves.append([])
-            gates.inputs.append(part.name)
-        waves[index].append((part, wave, when))
-        gates.drives[part.name] = Drive(index, int(when), voltage, from_ground)
-        low, high = own[0].points[:2] if on[1] == when else own[0].points[1::-1]
-        gates.sources[own[0].name] = index, low, high
-    if len(waves) > MAX_INPUTS:
-        raise InputError(
-            f"{netlist.path}: {', '.join(gates.inputs)} are driven separately, and at most "
-            f"{MAX_INPUTS} may be; drive some together or in complement"
+    return {name: part for name, part in pulses.items() if _period(part) < _SLOW * fastest}
+
+
+def _join_input(
+    gates: Gates,
+    groups: list[list[_Waveform]],
+    legs: dict[str, set[str]],
+    switch: Part,
+    pulse: Part,
+    on: Bools,
+) -> tuple[int, bool]:
+    """Add a switch to an input, or to a new one, and return what `_place` does.
+
+    ``on`` says whether the switch is on at each of the two levels of its ``pulse``.
+    """
+    if on[0] == on[1]:
+        raise switch.card.error(
+            f"{pulse.name} never turns it {'off' if on[0] else 'on'}; check the levels of "
+            "that PULSE against the threshold in the switch's model"
         )
-    gates.pattern.extend(_segments(np.column_stack([group[0][1] for group in waves])))
-    return gates
+    wave = np.where(_is_pulsed(pulse, gates.period), on[1], on[0])
+    index, when = _place(switch, wave, groups, legs)
+    if index == len(groups):
+        groups.append([])
+        gates.inputs.append(switch.name)
+    groups[index].append(_Waveform(switch, wave, when))
+    low, high = pulse.points[:2] if on[1] == when else pulse.points[1::-1]
+    gates.sources[pulse.name] = index, low, high
+    return index, when
 
 
 def ends(part: Part) -> tuple[str, ...]:
@@ -127,7 +161,7 @@ def _wires(netlist: Netlist) -> list[Part]:
     """The resistors and inductors that are small enough to be a part's own."""
     values = netlist.parameters.values
     largest = max((values[part.value] for part in netlist.parts if part.kind == "L"), default=0)
-    most = {"R": STRAY_OHMS, "L": min(largest / 100, 50e-9)}
+    most = {"R": STRAY_OHMS, "L": min(largest / STRAY_RATIO, _STRAY_HENRIES)}
     return [p for p in netlist.parts if p.kind in most and values[p.value] <= most[p.kind]]
 
 
@@ -138,11 +172,14 @@ def _spread(nodes: set[str], wires: list[Part]) -> set[str]:
 
 
 def _legs(netlist: Netlist, wires: list[Part]) -> dict[str, set[str]]:
-    """For each switch, the nodes beside it that swing: no source or large capacitor holds them."""
-    values, parts = netlist.parameters.values, netlist.parts
+    """The switching nodes of each switch: those that no source or large capacitor holds still."""
+    values = netlist.parameters.values
+    parts = netlist.parts
     largest = max((values[part.value] for part in parts if part.kind == "C"), default=0)
     holding = [
-        p for p in parts if p.kind == "V" or (p.kind == "C" and values[p.value] > largest / 100)
+        p
+        for p in parts
+        if p.kind == "V" or (p.kind == "C" and values[p.value] > largest / STRAY_RATIO)
     ]
     held = _spread({GROUND}, wires + [part for part in holding if not _period(part)])
     return {
@@ -163,14 +200,19 @@ def _is_pulsed(source: Part, span: float) -> Bools:
 
 
 def _control(netlist: Netlist, part: Part, power: set[str], wires: list[Part]) -> _Path:
-    """A high-side gate may be driven from the ground, so that is tried too."""
+    """The path that sets a switch's control voltage.
+
+    A high-side gate may be driven from the ground, so paths to the ground count too. The best path
+    has a source with a waveform, ends at the switch's own pin, and is short, in that order.
+    """
     gate, reference = part.nodes[2:] if part.kind == "S" else part.nodes[1:]
     passable = [
         p
         for p in netlist.parts
         if p.kind in "VE" or p in wires or (p.kind == "R" and not set(p.nodes) <= power)
     ]
-    goals, steps = [reference, GROUND] if part.kind == "M" else [reference], iter(range(5000))
+    goals = [reference, GROUND] if part.kind == "M" else [reference]
+    steps = iter(range(_MOST_STEPS))
     found = [path for goal in goals for path in _walk(netlist, (gate,), goal, passable, steps)]
     timed = {one.name for one in netlist.parts if one.wave}
     if not found:
@@ -223,10 +265,12 @@ def _levels(netlist: Netlist, part: Part, path: _Path, pulse: Part | None) -> tu
             )
             voltage += path.gains[source.name] * np.asarray(level)
     if part.kind == "M":
-        sign, threshold = -1 if is_p_channel(part) else 1, netlist.setting(part, "vto", 0)
+        sign = -1 if is_p_channel(part) else 1
+        threshold = netlist.setting(part, "vto", 0)
         threshold = abs(threshold) if sign < 0 else threshold
     else:
-        closing, opening = netlist.setting(part, "von", np.nan), netlist.setting(part, "voff", 0)
+        closing = netlist.setting(part, "von", np.nan)
+        opening = netlist.setting(part, "voff", 0)
         sign = -1 if closing < opening else 1
         threshold = sign * (closing + opening) / 2
         threshold = netlist.setting(part, "vt", 0) if np.isnan(closing) else threshold
@@ -234,25 +278,25 @@ def _levels(netlist: Netlist, part: Part, path: _Path, pulse: Part | None) -> tu
 
 
 def _place(
-    part: Part, wave: Bools, waves: list[list[tuple[Part, Bools, bool]]], legs: dict[str, set[str]]
+    part: Part, wave: Bools, groups: list[list[_Waveform]], legs: dict[str, set[str]]
 ) -> tuple[int, bool]:
     """The input that a switch belongs to, and the value of it that turns the switch on."""
-    for index, group in enumerate(waves):
+    for index, group in enumerate(groups):
         for other, theirs, when in group:
             if (wave != theirs).mean() <= _SKEW and (wave & theirs).any():
                 return index, when
             gap = _DEAD_TIME if legs[part.name] & legs[other.name] else _SKEW
             if (wave & theirs).mean() <= _SKEW and (~wave & ~theirs).mean() <= gap:
                 return index, not when
-    return len(waves), True
+    return len(groups), True
 
 
 def _segments(settings: Bools) -> list[tuple[Setting, float]]:
-    """The settings (instants, inputs) in their order, without those that edges alone make."""
+    """The settings (instants, inputs) in their order, and the share that each lasts."""
     starts = np.flatnonzero((settings != np.roll(settings, 1, axis=0)).any(axis=1))
     starts = starts if len(starts) else np.zeros(1, int)
     shares = np.diff(starts, append=starts[0] + len(settings)) / len(settings)
-    kept = shares >= min(0.01, np.sort(shares)[-2:][0])
+    kept = shares >= min(_SHORTEST_SETTING, np.sort(shares)[-2:][0])  # the longest two always stay
     return [
         (tuple(map(int, settings[start])), float(share / shares[kept].sum()))
         for start, share in zip(starts[kept], shares[kept], strict=True)

@@ -16,12 +16,32 @@ from lcmpc_explicit.errors import InputError, NoSolutionError
 from lcmpc_explicit.text import format_numbers
 
 MAX_DIODES = 8  # that are free to conduct at once
-_MOST_TRIALS = 200  # of the ways to choose the conducting diodes
-_REACHED = 2e-3  # of the reference
+# The ways to choose the conducting diodes grow exponentially, so the search is cut at these.
+_MOST_MODES = 24  # for one setting of the switches
+_MOST_CHOICES = 50_000  # of a mode for every setting, that are listed
+_MOST_TRIALS = 200  # of those choices, for which an operating point is sought
+_REACHED = 2e-3  # an output within this share of the reference has reached it
+_NEGLIGIBLE = 1e-9  # volts or amperes: rounding, in a diode's voltage or current
+_LEAST_CURRENT = 1e-6  # amperes, at which a diode is linearised
+_SATURATED = 1 / 4  # a closed switch that drops this share of the supply carries a runaway current
+_HUGE = 1e60  # a larger coefficient comes from equations that are all but singular
+
+# These serve the least-squares search for the duty ratios.
+_UNDECIDED = 1e-7  # of the largest singular value: a direction in which nothing restores the state
+_AT_REST = 1e-6  # of the largest state: a smaller rate counts as none
+_OUTPUT_WEIGHT = 300  # of the output's error, against leaving the netlist's own duty ratios
+_IMBALANCE_WEIGHT = 30  # of a flying capacitor's mean current, against the output's error
+_START_MARGIN = 1e-3  # the search starts this far inside its bounds
+_LEAST_SHARE = 1e-9  # of a mode, so that the shares never sum to 0
+_MOST_EVALUATIONS = 60
 
 
 class Mode(NamedTuple):
-    """``rows`` act on ``[x, 1]``: the rates, the outputs, a limit for each diode, and more."""
+    """The circuit with one set of switches and diodes closed.
+
+    ``rows`` act on ``[x, 1]``. They give the states' rates, the outputs, a row for each diode, and
+    a row for each breakdown voltage. The last two kinds are at most 0 where the mode is valid.
+    """
 
     setting: Setting
     closed: set[str]
@@ -38,14 +58,20 @@ class Operation(NamedTuple):
 
 
 class _Balance(NamedTuple):
+    """A steady state of the averaged circuit, for these shares of the time in each mode."""
+
     shares: Floats
     x: Floats
     y: Floats
-    miss: float
+    miss: float  # the output's relative error, plus 1 if the state is not at rest
 
 
 def find_operation(network: Network, outputs: list[Probe], reference: Floats) -> Operation:
-    """The fewest conducting diodes that agree with the operating point that they lead to."""
+    """Find the modes, and the operating point at which the outputs meet the reference.
+
+    Each depends on the other. The choice with the fewest conducting diodes is taken, among those
+    whose diodes behave as assumed at the operating point that results.
+    """
     finder = _Finder(network, outputs, reference)
     options = finder.all_options()
     pattern = [(setting, share) for setting, share in network.gates.pattern if setting in options]
@@ -68,17 +94,28 @@ def find_operation(network: Network, outputs: list[Probe], reference: Floats) ->
             f"{format_numbers(reference)}; the nearest is {format_numbers(found.y.round(9))}. "
             "Check the reference and its sign, the supply, the load and each diode's direction"
         )
-    for mode in (unfit := [m for m in modes if not finder.agrees(m, found.x)]):
-        finder.leave_out(mode.setting, "its diodes would change over")
-    kept = [k for k, mode in enumerate(modes) if not any(mode is one for one in unfit)]
-    place = {modes[k].setting: (index, k) for index, k in enumerate(kept)}
-    timing = [
-        (place[one][0], share / own[place[one][1]] * found.shares[place[one][1]])
-        for one, share in pattern
-        if one in place
-    ]
-    timing += [(index, found.shares[k]) for index, k in place.values() if not own[k]]
-    return Operation(finder.states, [modes[k] for k in kept], found.x, timing)
+    kept = []
+    for k, mode in enumerate(modes):
+        if finder.agrees(mode, found.x):
+            kept.append(k)
+        else:
+            finder.leave_out(mode.setting, "its diodes would change over")
+    modes = [modes[k] for k in kept]
+    timing = _retime(pattern, modes, own[kept], found.shares[kept])
+    return Operation(finder.states, modes, found.x, timing)
+
+
+def _retime(
+    pattern: list[tuple[Setting, float]], modes: list[Mode], old: Floats, new: Floats
+) -> list[tuple[int, float]]:
+    """Stretch the netlist's pattern, so that each mode has its ``new`` share for its ``old`` one.
+
+    The modes that the pattern lacks come at its end.
+    """
+    index = {mode.setting: k for k, mode in enumerate(modes)}
+    parts = [(index[setting], share) for setting, share in pattern if setting in index]
+    timing = [(k, share / old[k] * new[k]) for k, share in parts]
+    return timing + [(k, new[k]) for k in range(len(modes)) if not old[k]]
 
 
 class _Finder:
@@ -86,7 +123,8 @@ class _Finder:
         self._network, self._reference = network, reference
         self._values = network.netlist.parameters.values
         self._analysis = Analysis(network, outputs, self._values.__getitem__, float)
-        self.states, self._diodes = self._analysis.states, network.diodes()
+        self.states = self._analysis.states
+        self._diodes = network.diodes()
         self._first_diode = len(self.states) + len(outputs)  # among a mode's rows
         if not self.states:
             raise InputError(
@@ -96,7 +134,8 @@ class _Finder:
 
     def all_options(self) -> dict[Setting, list[Mode]]:
         """For each admissible setting, its modes, with the fewest conducting diodes first."""
-        network, options = self._network, {}
+        network = self._network
+        options = {}
         for setting in itertools.product((0, 1), repeat=len(network.gates.inputs)):
             on = [
                 p
@@ -127,19 +166,24 @@ class _Finder:
         self._network.netlist.notes.append(f"{position} is not in the control set: {reason}.")
 
     def best_choice(self, options: list[list[Mode]], start: Floats) -> tuple[list[Mode], _Balance]:
-        """A mode for each setting. Those that the netlist's own pattern lacks are chosen last."""
+        """Choose a mode for each setting, and return them with their operating point.
+
+        The settings of the netlist's own pattern decide that point. Each of the others then takes
+        its first mode that is valid there.
+        """
         varied = [own if share else own[:1] for own, share in zip(options, start, strict=True)]
         choices = sorted(
-            itertools.islice(itertools.product(*(own[:24] for own in varied)), 50_000),
+            itertools.islice(
+                itertools.product(*(own[:_MOST_MODES] for own in varied)), _MOST_CHOICES
+            ),
             key=lambda modes: sum(len(mode.closed) for mode in modes),
         )
         agreeing = []
         for modes in map(list, choices[:_MOST_TRIALS]):
             found = self.balance(modes, start)
             used = [mode for mode, share in zip(modes, start, strict=True) if share]
-            if all(self.agrees(mode, found.x) for mode in used) and not self._saturates(
-                used, found.x
-            ):
+            agrees = all(self.agrees(mode, found.x) for mode in used)
+            if agrees and not self._saturates(used, found.x):
                 agreeing.append((found, modes))
                 if found.miss <= _REACHED:
                     break
@@ -151,22 +195,25 @@ class _Finder:
                 "converters and discontinuous conduction are not modelled"
             )
         found, modes = min(agreeing, key=lambda pair: pair[0].miss)
-        fitting = (
-            [m for m in (chosen, *own) if self.agrees(m, found.x)]
+        return [
+            next((mode for mode in (chosen, *own) if self.agrees(mode, found.x)), chosen)
             for chosen, own in zip(modes, options, strict=True)
-        )
-        return [[*own, chosen][0] for own, chosen in zip(fitting, modes, strict=True)], found
+        ], found
 
     def relinearise(self, modes: list[Mode], found: _Balance) -> list[Mode]:
-        """Take each diode's tangent at its mean current; one that only blocks, at the greatest."""
-        point, netlist = np.append(found.x, 1), self._network.netlist
+        """Linearise each diode at its mean current, and derive the modes again.
+
+        A diode that never conducts is linearised at the largest inductor current.
+        """
+        point = np.append(found.x, 1)
+        netlist = self._network.netlist
         currents = [abs(x) for x, name in zip(found.x, self.states, strict=True) if name[0] == "i"]
         for k, diode in enumerate(self._diodes, self._first_diode):
             shares = found.shares * [diode.name in mode.closed for mode in modes]
             mean = (
                 -np.array([mode.rows[k] @ point for mode in modes]) @ shares / (shares.sum() or 1)
             )
-            current = max(mean if mean > 1e-9 else max(currents, default=1), 1e-6)
+            current = max(mean if mean > _NEGLIGIBLE else max(currents, default=1), _LEAST_CURRENT)
             linearise_diode(netlist, diode, float(current))
             what = f"a drop and a resistance, which fit it at {current:.3g} A"
             what = what if any(diode.name in mode.closed for mode in modes) else "always blocking"
@@ -174,33 +221,36 @@ class _Finder:
         return [self._mode(mode.setting, mode.closed) or mode for mode in modes]
 
     def refit_high_sides(self, modes: list[Mode], x: Floats) -> None:
-        """A gate that is driven from the ground gets only what its source leaves."""
-        netlist, drives = self._network.netlist, self._network.gates.drives
-        for part in (
-            p for p in self._network.branches if p.kind == "S" and drives[p.name].from_ground
-        ):
-            found = [
+        """Correct the on-resistance of each MOSFET whose gate is driven from the ground.
+
+        Its gate-source voltage is the drive less the voltage of its source, which is now known.
+        """
+        netlist = self._network.netlist
+        drives = self._network.gates.drives
+        for part in self._network.branches:
+            if part.kind != "S" or not drives[part.name].from_ground:
+                continue
+            rows = [
                 self._voltage(mode.closed, (part.nodes[1], GROUND))
                 for mode in modes
                 if part.name in mode.closed
             ]
-            source = max((row @ np.append(x, 1) for row in found), default=0)
-            if found and (gate := drives[part.name].voltage - source) <= netlist.setting(
-                part, "vto", 0
-            ):
+            if not rows:
+                continue
+            source = max(row @ np.append(x, 1) for row in rows)
+            gate = drives[part.name].voltage - source
+            if gate <= netlist.setting(part, "vto", 0):
                 raise part.card.error(
                     f"its gate is at {drives[part.name].voltage:g} V from the ground, which does "
                     f"not turn it on with its source at {source:.3g} V; put the PULSE between its "
                     "gate and its source"
                 )
-            if found:
-                netlist.parameters.estimate(part.value, on_resistance(netlist, part, gate))
+            netlist.parameters.estimate(part.value, on_resistance(netlist, part, gate))
 
     def _voltage(self, closed: set[str], nodes: tuple[str, ...]) -> Floats:
         """The row of a voltage in one mode; zeros if it floats."""
-        found = Analysis(self._network, [Probe(nodes)], self._values.__getitem__, float).solve(
-            closed
-        )
+        analysis = Analysis(self._network, [Probe(nodes)], self._values.__getitem__, float)
+        found = analysis.solve(closed)
         return self._row(found.outputs[0] if found else {})
 
     def _row(self, terms: Sum) -> Floats:
@@ -208,7 +258,11 @@ class _Finder:
         return np.array([*(terms.get(name, 0) for name in self.states), sum(sources)], float)
 
     def _saturates(self, modes: list[Mode], x: Floats) -> bool:
-        """Whether only a switch's resistance resets a transformer, as at too long an on-time."""
+        """Whether a transformer's current is limited only by a switch's resistance.
+
+        The averaged circuit has such a steady state if the on-time is too long for the core to
+        reset. A real core would saturate.
+        """
         branches = self._network.branches if self._network.cores else []
         supply = max(
             (abs(self._values[p.value]) for p in branches if p.kind == "V"), default=np.inf
@@ -219,42 +273,51 @@ class _Finder:
             for part in branches
             if part.kind == "S" and part.name in mode.closed
         )
-        return any(abs(drop) > supply / 4 for drop in drops)
+        return any(abs(drop) > _SATURATED * supply for drop in drops)
 
     def agrees(self, mode: Mode, x: Floats) -> bool:
         """Whether each diode does at ``x`` what the mode takes it to do."""
-        return bool((mode.rows[self._first_diode :] @ np.append(x, 1) <= 1e-9).all())
+        return bool((mode.rows[self._first_diode :] @ np.append(x, 1) <= _NEGLIGIBLE).all())
 
     def balance(self, modes: list[Mode], start: Floats) -> _Balance:
-        """The shares nearest to ``start`` that give the reference; with its modes alone, if so."""
+        """The shares of the modes that give the reference, and are nearest to ``start``.
+
+        Modes that have no share in ``start`` are used only if the others cannot do it alone.
+        """
         from scipy.optimize import least_squares
 
-        n, rows = len(self.states), np.array([mode.rows[: self._first_diode] for mode in modes])
+        n = len(self.states)
+        rows = np.array([mode.rows[: self._first_diode] for mode in modes])
         rows[:, :n] /= np.abs(rows[:, :n, :n]).max(axis=(0, 2), initial=1e-300)[:, None]
-        # The averaged circuit leaves a flying capacitor's voltage undecided. A leak then shows its
-        # mean current, which must stay 0.
+        # The averaged circuit leaves a flying capacitor's voltage undecided. So it is given a leak,
+        # which makes that voltage proportional to its mean current. The search drives that to 0.
         _, sizes, directions = np.linalg.svd(np.tensordot(start, rows, 1)[:n, :n])
-        loose = directions[(sizes < 1e-7 * sizes[0]) & (len(start) > 2)]
+        loose = directions[(sizes < _UNDECIDED * sizes[0]) & (len(start) > 2)]
         rows[:, :n, :n] -= loose.T @ loose
         size = np.abs(self._reference).max() or 1.0
 
         def at(shares: Floats) -> _Balance:
             mean = np.tensordot(shares := shares / shares.sum(), rows, 1)
             x = np.linalg.lstsq(mean[:n, :n], -mean[:n, n], rcond=1e-10)[0]
-            y, drift = mean[n:] @ [*x, 1], np.abs(mean[:n] @ [*x, 1]).max()
-            miss = np.abs(y - self._reference).max() / size + (drift > 1e-6 * np.abs(x).max())
+            y = mean[n:] @ [*x, 1]
+            drift = np.abs(mean[:n] @ [*x, 1]).max()
+            miss = np.abs(y - self._reference).max() / size + (drift > _AT_REST * np.abs(x).max())
             return _Balance(shares, x, y, float(miss))
 
         def residuals(own: Floats, free: Floats) -> Floats:
             one = at(own @ free)
             drift = loose @ one.x / (np.abs(one.x).max() or 1)
-            error = np.append((one.y - self._reference) / size, 30 * drift)
-            return np.concatenate([300 * np.arcsinh(error), own @ free - start, [own.sum() - 1]])
+            error = np.append((one.y - self._reference) / size, _IMBALANCE_WEIGHT * drift)
+            return np.concatenate(
+                [_OUTPUT_WEIGHT * np.arcsinh(error), own @ free - start, [own.sum() - 1]]
+            )
 
         found = []
         for free in (np.eye(len(start))[start > 0], np.eye(len(start))):
-            first = np.clip(free @ start, 1e-3, 1 - 1e-3)
-            own = least_squares(residuals, first, bounds=(1e-9, 1), args=(free,), max_nfev=60).x
+            first = np.clip(free @ start, _START_MARGIN, 1 - _START_MARGIN)
+            own = least_squares(
+                residuals, first, bounds=(_LEAST_SHARE, 1), args=(free,), max_nfev=_MOST_EVALUATIONS
+            ).x
             found.append(at(own @ free))
             if found[-1].miss <= _REACHED or start.all():
                 break
@@ -264,7 +327,8 @@ class _Finder:
         if (equations := self._analysis.solve(closed)) is None:
             return None
         sums = [*equations.rates, *equations.outputs, *equations.diodes]
-        rows, ratings = np.array(list(map(self._row, sums))), []
+        rows = np.array(list(map(self._row, sums)))
+        ratings = []
         for row, diode in zip(rows[self._first_diode :], self._diodes, strict=True):
             if diode.name in closed:
                 row *= -1
@@ -272,4 +336,4 @@ class _Finder:
                 ratings += [-row - self._row({name: 1}) for name in diode.others[2:]]
                 row -= self._row({diode.others[1]: 1})
         rows = np.vstack([rows, *ratings])
-        return Mode(setting, closed, rows) if np.abs(rows).max() < 1e60 else None
+        return Mode(setting, closed, rows) if np.abs(rows).max() < _HUGE else None

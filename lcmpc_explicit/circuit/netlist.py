@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from lcmpc_explicit.circuit.cards import MAX_NESTING, Card, read_deck
+from lcmpc_explicit.circuit.cards import MAX_NESTING, Card, read_listing
 from lcmpc_explicit.circuit.values import Parameters, assignments, fields, translate
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem.checks import suggestion
 
 GROUND = "0"
-MAX_PARTS, MAX_CHAIN = 400, 40  # once subcircuits are expanded; of parameters that use each other
-_PINS = {"R": 2, "L": 2, "C": 2, "V": 2, "I": 2, "D": 2, "F": 2, "H": 2, "E": 4, "G": 4, "S": 4}
+MAX_PARTS = 400  # once subcircuits are expanded
+MAX_CHAIN = 40  # parameters that each use the next; a longer chain is taken for a loop
+_MOST_POINTS = 999  # numbers in a PULSE or a PWL
+_PINS = dict.fromkeys("RLCVIDFH", 2) | dict.fromkeys("EGS", 4) | {"M": 3, "K": 0}
+# How many words must follow the nodes, where that is not one. A source may leave out its value.
+_LEAST_WORDS = {"K": 3, "F": 2, "H": 2, "V": 0, "I": 0}
 _UNITS = {"R": "ohm", "L": "H", "C": "F", "V": "V", "I": "A"}
 _MODELS = {"S": ("sw", "vswitch"), "D": ("d",), "M": ("nmos", "pmos", "vdmos")}
 _LABELS = ("mfg", "type", "pn", "version")  # keys of a model that are words
@@ -43,7 +47,10 @@ class Model(NamedTuple):
 
 @dataclass(frozen=True)
 class Part:
-    """``kind`` is SPICE's letter. ``value`` names a parameter, or is empty for a model's part."""
+    """One part. ``kind`` is SPICE's letter for it.
+
+    ``value`` is the name of a parameter. It is empty if the part has a model instead.
+    """
 
     name: str
     kind: str
@@ -59,7 +66,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Netlist:
-    """``notes`` say what was ignored."""
+    """A netlist with its subcircuits expanded. ``notes`` say what was ignored or idealised."""
 
     path: Path
     title: str
@@ -95,14 +102,14 @@ class _Level:
 
 def read_netlist(path: Path) -> Netlist:
     """Read a netlist as LTspice, ngspice or KiCad saves it. Nothing in it is run."""
-    deck = read_deck(path)
-    reader = _Reader(deck.missing, deck.notes)
-    reader.expand(_Level("", None, {}), deck.cards, 0)
+    listing = read_listing(path)
+    reader = _Reader(listing.missing, listing.notes)
+    reader.expand(_Level("", None, {}), listing.cards, 0)
     if not reader.parts:
         raise InputError(f"{path}: it has no parts below its title line; export the netlist again")
     if reader.ignored:
-        deck.notes.append(f"Ignored: {', '.join(dict.fromkeys(reader.ignored))}.")
-    deck.notes.extend(f"Not found, and not needed: {card.text}" for card in deck.missing)
+        listing.notes.append(f"Ignored: {', '.join(dict.fromkeys(reader.ignored))}.")
+    listing.notes.extend(f"Not found, and not needed: {card.text}" for card in listing.missing)
     names = {part.name.lower(): part for part in reader.parts}
     for part in reader.parts:
         wanted = "L" if part.kind == "K" else "V"
@@ -110,7 +117,7 @@ def read_netlist(path: Path) -> Netlist:
             if other not in names or names[other].kind != wanted:
                 what = "inductor" if wanted == "L" else "voltage source"
                 raise part.card.error(f"there is no {what} {other.upper()}; check the name")
-    return Netlist(path, deck.title, reader.parts, reader.parameters, deck.notes)
+    return Netlist(path, listing.title, reader.parts, reader.parameters, listing.notes)
 
 
 def node_name(written: str) -> str:
@@ -121,8 +128,11 @@ def node_name(written: str) -> str:
 class _Reader:
     def __init__(self, missing: list[Card], notes: list[str]) -> None:
         self.parts: list[Part] = []
-        self.parameters, self.ignored = Parameters(), list[str]()
-        self._missing, self._notes, self._shared = missing, notes, {GROUND}
+        self.parameters = Parameters()
+        self.ignored = list[str]()
+        self._missing = missing
+        self._notes = notes
+        self._shared = {GROUND}
         self._names: set[str] = set()
         self._chain = 0
 
@@ -155,7 +165,8 @@ class _Reader:
         elif card.word == ".model":
             level.models[words[1]] = card
         elif card.word == ".subckt":
-            body, open_ones = [card], 1
+            body = [card]
+            open_ones = 1
             for inner in remaining:
                 open_ones += (inner.word == ".subckt") - (inner.word == ".ends")
                 if not open_ones:
@@ -232,57 +243,57 @@ class _Reader:
 
     def _undefined(self, card: Card, what: str, remedy: str) -> InputError:
         files = "; ".join(f"{one.text} ({one.place})" for one in self._missing[:3])
-        lost = f" It may be in a file that is not beside the netlist: {files}. Copy that there."
-        return card.error(f"the {what} is not defined.{lost * bool(files)} {remedy}.")
+        hint = ""
+        if files:
+            hint = f" It may be in a file that is not beside the netlist: {files}. Copy that there."
+        return card.error(f"the {what} is not defined.{hint} {remedy}.")
 
     def _part(self, level: _Level, name: str, card: Card) -> None:
-        kind, words = card.word[0].upper(), card.text.split()
-        if kind not in (*_PINS, "K", "M"):
+        kind = card.word[0].upper()
+        if kind not in _PINS:
             raise card.error(_REFUSALS.get(kind, "this is no part that can be imported; remove it"))
-        count = _PINS.get(kind, 3 * (kind == "M"))
-        plain, pairs = fields(" ".join(words[1 + count :]))
-        if kind in "EFGH" and re.search(
-            r"(?i)\b(value|vol|cur|poly|table|laplace)\b", card.text[1:]
-        ):
-            raise card.error(_BEHAVIOURAL)
-        if {"flux", "q", "bs"} & pairs.keys():
-            raise card.error("a nonlinear part cannot be imported; give its value at the load")
-        if (
-            kind in "RLC"
-            and len(plain) > 1
-            and any(plain[0].lower() in one.models for one in level.outwards())
-        ):
+        words = card.text.split()[1:]
+        count = _PINS[kind]
+        plain, pairs = fields(" ".join(words[count:]))
+        _require_linear(card, kind, pairs)
+        has_two_words = kind in "RLC" and len(plain) > 1
+        if has_two_words and any(plain[0].lower() in one.models for one in level.outwards()):
             self.ignored.append(f"the model {plain.pop(0)}")
         plain = plain or [pairs.pop(key) for key in (kind.lower(), "dc") if key in pairs]
-        if len(plain) < {"K": 3, "F": 2, "H": 2}.get(kind, kind not in "VI") or len(words) <= count:
+        if len(plain) < _LEAST_WORDS.get(kind, 1) or len(words) < count:
             raise card.error("it is incomplete; give its nodes, and then its value or its model")
-        nodes = tuple(self._node(level, word) for word in words[1 : 1 + count])
-        if kind in _MODELS:
-            self.parts.append(self._modelled(level, Part(name, kind, nodes, card), plain, pairs))
-            return
-        cut = {"K": len(plain) - 1, "F": 1, "H": 1}.get(kind, 0)
+        part = Part(name, kind, tuple(self._node(level, word) for word in words[:count]), card)
+        complete = self._modelled if kind in _MODELS else self._valued
+        self.parts.append(complete(level, part, plain, pairs))
+
+    def _valued(self, level: _Level, part: Part, words: list[str], pairs: dict[str, str]) -> Part:
+        """Complete a part that has a value and no model, from the words after its nodes."""
+        kind, card = part.kind, part.card
+        # K names its inductors before its value, and F and H name the source that they sense.
+        cut = {"K": len(words) - 1, "F": 1, "H": 1}.get(kind, 0)
         others = tuple(
-            re.sub(r"\W+", "_", level.prefix + one, flags=re.ASCII).lower() for one in plain[:cut]
+            re.sub(r"\W+", "_", level.prefix + one, flags=re.ASCII).lower() for one in words[:cut]
         )
-        text, wave, points = "", "", tuple[float, ...]()
+        text = ""
         if kind in "VI":
-            text, wave, points = self._source(level, card, plain)
-        elif extra := [word for word in plain[cut + 1 :] if word.lower() != "noiseless"]:
+            text, wave, points = self._source(level, card, words)
+            part = replace(part, wave=wave, points=points)
+        elif extra := [word for word in words[cut + 1 :] if word.lower() != "noiseless"]:
             raise card.error(f"{extra[0]!r} is not understood; give one value, such as 4.7u")
-        text = text or self._text(level, plain[cut], card)
-        if copies := kind in "RLC" and pairs.pop("m", "").strip("{}"):
+        text = text or self._text(level, words[cut], card)
+        if copies := kind in "RLC" and pairs.pop("m", "").strip("{}"):  # so many in parallel
             text = f"({text}){'*' if kind == 'C' else '/'}({self._text(level, copies, card)})"
             pairs |= {key: f"({pairs[key]})/({copies})" for key in ("rser", "rpar") if key in pairs}
-        value = self.parameters.define(name, text, card.place, _UNITS.get(kind, ""))
+        value = self.parameters.define(part.name, text, card.place, _UNITS.get(kind, ""))
         number = self.parameters.values[value]
         if (kind in "LC" and number <= 0) or (kind == "R" and number < 0):
             raise card.error(f"its value is {number:g}; give one above 0, or remove the part")
-        nodes = self._add_losses(level, Part(name, kind, nodes, card), pairs)
-        self.parts.append(Part(name, kind, nodes, card, value, others, wave=wave, points=points))
-        self.ignored += [f"{key}= of {name}" for key in pairs]
+        nodes = self._add_losses(level, part, pairs)
+        self.ignored += [f"{key}= of {part.name}" for key in pairs]
+        return replace(part, nodes=nodes, value=value, others=others)
 
     def _add_losses(self, level: _Level, part: Part, pairs: dict[str, str]) -> tuple[str, ...]:
-        """LTspice's resistances become parts of their own; returns the nodes left to ``part``."""
+        """Add LTspice's Rpar and Rser as resistors, and return the nodes that ``part`` then has."""
         nodes = part.nodes
         for key in ("Rpar", "Rser") if part.kind in "LCV" else ():
             text = self._text(level, pairs.pop(key.lower(), "0"), part.card)
@@ -291,14 +302,16 @@ class _Reader:
                 value = self.parameters.define(name, text, part.card.place, "ohm")
                 ends = nodes
                 if key == "Rser":
-                    nodes, ends = (nodes[0], f"{name.lower()} "), (f"{name.lower()} ", nodes[1])
+                    inner = f"{name.lower()} "  # the space keeps it apart from the netlist's nodes
+                    ends = inner, nodes[1]
+                    nodes = nodes[0], inner
                 self.parts.append(Part(name, "R", ends, part.card, value))
         return nodes
 
     def _source(
         self, level: _Level, card: Card, words: list[str]
     ) -> tuple[str, str, tuple[float, ...]]:
-        """Its value at the start, its waveform, and that one's arguments."""
+        """A source's value at the start, its waveform, and the waveform's arguments."""
         groups: dict[str, list[str]] = {"dc": []}
         key = "dc"
         for word in words:
@@ -311,15 +324,20 @@ class _Reader:
             raise card.error(
                 f"{wave.upper()} cannot be imported; use a constant, or PULSE on a gate"
             )
-        if len(groups[wave or "dc"]) not in (range(2, 1000) if wave else (0, 1)):
+        if len(groups[wave or "dc"]) not in (range(2, _MOST_POINTS + 1) if wave else (0, 1)):
             raise card.error("its value is not understood; write 12, DC 12 or PULSE(0 5 0 ...)")
-        first = groups[wave][wave == "pwl"] if wave else [*groups["dc"], "0"][0]
+        if wave:
+            first = groups[wave][1 if wave == "pwl" else 0]  # a PWL begins with a time
+        else:
+            first = groups["dc"][0] if groups["dc"] else "0"
         points = tuple(self._number(level, word, card) for word in groups.get(wave, ()))
         return self._text(level, first, card), wave, points
 
     def _modelled(self, level: _Level, part: Part, words: list[str], pairs: dict[str, str]) -> Part:
-        card, words = part.card, [word for word in words if word.lower() not in ("on", "off")]
-        if part.kind == "M":  # the bulk, which is taken to be the source, may come first
+        """Complete a switch, a diode or a MOSFET from its ``.model``."""
+        card = part.card
+        words = [word for word in words if word.lower() not in ("on", "off")]
+        if part.kind == "M":  # a bulk node may come before the model; it is taken as the source
             words = words[-1:]
         name = words[0] if words else "?"
         home = next((one for one in level.outwards() if name.lower() in one.models), None)
@@ -346,7 +364,14 @@ class _Reader:
             raise card.error("its size must be above 0")
         self.ignored += [f"{key}= of {part.name}" for key in pairs if key not in options]
         model = Model(home.prefix + spelling, kind.lower(), values, tuple(map(str.lower, flags)))
-        return Part(part.name, part.kind, part.nodes, card, model=model, options=options)
+        return replace(part, model=model, options=options)
+
+
+def _require_linear(card: Card, kind: str, pairs: dict[str, str]) -> None:
+    if kind in "EFGH" and re.search(r"(?i)\b(value|vol|cur|poly|table|laplace)\b", card.text[1:]):
+        raise card.error(_BEHAVIOURAL)
+    if {"flux", "q", "bs"} & pairs.keys():
+        raise card.error("a nonlinear part cannot be imported; give its value at the load")
 
 
 def _head_and_assignments(card: Card) -> tuple[list[str], list[tuple[str, str]]]:

@@ -15,10 +15,12 @@ import numpy as np
 from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.errors import InputError
 
-_POINTS = 16  # in a sample, at least
+_POINTS = 16  # the fewest time steps that ngspice takes in a sample
+_EDGES_PER_SAMPLE = 1000  # a sample is this many times as long as an edge of the clock
+_TIME_TOLERANCE = 1e-6  # of a sample: a time step that ends this near a sampling instant is at it
 _LOCK = threading.Lock()  # the library holds one circuit
 
-# From the vectors' values at a sample: the external sources' next values, or None to stop.
+# Takes the vectors' values at a sample. Returns the external sources' next values, or None to stop.
 Control = Callable[[Floats], Mapping[str, float] | None]
 
 
@@ -40,10 +42,14 @@ class _Transient:
         sources: Mapping[str, float],
         control: Control,
     ) -> None:
-        self._names, self._sample_time, self._control = ["time", *vectors], sample_time, control
+        self._names = ["time", *vectors]
+        self._sample_time = sample_time
+        self._control = control
         self._places: list[int] = []
         self.sources: Mapping[str, float] | None = sources
-        self.rows, self.log, self.samples = list[list[float]](), list[str](), 0
+        self.rows = list[list[float]]()
+        self.log = list[str]()
+        self.samples = 0
         self.error: BaseException | None = None
 
     def on_point(self, point: Any) -> None:
@@ -56,26 +62,29 @@ class _Transient:
                 self._places = list(map(names.index, self._names))
             if self.sources is not None:
                 self.rows.append(row := [values[k][0].real for k in self._places])
-                if row[0] >= (self.samples - 1e-6) * self._sample_time:
+                if row[0] >= (self.samples - _TIME_TOLERANCE) * self._sample_time:
                     self.samples += 1
                     self.sources = self._control(np.array(row[1:]))
         except BaseException as error:
-            self.error, self.sources = self.error or error, None
+            self.error = self.error or error
+            self.sources = None
 
 
 class _Library:
-    """It can be initialised only once, so its callbacks serve whichever run is current."""
+    """The shared library. It is initialised only once, so its callbacks serve the current run."""
 
     run: _Transient | None = None
 
     def __init__(self, name: str) -> None:
-        self.calls, tail = c.CDLL(name), (c.c_int, c.c_void_p)
+        self.calls = c.CDLL(name)
+        tail = (c.c_int, c.c_void_p)
         text = c.CFUNCTYPE(c.c_int, c.c_char_p, *tail)(self._on_text)
         point = c.CFUNCTYPE(c.c_int, c.POINTER(_Point), c.c_int, *tail)(self._on_point)
         source = c.CFUNCTYPE(c.c_int, c.POINTER(c.c_double), c.c_double, c.c_char_p, *tail)(
             self._on_source
         )
-        self._callbacks = text, point, source, (ignore := c.CFUNCTYPE(c.c_int)(lambda: 0))
+        ignore = c.CFUNCTYPE(c.c_int)(lambda: 0)
+        self._callbacks = text, point, source, ignore  # ctypes frees a callback that nothing holds
         self.calls.ngSpice_Init(text, None, ignore, point, ignore, None, None)
         self.calls.ngSpice_Init_Sync(source, None, None, None, None)
 
@@ -91,9 +100,8 @@ class _Library:
 
     def _on_source(self, value: Any, _time: float, name: bytes, *_: Any) -> int:
         sources = self.run.sources if self.run else None
-        value[0] = (
-            np.nan if sources is None else sources.get(name.decode().lower(), 0.0)
-        )  # NaN ends the run
+        # A NaN makes ngspice end the run.
+        value[0] = np.nan if sources is None else sources.get(name.decode().lower(), 0.0)
         return 0
 
 
@@ -134,11 +142,9 @@ def run_transient(
 
     Returns a row for each of ngspice's own steps: the time, and then the ``vectors``.
     """
-    library, run = (
-        _load(os.environ.get("NGSPICE_LIBRARY_PATH")),
-        _Transient(vectors, sample_time, sources, control),
-    )
-    edge, step = sample_time / 1000, sample_time / _POINTS
+    library = _load(os.environ.get("NGSPICE_LIBRARY_PATH"))
+    run = _Transient(vectors, sample_time, sources, control)
+    edge, step = sample_time / _EDGES_PER_SAMPLE, sample_time / _POINTS
     # The clock's edges make the simulator stop exactly at each sampling instant.
     clock = f"Vlcmpc lcmpc_clock 0 pulse(0 1 0 {edge} {edge} {sample_time / 2} {sample_time})"
     deck = [line.encode() for line in (*lines, clock, ".end")]

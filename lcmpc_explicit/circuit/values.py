@@ -13,13 +13,17 @@ from lcmpc_explicit.problem.limits import MAX_EXPRESSION_LENGTH
 
 _POWERS = {"t": 12, "g": 9, "meg": 6, "k": 3, "m": -3, "u": -6, "µ": -6, "n": -9, "p": -12}
 _POWERS |= {"f": -15, "r": 0}
+_MIL = 25.4e-6  # a thousandth of an inch, in metres
 _NUMBER = r"(?P<digits>[0-9]+\.?[0-9]*|\.[0-9]+)(?:e(?P<power>[-+]?[0-9]{1,4}))?(?P<suffix>\w*)"
 _TOKEN = re.compile(rf"{_NUMBER}|(?P<name>{NAME})(?P<call>\s*\()?|[{{}}']", re.IGNORECASE)
 _FIELD = re.compile(r"""(?:\{[^}]*\}|'[^']*'|"[^"]*"|[^\s=(),])+|=""")
 
 
 class Parameters:
-    """The ``[parameters]`` to be, each after those that it uses, and all other names in use."""
+    """The problem file's ``[parameters]``, each after those that it uses.
+
+    It also hands out the names of states and inputs, so that no two names collide.
+    """
 
     def __init__(self) -> None:
         self.texts: dict[str, str] = {}
@@ -37,13 +41,15 @@ class Parameters:
         return name
 
     def define(self, wanted: str, text: str, where: str, unit: str = "") -> str:
-        """Add a parameter, and return its name. ``L1 a b {L1}`` needs no new one."""
+        """Add a parameter and return its name. In ``L1 a b {L1}``, the existing one is used."""
         name = wanted
         if text.lower() == wanted.lower() and text in self.texts:
             name = text
         else:
             value = self.evaluate(text, where)
-            self.texts[name := self.reserve(wanted)], self.values[name] = text, value
+            name = self.reserve(wanted)
+            self.texts[name] = text
+            self.values[name] = value
         self.units[name] = unit
         if text in self.texts:
             self.units[text] = unit
@@ -51,14 +57,15 @@ class Parameters:
 
     def estimate(self, name: str, value: float) -> None:
         """Set a parameter that no other uses, to four digits."""
-        self.texts[name], self.values[name] = f"{value:.4g}", float(f"{value:.4g}")
+        self.texts[name] = f"{value:.4g}"
+        self.values[name] = float(self.texts[name])
 
     def evaluate(self, text: str, where: str) -> float:
         """The value of an expression of the parameters."""
         return float(Scope(self.values).numbers(text, where))
 
     def values_with(self, overrides: dict[str, float]) -> dict[str, float]:
-        """All values if some are set; those that use them follow."""
+        """Evaluate every parameter again, with some of them set to these values."""
         values: dict[str, float] = {}
         for name, text in self.texts.items():
             values[name] = Scope(values).numbers(overrides.get(name, text), name)
@@ -68,7 +75,8 @@ class Parameters:
         """The parameters that these expressions rest on, in order."""
         needed = {name for text in texts for name in _names(text)}
         for name in reversed(self.texts):
-            needed |= _names(self.texts[name]) if name in needed else set()
+            if name in needed:
+                needed |= _names(self.texts[name])
         return [name for name in self.texts if name in needed]
 
 
@@ -118,7 +126,9 @@ def translate(written: str, card: Card, look_up: Callable[[str], str], notes: li
 
 
 def _number(token: re.Match[str], card: Card, notes: list[str]) -> str:
-    digits, suffix = token["digits"], token["suffix"].lower()
+    """A SPICE number in plain digits. LTspice's ``4k7`` stands for 4.7k."""
+    digits = token["digits"]
+    suffix = token["suffix"].lower()
     found = re.fullmatch(r"(meg|mil|[tgkmuµnpfr])?([0-9]*)[a-zω]*", suffix)
     if not found or (found[2] and not (found[1] and digits.isdigit())):
         raise card.error(f"{token[0]!r} is no number; write one such as 4.7u, 10k or 1Meg")
@@ -128,4 +138,4 @@ def _number(token: re.Match[str], card: Card, notes: list[str]) -> str:
     value = float(f"{digits}e{int(token['power'] or 0) + _POWERS.get(found[1], 0)}")
     if value == float("inf"):
         raise InputError(f"{card.place}: {token[0]} is too large; stay below 1e308")
-    return f"{value * 25.4e-6 if found[1] == 'mil' else value:.15g}"
+    return f"{value * _MIL if found[1] == 'mil' else value:.15g}"

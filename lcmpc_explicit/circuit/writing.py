@@ -16,10 +16,13 @@ from lcmpc_explicit.problem.limits import MAX_NAME_LENGTH
 
 _STAMP = "# Written by `lcmpc import`, which replaces this file only while it is unedited: {:08x}\n"
 _PREFIXES = dict(zip(range(-12, 12, 3), ("p", "n", "u", "m", "", "k", "M", "G"), strict=True))
+_AMBIGUOUS = ("MF", "MH")  # a problem file refuses these, as they could mean milli or mega
+_COMMENT_WIDTH = 98
+_LONGEST_COMMENT = 2000  # characters; a netlist's title can be of any length
 
 
 class Draft(NamedTuple):
-    """All that a problem file says, but for its proposals."""
+    """What the netlist decides of a problem file. The limits and the cycle are proposed later."""
 
     network: Network
     operation: Operation
@@ -31,37 +34,44 @@ class Draft(NamedTuple):
     def text(
         self, modes: list[int], lower: list[float], upper: list[float], mpc: dict[str, Any]
     ) -> str:
-        """The file, with these proposals."""
-        netlist, states, weights = self.network.netlist, self.operation.states, self.weights()
-        units = ["A" if name[0] == "i" else "V" for name in states]
-        formulas = [
-            *self.formulas.derivatives.values(),
-            *self.formulas.outputs,
-            *self.formulas.conduction.values(),
-            *weights,
+        """The whole file, with these proposals for the cycle, the constraints and the MPC."""
+        sections = [
+            self._heading(),
+            self._parameters(),
+            self._plant(),
+            self._conduction(),
+            self._proposals(modes, lower, upper, mpc),
         ]
-        wanted = [
-            self._quantity(value, "V" if name[0] in "vV" else "A") for name, value in self.outputs
-        ]
-        lines = [
+        return _stamped("\n\n".join("\n".join(lines) for lines in sections if lines) + "\n")
+
+    def _heading(self) -> list[str]:
+        netlist = self.network.netlist
+        return [
             *_comment(f"From {netlist.path.name}: {netlist.title}".rstrip(": ")),
             "#",
             "# Idealised or ignored:",
             *(line for note in dict.fromkeys(netlist.notes) for line in _comment(note, "- ")),
             "",
             _entry("name", netlist.path.stem[:MAX_NAME_LENGTH].strip() or "circuit"),
-            "",
+        ]
+
+    def _parameters(self) -> list[str]:
+        derivatives, outputs, conduction = self.formulas
+        formulas = [*derivatives.values(), *outputs, *conduction.values(), *self.weights()]
+        needed = self.network.netlist.parameters.needed_by(formulas)
+        return [
             "[parameters]",
-            *(
-                _entry(name, self._parameter(name))
-                for name in netlist.parameters.needed_by(formulas)
-            ),
+            *(_entry(name, self._parameter(name)) for name in needed),
             "",
             *_comment(
                 "For a regulator that holds the output while the supply and the load vary, add "
                 "[ranges] and [tolerances] on any of these names."
             ),
-            "",
+        ]
+
+    def _plant(self) -> list[str]:
+        states = self.operation.states
+        return [
             "[plant]",
             *(line for name in states for line in _comment(f"{name} is {self._meaning(name)}.")),
             _entry("states", states),
@@ -75,34 +85,41 @@ class Draft(NamedTuple):
             "[plant.derivatives]",
             *(_entry(name, text) for name, text in self.formulas.derivatives.items()),
         ]
-        if self.formulas.conduction:
-            lines += ["", "[conduction]", "# The equations are true only while these hold."]
-            lines += [
-                _entry(json.dumps(name), text) for name, text in self.formulas.conduction.items()
-            ]
-        lines += [
-            "",
+
+    def _conduction(self) -> list[str]:
+        if not self.formulas.conduction:
+            return []
+        return [
+            "[conduction]",
+            "# The equations are true only while these hold.",
+            *(_entry(json.dumps(name), text) for name, text in self.formulas.conduction.items()),
+        ]
+
+    def _proposals(
+        self, modes: list[int], lower: list[float], upper: list[float], mpc: dict[str, Any]
+    ) -> list[str]:
+        units = [_unit(name) for name in self.operation.states]
+        return [
             "[constraints]",
             "# Proposed, from the operating point. Put your parts' real limits here.",
             _entry("lower", list(map(self._quantity, lower, units))),
             _entry("upper", list(map(self._quantity, upper, units))),
             "",
             "[cycle]",
-            _entry("reference", wanted),
+            _entry("reference", [self._quantity(y, _unit(name)) for name, y in self.outputs]),
             "# Proposed, near the netlist's own frequency. Delete modes to have them searched for.",
             _entry("period", len(modes)),
             _entry("modes", modes),
             "",
             "[mpc]",
             "# Proposed. Q weighs each state by its stored energy.",
-            *(_entry(key, value) for key, value in ({"Q": weights} | mpc).items()),
+            *(_entry(key, value) for key, value in ({"Q": self.weights()} | mpc).items()),
         ]
-        body = "\n".join(lines) + "\n"
-        return _STAMP.format(zlib.crc32(body.encode())) + body
 
     def weights(self) -> list[str]:
         """Each state's inductance or capacitance, over that of the capacitor with most energy."""
-        network, values = self.network, self.network.netlist.parameters.values
+        network = self.network
+        values = self.network.netlist.parameters.values
         sizes = {
             network.stores[part.name]: part.value
             for part in network.branches
@@ -127,7 +144,7 @@ class Draft(NamedTuple):
         on, off = (
             ", ".join(name for name, one in drives if one[:2] == (index, when)) for when in (1, 0)
         )
-        return f"{self.inputs[index]} = 1 turns {on} on" + f", and {off} off" * bool(off) + "."
+        return f"{self.inputs[index]} = 1 turns {on} on" + (f", and {off} off." if off else ".")
 
     def _parameter(self, name: str) -> str | float:
         parameters = self.network.netlist.parameters
@@ -136,22 +153,29 @@ class Draft(NamedTuple):
         return self._quantity(parameters.values[name], parameters.units[name])
 
     def _quantity(self, value: float, unit: str) -> str | float:
-        """Such as "47 uH"; a plain number if a parameter has taken that suffix as its name."""
+        """Text such as "47 uH", or a plain number if its suffix could be misread."""
+        # The small term keeps a rounded logarithm from turning 1 mH into 1000 uH.
         power = 3 * math.floor(math.log10(abs(value) or 1) / 3 + 1e-12)
-        if (
-            not unit
-            or power not in _PREFIXES
-            or (suffix := _PREFIXES[power] + unit)
-            in {"MF", "MH", *self.network.netlist.parameters.texts, *self.inputs}
-        ):
+        if not unit or power not in _PREFIXES:
+            return value
+        suffix = _PREFIXES[power] + unit
+        if suffix in {*_AMBIGUOUS, *self.network.netlist.parameters.texts, *self.inputs}:
             return value
         return f"{value / 10.0**power:.12g} {suffix}"
 
 
 def is_unedited(text: str) -> bool:
     """Whether this is a file as `Draft.text` wrote it."""
-    body = text.partition("\n")[2]
-    return text == _STAMP.format(zlib.crc32(body.encode())) + body
+    return text == _stamped(text.partition("\n")[2])
+
+
+def _stamped(body: str) -> str:
+    return _STAMP.format(zlib.crc32(body.encode())) + body
+
+
+def _unit(name: str) -> str:
+    """The unit of a state or an output, whose name starts with v or i."""
+    return "V" if name[0] in "vV" else "A"
 
 
 def _entry(key: str, value: Any) -> str:
@@ -159,7 +183,12 @@ def _entry(key: str, value: Any) -> str:
 
 
 def _comment(text: str, bullet: str = "") -> list[str]:
-    printable = "".join(letter if letter.isprintable() else " " for letter in text[:2000])
+    printable = "".join(
+        letter if letter.isprintable() else " " for letter in text[:_LONGEST_COMMENT]
+    )
     return textwrap.wrap(
-        printable, 98, initial_indent=f"# {bullet}", subsequent_indent="# " + " " * len(bullet)
+        printable,
+        _COMMENT_WIDTH,
+        initial_indent=f"# {bullet}",
+        subsequent_indent="# " + " " * len(bullet),
     )
