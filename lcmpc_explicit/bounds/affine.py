@@ -17,6 +17,9 @@ from lcmpc_explicit.arrays import Floats
 
 _ROUNDING = 2.0**-44  # of a result's size; hundreds of times what one float64 operation can lose
 _TERMS = 10  # of the exponential's series
+_SERIES_RADIUS = 1 / 4  # a matrix is halved until its size is this, where that many terms suffice
+_HUGE = 1e30  # the exponential of a matrix with a larger entry is given no bound
+_MOST_FACTORS = 64  # a higher whole power is taken through the logarithm, not by multiplying
 
 # Each function, its derivative, and a bound on its second derivative that is greatest at an end of
 # any interval on which the function is smooth.
@@ -83,9 +86,10 @@ class Affine:
         return self.reciprocal() * other
 
     def __pow__(self, other: Any) -> Affine:
-        if isinstance(other, Affine) or other != round(other) or abs(other) > 64:
+        if isinstance(other, Affine) or other != round(other) or abs(other) > _MOST_FACTORS:
             return (self.apply("log") * other).apply("exp")
-        base, power = self if other > 0 else self.reciprocal(), self.lift(1.0)
+        base = self if other > 0 else self.reciprocal()
+        power = self.lift(1.0)
         for _ in range(abs(round(other))):
             power = power * base
         return power
@@ -102,13 +106,12 @@ class Affine:
         )
 
     def reciprocal(self) -> Affine:
-        """By the best line: 1 / x lies between its chord and the parallel tangent."""
+        """``1 / x``, as the line midway between its chord and the tangent parallel to that."""
         radius = self.radius * (1 + _ROUNDING)
         near, far = np.abs(self.centre) - radius, np.abs(self.centre) + radius
-        error = (near**-0.5 - far**-0.5) ** 2 / 2 + _ROUNDING * self.size / near**2
-        centre = np.sign(self.centre) * (
-            (1 / near + 1 / far) / 2 - (near**-0.5 - far**-0.5) ** 2 / 2
-        )
+        half_gap = (near**-0.5 - far**-0.5) ** 2 / 2
+        centre = np.sign(self.centre) * ((1 / near + 1 / far) / 2 - half_gap)
+        error = half_gap + _ROUNDING * self.size / near**2
         return self._along(centre, -1 / (near * far), error)
 
     def apply(self, name: str) -> Affine:
@@ -117,7 +120,8 @@ class Affine:
             return self.apply("sin") / self.apply("cos")
         radius = self.radius * (1 + _ROUNDING)
         if name == "abs":
-            one_sided, middle = np.abs(self.centre) >= radius, self.size / 2
+            one_sided = np.abs(self.centre) >= radius
+            middle = self.size / 2
             centre = np.where(one_sided, np.abs(self.centre), middle)
             return self._along(centre, np.sign(self.centre) * one_sided, middle * ~one_sided)
         function, derivative, bend = _CURVES[name]
@@ -125,6 +129,7 @@ class Affine:
         return self._along(function(self.centre), derivative(self.centre), most * radius**2 / 2)
 
     def _along(self, centre: Floats, slope: Floats, error: Floats) -> Affine:
+        """A function of this value that lies within ``error`` of a line through ``centre``."""
         rest = np.abs(slope) * (self.rest + _ROUNDING * self.size) + error
         return Affine(centre, slope * self.slopes, rest + _ROUNDING * (np.abs(centre) + rest))
 
@@ -146,10 +151,13 @@ def exponential(M: Affine) -> Affine:
 
     n = M.centre.shape[-1]
     size = M.size.reshape(-1, n, n).max(axis=0)
-    if not (size < 1e30).all():
+    if not (size < _HUGE).all():
         return M * np.nan
-    halvings = int(np.ceil(np.log2(max(4 * np.abs(np.linalg.eigvals(size)).max(), 1))))
-    M, size, eye = M * 0.5**halvings, size * 0.5**halvings, np.eye(n)
+    spectral_radius = np.abs(np.linalg.eigvals(size)).max()
+    halvings = int(np.ceil(np.log2(max(spectral_radius / _SERIES_RADIUS, 1))))
+    M = M * 0.5**halvings
+    size = size * 0.5**halvings
+    eye = np.eye(n)
     total = M.lift(eye)
     for power in range(_TERMS, 0, -1):
         total = M @ total * (1 / power) + eye

@@ -12,7 +12,12 @@ from lcmpc_explicit.problem.flow import Flow
 from lcmpc_explicit.problem.views import constraints, half_width, references
 
 _TOLERANCE = 5e-5  # of a constraint's range: what one piece's curvature may add to the bound
-_MOST_PIECES = 2048
+_MOST_PIECES = 2048  # of one sample
+_LEAST_POINTS = 128  # at which a cycle is traced in each sample
+_POINTS_PER_RADIAN = 32  # of the plant's fastest ringing, if that asks for more
+# These two cover float64 rounding.
+_ROUND_UP = 1 + 1e-9  # on a rise over the chord
+_ROUNDING = 1e-12  # of the size of a constraint's terms, in an envelope
 
 
 class CyclePath(NamedTuple):
@@ -39,11 +44,14 @@ def trace_cycle(problem: Problem, modes: Ints, states: Floats) -> CyclePath | No
     """Follow the cycle ``modes`` (p,) through its points (p, n); None without a flow."""
     if (flow := flow_of(problem)) is None:
         return None
-    plant, p = problem.plant, len(modes)
-    turns = np.abs(np.linalg.eigvals(flow.A).imag).max() * plant.sample_time
-    share = np.linspace(0, 1, int(np.clip(32 * turns, 128, _MOST_PIECES)) + 1)
+    plant = problem.plant
+    p = len(modes)
+    radians = np.abs(np.linalg.eigvals(flow.A).imag).max() * plant.sample_time
+    points = int(np.clip(_POINTS_PER_RADIAN * radians, _LEAST_POINTS, _MOST_PIECES))
+    share = np.linspace(0, 1, points + 1)
     path = np.empty((p, len(share), states.shape[1]))
-    length, phases = plant.sample_time * share[1], np.arange(p) % len(flow.b)
+    length = plant.sample_time * share[1]
+    phases = np.arange(p) % len(flow.b)
     responses = np.array([ramp_responses(A, length) for A in flow.A])[modes]
     transition, step, ramp = responses.transpose(1, 0, 2, 3)
     b, slope = flow.b[phases, modes, :, None], flow.slope[phases, modes, :, None]
@@ -59,7 +67,9 @@ def trace_cycle(problem: Problem, modes: Ints, states: Floats) -> CyclePath | No
 @lru_cache(maxsize=2)
 def envelopes(problem: Problem) -> tuple[Envelope, ...]:
     """The envelope of each mode, as docs/guarantees.md derives it; none without a flow."""
-    H, half, flow = constraints(problem).H, half_width(problem), flow_of(problem)
+    H = constraints(problem).H
+    half = half_width(problem)
+    flow = flow_of(problem)
     return tuple(_envelope(problem, flow, u, H, half) for u in range(len(flow.A))) if flow else ()
 
 
@@ -75,22 +85,32 @@ def rise_over_chord(problem: Problem, mode: int, H: Floats, half: Floats) -> Flo
     ends = problem.plant.b[:, mode] @ H.T - np.abs(H) @ problem.hardware.disturbance
     rise = slopes @ (problem.upper + problem.lower) / 2 + np.abs(slopes) @ half
     most = (rise[:, None] + c - share[:, None, None] * ends).max(axis=(0, 1))
-    return np.maximum(most, 0) * (1 + 1e-9)
+    return np.maximum(most, 0) * _ROUND_UP
 
 
 def _envelope(problem: Problem, flow: Flow, mode: int, H: Floats, half: Floats) -> Envelope:
+    """Theorem 4's bounds: on each piece of the sample, the tangent plus the most that it bends.
+
+    Each piece is first tried at twice the last one's length, and halved until it bends little.
+    """
     from scipy.linalg import expm
 
-    A, b, slope = flow.A[mode], flow.b[:, mode], flow.slope[:, mode]
+    A = flow.A[mode]
+    b = flow.b[:, mode]
+    slope = flow.slope[:, mode]
     whole = problem.plant.sample_time
-    middle, tolerance = problem.lower + half_width(problem), _TOLERANCE * 2 * np.abs(H) @ half
+    middle = problem.lower + half_width(problem)
+    tolerance = _TOLERANCE * 2 * np.abs(H) @ half
     # The second derivative obeys d/dt x'' = A x'', and starts within this over the whole box.
     curvature = np.abs((middle @ A.T + b) @ A.T + slope).max(axis=0) + np.abs(A @ A) @ half
+    # Entry by entry, |exp(A s)| is at most exp(majorant * length) for any s up to that length.
     majorant = np.where(np.eye(len(A), dtype=bool), np.maximum(A, 0), np.abs(A))
     majorant = majorant * half / half[:, None]
 
     G, c, ends = [], [], []
-    start, length, strayed = 0.0, whole, np.zeros(len(H))
+    start = 0.0
+    length = whole
+    strayed = np.zeros(len(H))
     while start < whole:
         transition, offset = flow.after(mode, start)
         length = min(2 * length, whole - start)
@@ -108,6 +128,7 @@ def _envelope(problem: Problem, flow: Flow, mode: int, H: Floats, half: Floats) 
         c.append(tangent @ H.T + np.nan_to_num(bend + strayed, nan=np.inf) + disturbed)
         start = whole if length >= whole - start else start + length
         ends.append(start / whole)
-    rows, offsets = np.array(G), np.array(c) + 1e-12 * np.abs(H) @ (np.abs(middle) + half)
+    rows = np.array(G)
+    offsets = np.array(c) + _ROUNDING * np.abs(H) @ (np.abs(middle) + half)
     travel = (rows - H) @ middle + np.abs(rows - H) @ half + offsets.max(axis=1)
     return Envelope(rows, offsets, np.array(ends), travel.max(axis=0))

@@ -16,10 +16,17 @@ from lcmpc_explicit.problem.views import half_width, scaled_dynamics
 
 _MARGIN = 1e-9  # of a row's size; outweighs float64 rounding
 _MOST_CONDITION = 1e6  # of a matrix that is inverted
+_HUGE = 1e100  # stands for an infinite margin, which would turn later sums into NaN
+# A reading in the box can come from a state outside it. Besides the measurement error, that is by
+# a share of the half width for an ideal ADC's counts, a share of the larger bound for float32
+# rounding, and a real ADC's counts.
+_IDEAL_ADC = 2.0**-12
+_FLOAT32 = 2.0**-18
+_COUNTS = 2
 
 
 class Domains(NamedTuple):
-    """Mode u may be applied where ``G[u] x <= g[u]``. Rows of ``0 <= 1`` fill up the arrays."""
+    """Mode u may be applied where ``G[u] x <= g[u]``. Unused rows say ``0 <= 1``."""
 
     G: Floats  # (m, R, n)
     g: Floats  # (m, R)
@@ -28,10 +35,11 @@ class Domains(NamedTuple):
 @lru_cache(maxsize=8)
 def domains(problem: Problem) -> Domains:
     """The domains of the nominal plant; they have no rows without ``[conduction]``."""
-    hardware, size = problem.hardware, np.maximum(np.abs(problem.lower), np.abs(problem.upper))
+    hardware = problem.hardware
+    size = np.maximum(np.abs(problem.lower), np.abs(problem.upper))
     # A run's first state can lie outside the box by the error of its reading.
-    half = half_width(problem) * (1 + 2.0**-12) + hardware.measurement_error + 2.0**-18 * size
-    half = half + (2 * hardware.adc.gain if hardware.adc else 0)
+    half = half_width(problem) * (1 + _IDEAL_ADC) + hardware.measurement_error + _FLOAT32 * size
+    half = half + (_COUNTS * hardware.adc.gain if hardware.adc else 0)
     halves = [_first_states(problem, u, half) for u in range(len(problem.plant.A))]
     rows = [_own_rows(problem, u, own) for u, own in enumerate(halves)]
     if hardware.delay:
@@ -60,15 +68,14 @@ def _highest(problem: Problem, rows: Floats, half: Floats) -> Floats:
 def _first_states(problem: Problem, u: int, half: Floats) -> Floats:
     """How far from the box's middle a sample of mode u can start.
 
-    With a delay, a run can begin anywhere that the mode in force leads into the box from.
+    With a delay, only the predicted state is looked up. So a run can begin outside the box, at any
+    state that the mode in force takes into it.
     """
     if not (problem.hardware.delay and conduction_of(problem)[u, :, :-1].any()):
         return half
-    A, unit, middle = (
-        scaled_dynamics(problem)[u],
-        half_width(problem),
-        (problem.upper + problem.lower) / 2,
-    )
+    A = scaled_dynamics(problem)[u]
+    unit = half_width(problem)
+    middle = (problem.upper + problem.lower) / 2
     if not np.linalg.cond(A) < _MOST_CONDITION:
         raise InputError(
             f"[conduction]: with delay = 1, a sample of mode {u} must not forget a state; leave "
@@ -84,9 +91,10 @@ def _own_rows(problem: Problem, u: int, half: Floats) -> Floats:
     start = conduction_of(problem)[u]
     if not len(start := start[start[:, :-1].any(axis=1)]):
         return start
-    start[:, -1] += np.minimum(rise_over_chord(problem, u, start[:, :-1], half), 1e100)
-    start = start[_highest(problem, start, half) > 0]  # else the box keeps it, at both ends
-    G, plant = start[:, :-1], problem.plant
+    start[:, -1] += np.minimum(rise_over_chord(problem, u, start[:, :-1], half), _HUGE)
+    start = start[_highest(problem, start, half) > 0]  # the others hold throughout the box
+    G = start[:, :-1]
+    plant = problem.plant
     moved = (plant.b[:, u] @ G.T).max(axis=0) + np.abs(G) @ problem.hardware.disturbance
     if not (sources := sources_of(problem)).fault:  # With a fault, nothing is proven at all.
         moved = moved + np.abs(G) @ sources.error
@@ -101,7 +109,8 @@ def _carried_on(problem: Problem, u: int, rows: Floats) -> Floats:
     """
     if not len(rows):
         return rows
-    A, half = scaled_dynamics(problem)[u], half_width(problem)
+    A = scaled_dynamics(problem)[u]
+    half = half_width(problem)
     G = np.linalg.solve(A.T, (rows[:, :-1] * half).T).T / half
     return np.column_stack([G, rows[:, -1] - (problem.plant.b[:, u] @ G.T).min(axis=0)])
 

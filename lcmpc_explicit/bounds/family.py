@@ -23,7 +23,8 @@ from lcmpc_explicit.problem.problem import Problem, changes_of, conduction_of, t
 # An expression, as its coefficient of each state and of "" for the constant. A coefficient is a
 # number, an array with an entry for each plant, or an Affine.
 _Terms = dict[str, Any]
-_MOST_CORNERS = 16
+_MOST_CORNERS = 16  # of the tolerances that are tried; their number doubles with each part
+_SAME_VALUE = 1e-12  # two values of a parameter that differ by less than this share are the same
 
 
 class Plants(NamedTuple):
@@ -41,11 +42,17 @@ class Plants(NamedTuple):
 
 
 class Family:
-    """A point names one plant: a value for each range, then a factor for each tolerance."""
+    """The plants of one problem.
+
+    A point names one of them by k numbers: a value for each range, and then a factor for each
+    tolerance. The values of the ranges are its conditions.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self._document = problem, parse_toml(text_of(problem))
-        self.names, self.conditions = (*problem.ranges, *problem.tolerances), len(problem.ranges)
+        self.problem = problem
+        self._document = parse_toml(text_of(problem))
+        self.names = (*problem.ranges, *problem.tolerances)
+        self.conditions = len(problem.ranges)
         ends = [*problem.ranges.values(), *((1 - t, 1 + t) for t in problem.tolerances.values())]
         self.lower: Floats = np.array(ends)[:, 0]
         self.upper: Floats = np.array(ends)[:, 1]
@@ -93,12 +100,12 @@ class Family:
             list(itertools.product((False, True), repeat=len(self.problem.tolerances))), bool
         )
         if len(high) > most:
-            high = np.vstack([high[[0, -1]], np.random.default_rng(0).permutation(high[1:-1])])[
-                :most
-            ]
+            shuffled = np.random.default_rng(0).permutation(high[1:-1])
+            high = np.vstack([high[[0, -1]], shuffled])[:most]
         parts = np.where(high, self.upper[self.conditions :], self.lower[self.conditions :])
         points = np.empty((len(conditions), len(parts), len(self.names)))
-        points[..., : self.conditions], points[..., self.conditions :] = conditions[:, None], parts
+        points[..., : self.conditions] = conditions[:, None]
+        points[..., self.conditions :] = parts
         return points
 
     def with_nominal_parts(self, conditions: Floats) -> Floats:
@@ -122,11 +129,9 @@ class Family:
 
     def parameters(self, point: Sequence[Any]) -> dict[str, Any]:
         """The value of every parameter; those that use others follow them."""
-        problem, given, values = (
-            self.problem,
-            dict(zip(self.names, point, strict=True)),
-            dict[str, Any](),
-        )
+        problem = self.problem
+        given = dict(zip(self.names, point, strict=True))
+        values: dict[str, Any] = {}
         for name, written in self._document["parameters"].items():
             if name in problem.ranges:
                 values[name] = given[name]
@@ -138,24 +143,29 @@ class Family:
         return values
 
     def strangers(self, other: Problem) -> list[str]:
-        """The parameters that keep ``other``, this problem with other values, out of the family."""
-        point, found = self.nominal.copy(), []
+        """The parameters whose values in ``other`` no plant of the family has.
+
+        ``other`` must be this problem with some parameters changed.
+        """
+        point = self.nominal.copy()
+        found = []
         for name, value in other.parameters.items():
             if name in self.names:
                 k = self.names.index(name)
-                point[k] = (
-                    value
-                    if k < self.conditions
-                    else value / (self.parameters(list(point))[name] or np.inf) or 1
-                )
+                if k < self.conditions:
+                    point[k] = value
+                else:  # a tolerance is a factor, which is taken as 1 if either value is 0
+                    point[k] = value / (self.parameters(list(point))[name] or np.inf) or 1
                 point[k] = np.clip(point[k], self.lower[k], self.upper[k])
-            if not np.isclose(value, self.parameters(list(point))[name], 1e-12, 0):
+            if not np.isclose(value, self.parameters(list(point))[name], rtol=_SAME_VALUE, atol=0):
                 found.append(name)
         return found
 
     def rows(self, point: Sequence[Any]) -> list[list[list[Any]]]:
         """For each mode, the rows ``[A b]`` as the file gives them, and then the rows ``[C d]``."""
-        plant, states, found = self._document["plant"], self.problem.plant.states, []
+        plant = self._document["plant"]
+        states = self.problem.plant.states
+        found = []
         for mode, known in self._modes(point):
             written = (
                 []
@@ -175,7 +185,8 @@ class Family:
 
     def conduction(self, point: Sequence[Any]) -> list[list[list[Any]]]:
         """For each mode, the rows of `conduction_of`."""
-        states, texts = self.problem.plant.states, self.problem.conduction.values()
+        states = self.problem.plant.states
+        texts = self.problem.conduction.values()
         terms = [
             [_evaluate(excess_of(text), known, states) for text in texts]
             for _, known in self._modes(point)
@@ -194,7 +205,8 @@ class Family:
 
     def _modes(self, point: Sequence[Any]) -> Iterator[tuple[Any, dict[str, Any]]]:
         """Each mode as the file gives it, and the values of the parameters and its inputs."""
-        plant, values = self._document["plant"], self.parameters(point)
+        plant = self._document["plant"]
+        values = self.parameters(point)
         for mode in plant.get("modes") or _as_list(plant["control_set"]):
             inputs = [
                 _constant(u, values) for u in _as_list(mode["u"] if "modes" in plant else mode)
@@ -203,28 +215,18 @@ class Family:
 
     def plants(self, points: Floats, share: float = 1.0) -> Plants:
         """The plants at these points (M, k), sampled over this share of a sample."""
-        from scipy.linalg import expm
-
-        problem, n, count = self.problem, len(self.problem.lower), len(points)
+        problem = self.problem
+        n = len(self.problem.lower)
+        count = len(points)
         with np.errstate(all="ignore"):
             entries = [entry for mode in self.rows(list(points.T)) for row in mode for entry in row]
             rows = _stack(entries, count).reshape(count, len(problem.plant.A), -1, n + 1)
             reference = self._reference(points)
-        for point in points[
-            ~(np.isfinite(rows).all(axis=(1, 2, 3)) & np.isfinite(reference).all(axis=1))
-        ]:
-            raise InputError(
-                f"[ranges]: the equations have no value at {self.describe(point)}; narrow the range"
-            )
-        moves = rows[:, :, :n]
-        if self.continuous:
-            scale = np.append(problem.upper - problem.lower, 1)
-            square = np.concatenate([moves, np.zeros_like(moves[:, :, :1])], axis=2)
-            moves = (
-                expm(square * share * problem.plant.sample_time * scale / scale[:, None])
-                * scale[:, None]
-                / scale
-            )
+        finite = np.isfinite(rows).all(axis=(1, 2, 3)) & np.isfinite(reference).all(axis=1)
+        if not finite.all():
+            where = self.describe(points[finite.argmin()])
+            raise InputError(f"[ranges]: the equations have no value at {where}; narrow the range")
+        moves = self._sample(rows[:, :, :n], share) if self.continuous else rows[:, :, :n]
         return Plants(
             moves[:, :, :n, :n],
             moves[:, :, :n, n],
@@ -232,6 +234,19 @@ class Family:
             rows[:, :, n:, n],
             reference,
         )
+
+    def _sample(self, rates: Floats, share: float) -> Floats:
+        """The exponentials of the rows ``[A b]`` over this share of a sample.
+
+        The states are scaled by their ranges meanwhile, so that their units cost no accuracy.
+        """
+        from scipy.linalg import expm
+
+        problem = self.problem
+        scale = np.append(problem.upper - problem.lower, 1)
+        square = np.concatenate([rates, np.zeros_like(rates[:, :, :1])], axis=2)
+        scaled = expm(square * share * problem.plant.sample_time * scale / scale[:, None])
+        return scaled * scale[:, None] / scale
 
     def reread(self, point: Floats, share: float = 1.0) -> tuple[Floats, Floats]:
         """``A`` and ``b`` over this share of a sample, by the ordinary reader and not by `rows`."""
@@ -242,17 +257,17 @@ class Family:
 
     def reread_jump(self, before: Floats, after: Floats, instant: float) -> tuple[Floats, Floats]:
         """The same for a sample in which the plant jumps, after the share ``instant`` of it."""
-        (A, b), (later_A, later_b) = self.reread(before, instant), self.reread(after, 1 - instant)
+        A, b = self.reread(before, instant)
+        later_A, later_b = self.reread(after, 1 - instant)
         return later_A @ A, np.einsum("uij,uj->ui", later_A, b) + later_b
 
     def _reference(self, points: Floats) -> Floats:
-        """Tolerances do not move it: the controller cannot know them."""
+        """The reference at each point. It uses nominal parts, as the controller knows no others."""
         if "reference" in changes_of(self.problem)[1]:
             return self.problem.reference.repeat(len(points), axis=0)
         values = self.parameters(list(self.with_nominal_parts(points[:, : self.conditions]).T))
-        written = np.array(self._document["cycle"]["reference"], object).ravel()[
-            : self.problem.reference.size
-        ]
+        written = np.array(self._document["cycle"]["reference"], object).ravel()
+        written = written[: self.problem.reference.size]
         return _stack([_constant(entry, values) for entry in written], len(points))
 
 
@@ -277,7 +292,11 @@ def _constant(written: Any, values: Mapping[str, Any]) -> Any:
 
 
 def _evaluate(written: Any, values: Mapping[str, Any], states: tuple[str, ...]) -> _Terms:
-    """Loading the problem has checked the expression, though only at the nominal values."""
+    """Evaluate an expression as an affine function of the states.
+
+    Loading the problem has checked its syntax. That it is affine was checked only at the nominal
+    values, so it is checked again here.
+    """
     if not isinstance(written, str):
         return {"": np.float64(written)}
     stack: list[_Terms] = []

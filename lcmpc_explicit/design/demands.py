@@ -20,7 +20,9 @@ from lcmpc_explicit.problem.views import constraint_names, constraints
 from lcmpc_explicit.text import format_numbers, format_table
 
 _MOST_PLANTS = 48  # corners of the ranges and tolerances together that are tested
-_LONGEST, _MOST_CANDIDATES = 16, 40_000  # of the cycles tried at a corner
+# The search for a short cycle at a corner stops at this period, or at this many sequences.
+_LONGEST_PERIOD = 16
+_MOST_CANDIDATES = 40_000
 
 
 @dataclass(frozen=True)
@@ -47,10 +49,10 @@ def require_servable(problem: Problem) -> None:
     family = family_of(problem)
     corners = family.corners()
     with_parts = family.with_parts(corners, max(2, _MOST_PLANTS // len(corners)))
-    points = np.vstack(
-        [family.with_nominal_parts(corners), *with_parts[: len(corners) * bool(problem.tolerances)]]
-    )
-    plants, (H, h) = family.plants(points), (constraints(problem).H, constraints(problem).h)
+    points = family.with_nominal_parts(corners)
+    if problem.tolerances:
+        points = np.vstack([points, *with_parts])
+    plants = family.plants(points)
     for k, point in enumerate(points):
         steady = find_steady(problem, plants.take(k))
         where = f"[ranges]: the corner {family.describe(point)} cannot be served"
@@ -59,18 +61,26 @@ def require_servable(problem: Problem) -> None:
                 f"{where}: {_describe_miss(problem, steady, plants.reference[k])}"
             )
         require_conduction_at(problem, point)
-        if (over := H @ steady.x - h).max() >= 0:
-            row = int((over / (np.abs(H) @ (problem.upper - problem.lower))).argmax())
-            needs = ", ".join(
-                f"{name} = {x:.4g}"
-                for name, x, used in zip(problem.plant.states, steady.x, H[row], strict=True)
-                if used
-            )
-            raise NoSolutionError(
-                f"{where}: it needs {needs} on average, and the limit is "
-                f"{constraint_names(problem)[row]}. Widen that limit, with room for the ripple, "
-                "or narrow the range."
-            )
+        if breach := _describe_breach(problem, steady.x):
+            raise NoSolutionError(f"{where}: {breach}")
+
+
+def _describe_breach(problem: Problem, x: Floats) -> str | None:
+    """The constraint that this mean state breaks most, for its range; None if it keeps them all."""
+    allowed = constraints(problem)
+    over = allowed.H @ x - allowed.h
+    if not over.max() >= 0:
+        return None
+    row = int((over / (np.abs(allowed.H) @ (problem.upper - problem.lower))).argmax())
+    needs = ", ".join(
+        f"{name} = {value:.4g}"
+        for name, value, used in zip(problem.plant.states, x, allowed.H[row], strict=True)
+        if used
+    )
+    return (
+        f"it needs {needs} on average, and the limit is {constraint_names(problem)[row]}. Widen "
+        "that limit, with room for the ripple, or narrow the range."
+    )
 
 
 def _describe_miss(problem: Problem, steady: Steady, reference: Floats) -> str:
@@ -88,7 +98,8 @@ def _describe_miss(problem: Problem, steady: Steady, reference: Floats) -> str:
 
 def find_demands(problem: Problem) -> list[Corner]:
     """The steady state and the best short cycle at each corner of the ranges."""
-    family, found = family_of(problem), []
+    family = family_of(problem)
+    found = []
     for corner in family.corners():
         steady = find_steady(
             problem, family.plants(family.with_nominal_parts(corner[None])).take(0)
@@ -101,13 +112,14 @@ def find_demands(problem: Problem) -> list[Corner]:
 
 def _best_short_cycle(problem: Problem) -> Cycle | None:
     cycles = []
-    for period in range(1, _LONGEST + 1):
+    for period in range(1, _LONGEST_PERIOD + 1):
         trial = problem.replace(period=period, P=None)
         if candidate_count(trial) > _MOST_CANDIDATES:
             break
         with contextlib.suppress(NoSolutionError):
             cycles.append(find_cycle(trial, "enumerate"))
-    # The furthest that an output strays, about; rounded, so that a repeat does not beat its cycle.
+    # The mean error plus half the ripple is about the furthest that an output strays. It is
+    # rounded, so that a cycle repeated twice cannot beat the cycle itself by a last bit.
     return min(cycles, key=lambda c: float(f"{c.cost + c.ripple.sum() / 2:.6g}"), default=None)
 
 
@@ -119,33 +131,25 @@ def describe_demands(problem: Problem, corners: list[Corner]) -> list[str]:
         *(f"duty {name}" for name in plant.inputs),
         *(f"mean {name}" for name in plant.states),
     ]
-    rows, modes = [], ["modes"]
-    for corner in corners:
-        cycle = corner.cycle
-        figures = ["-"] * 3
-        if cycle:
-            figures = [
-                *(
-                    ", ".join(f"{v:.3g}" for v in np.round(part, 12) + 0)
-                    for part in (cycle.mean_error, cycle.ripple)
-                ),
-                f"{cycle.switching_frequency:.0f}",
-            ]
-        rows.append(
-            [
-                *(
-                    f"{value:.4g}"
-                    for value in (*corner.conditions.values(), *corner.duty, *corner.state)
-                ),
-                *figures,
-            ]
-        )
-        modes.append(format_modes(cycle.modes) if cycle else "none found")
+    rows = [_table_row(corner) for corner in corners]
+    modes = ["modes", *(format_modes(c.cycle.modes) if c.cycle else "none found" for c in corners)]
     table = format_table([*header, "cycle's error", "ripple", "switching Hz"], rows)
     return [
         "the corners of the ranges, each with its best short cycle",
         *map("  ".join, zip(table, modes, strict=True)),
     ]
+
+
+def _table_row(corner: Corner) -> list[str]:
+    means = [f"{x:.4g}" for x in (*corner.conditions.values(), *corner.duty, *corner.state)]
+    if not (cycle := corner.cycle):
+        return [*means, "-", "-", "-"]
+    # Rounding turns what is left of a zero into 0, and adding 0 drops its minus sign.
+    error, ripple = (
+        ", ".join(f"{value:.3g}" for value in np.round(part, 12) + 0)
+        for part in (cycle.mean_error, cycle.ripple)
+    )
+    return [*means, error, ripple, f"{cycle.switching_frequency:.0f}"]
 
 
 def idle_warnings(problem: Problem) -> list[str]:

@@ -12,8 +12,21 @@ from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.views import constraints
 
 REACHED = 1e-3  # of the reference: a steady error below this is none
-_CLEARANCE = 2.0  # steps that a steady state keeps from the constraints, if it has the choice
-_MIXING = 0.03  # the weight of using every mode, so that each has a share to give up
+_ATTEMPTS = 4  # starting points of the search; all but the first are random
+_BALANCE_WEIGHT = 1e3  # of being at rest, and of duties that sum to 1, against an output's error
+
+# An output's error is measured against its reference. These limit that, in units of its range.
+_ZERO_REFERENCE = 1e-6  # a smaller reference is taken for 0
+_SIZE_AT_ZERO = 1 / 4  # which is then used instead
+_LEAST_SIZE = 1 / 32
+_MOST_SIZE = 5
+
+# These choose among several steady states that all give the reference.
+_CLEARANCE = 2.0  # it should keep this many samples' movement from each constraint
+_MARGIN = 0.02  # and this share of the constraint's range besides
+_CLEARANCE_WEIGHT = 300
+_MIXING = 0.03  # the weight of using every mode, so that a regulator can lower each one's duty
+_DUTY_OFFSET = 1e-3  # keeps the logarithm of a duty finite
 
 
 class Steady(NamedTuple):
@@ -30,7 +43,8 @@ def output_sizes(problem: Problem, plants: Plants) -> Floats:
     span = np.abs(plants.C).max(axis=(0, 1)) @ (problem.upper - problem.lower)
     span = span + np.ptp(plants.d, axis=(0, 1)) + 1e-300
     size = np.abs(plants.reference).max(axis=0)
-    return np.where(size > 1e-6 * span, np.clip(size, span / 32, 5 * span), span / 4)
+    limited = np.clip(size, _LEAST_SIZE * span, _MOST_SIZE * span)
+    return np.where(size > _ZERO_REFERENCE * span, limited, _SIZE_AT_ZERO * span)
 
 
 def reference_sizes(problem: Problem) -> Floats:
@@ -40,22 +54,28 @@ def reference_sizes(problem: Problem) -> Floats:
 
 
 class _Averaged:
-    """The unknowns are the state, as a share of the box, and then the duties."""
+    """The equations of an averaged steady state, as residuals for least squares.
+
+    The unknowns are the state, as a share of the box, and then the duty of each mode.
+    """
 
     def __init__(self, problem: Problem, plant: Plants) -> None:
-        self.n, extent, lower = len(problem.lower), problem.upper - problem.lower, problem.lower
-        self.size, change = output_sizes(problem, plant.take(None)), plant.A - np.eye(self.n)
+        self.n = len(problem.lower)
+        extent = problem.upper - problem.lower
+        lower = problem.lower
+        self.size = output_sizes(problem, plant.take(None))
+        change = plant.A - np.eye(self.n)
         self._problem, self._plant = problem, plant
         slopes = np.concatenate([change * extent, plant.C * extent / self.size[:, None]], axis=1)
         offsets = np.hstack(
             [change @ lower + plant.b, (plant.C @ lower + plant.d - plant.reference) / self.size]
         )
-        # A state's change is measured in the most that it can be, and outweighs an output's error.
-        unit = (np.abs(slopes).sum(axis=2) / 2 + np.abs(slopes.sum(axis=2) / 2 + offsets)).max(
-            axis=0
-        )
-        unit = np.append(np.maximum(unit[: self.n], 1e-300) / 1e3, np.ones(len(self.size)))
-        self._slopes, self._offsets = slopes / unit[:, None], offsets / unit
+        # Each state's change is divided by the most that it can be anywhere in the box.
+        most = np.abs(slopes).sum(axis=2) / 2 + np.abs(slopes.sum(axis=2) / 2 + offsets)
+        unit = np.maximum(most.max(axis=0)[: self.n], 1e-300) / _BALANCE_WEIGHT
+        unit = np.append(unit, np.ones(len(self.size)))
+        self._slopes = slopes / unit[:, None]
+        self._offsets = offsets / unit
         self._rest = np.clip(-lower / extent, 0, 1)
 
     def state(self, unknowns: Floats) -> Floats:
@@ -66,37 +86,43 @@ class _Averaged:
     def residuals(self, unknowns: Floats) -> Floats:
         duty = unknowns[self.n :]
         return np.append(
-            duty @ (self._slopes @ unknowns[: self.n] + self._offsets), 1e3 * (duty.sum() - 1)
+            duty @ (self._slopes @ unknowns[: self.n] + self._offsets),
+            _BALANCE_WEIGHT * (duty.sum() - 1),
         )
 
     def jacobian(self, unknowns: Floats) -> Floats:
         by_state = np.tensordot(unknowns[self.n :], self._slopes, 1)
         by_duty = (self._slopes @ unknowns[: self.n] + self._offsets).T
-        return np.block([[by_state, by_duty], [np.zeros(self.n), np.full(len(self._slopes), 1e3)]])
+        of_sum = [np.zeros(self.n), np.full(len(self._slopes), _BALANCE_WEIGHT)]
+        return np.block([[by_state, by_duty], of_sum])
 
     def preference(self, unknowns: Floats) -> float:
-        """Least for small currents, with room from the constraints and every mode in use."""
-        x, duty, allowed = (
-            self.state(unknowns),
-            unknowns[self.n :] + 1e-3,
-            constraints(self._problem),
-        )
+        """A cost that favours small states, room from the constraints, and use of every mode."""
+        x = self.state(unknowns)
+        duty = unknowns[self.n :] + _DUTY_OFFSET
+        allowed = constraints(self._problem)
         towards = np.maximum(((self._plant.A @ x + self._plant.b - x) @ allowed.H.T).max(axis=0), 0)
         span = np.abs(allowed.H) @ (self._problem.upper - self._problem.lower)
         lack = (
-            np.maximum(_CLEARANCE * towards + 0.02 * span - (allowed.h - allowed.H @ x), 0) / span
+            np.maximum(_CLEARANCE * towards + _MARGIN * span - (allowed.h - allowed.H @ x), 0)
+            / span
         )
         away = unknowns[: self.n] - self._rest
-        return float(away @ away + _MIXING * duty @ np.log(np.abs(duty)) + 300 * lack @ lack)
+        return float(
+            away @ away + _MIXING * duty @ np.log(np.abs(duty)) + _CLEARANCE_WEIGHT * lack @ lack
+        )
 
 
 def find_steady(problem: Problem, plant: Plants) -> Steady:
     """The steady state of one plant at its reference, within the constraints if it can be."""
     from scipy.optimize import least_squares, minimize
 
-    model, m, rng = _Averaged(problem, plant), len(plant.A), np.random.default_rng(0)
+    model = _Averaged(problem, plant)
+    m = len(plant.A)
+    rng = np.random.default_rng(0)
     n = model.n
-    low, high = np.r_[[-np.inf] * n, [0] * m], np.r_[[np.inf] * n, [1] * m]
+    low = np.r_[[-np.inf] * n, [0] * m]
+    high = np.r_[[np.inf] * n, [1] * m]
 
     def balance(start: Floats) -> Floats:
         return least_squares(
@@ -115,14 +141,14 @@ def find_steady(problem: Problem, plant: Plants) -> Steady:
         return max(float(np.abs(model.residuals(unknowns)).max()), REACHED)
 
     found = []
-    for attempt in range(4):
+    for attempt in range(_ATTEMPTS):
         start = (
             np.r_[rng.random(n), rng.dirichlet(np.ones(m))]
             if attempt
             else np.r_[[0.5] * n, [1 / m] * m]
         )
         found.append(best := balance(start))
-        if misses(best) <= REACHED and m - 1 > len(model.size):  # then there is a choice
+        if misses(best) <= REACHED and m - 1 > len(model.size):  # more free duties than outputs
             rule = {"type": "eq", "fun": model.residuals, "jac": model.jacobian}
             chosen = minimize(
                 model.preference,

@@ -1,4 +1,4 @@
-"""Estimates of what a choice of modes costs. They steer the prover and prove nothing."""
+"""Estimates of what a choice of modes costs. They guide the prover, and prove nothing."""
 
 from __future__ import annotations
 
@@ -14,6 +14,12 @@ from lcmpc_explicit.kernels import add_quadratic, affine, cell_number, in_box, k
 from lcmpc_explicit.threads import share_out
 
 RUN_TAIL = 1e-3  # a run ends early once V, which stands for what is left, is this share of its cost
+_MOST_COST_SHARE = 2.0  # of V: the estimate of the cost to go where the MPC is infeasible
+# Every score is raised by this share of the best mode's cost, and kept within these limits of
+# float32. So only the MPC's own mode scores exactly 0, and it wins any tie.
+_TIE_BREAK = 1e-6
+_LEAST_SCORE = 1e-30
+_MOST_SCORE = 1e30
 
 
 def score_modes(design: Design, grid: Grid, first_mode: Ints, cost: Floats, jobs: int) -> Floats:
@@ -22,7 +28,9 @@ def score_modes(design: Design, grid: Grid, first_mode: Ints, cost: Floats, jobs
     It is read from the optimal ``cost`` (p, cells) of the cell that the mode leads to, and is 0 for
     ``first_mode`` alone.
     """
-    model, unit, cells = flatten_design(design), level_unit(design) ** 2, np.array(grid.cells)
+    model = flatten_design(design)
+    unit = level_unit(design) ** 2
+    cells = np.array(grid.cells)
     score = np.empty((len(cost), grid.size, len(model.A)), np.float32)
     x = np.ascontiguousarray(grid.centers(np.indices(grid.cells).reshape(len(cells), -1).T))
 
@@ -32,9 +40,8 @@ def score_modes(design: Design, grid: Grid, first_mode: Ints, cost: Floats, jobs
         # twice V ranks such modes last and still points towards the cycle.
         after = (j + 1) % len(cost)
         z = x - model.cycle[after]
-        share = np.minimum(
-            cost[after] / (np.einsum("ki,ki->k", z @ model.P[after], z) + 1e-300), 2.0
-        )
+        value = np.einsum("ki,ki->k", z @ model.P[after], z)
+        share = np.minimum(cost[after] / (value + 1e-300), _MOST_COST_SHARE)
         _score(
             model,
             j,
@@ -74,16 +81,15 @@ def _score(
             affine(model.A[u], model.b[j, u], x[cell], image, model.axes)
             reached = 0
             for i in range(len(model.axes)):
-                reached = reached * cells[i] + int(
-                    min(max((image[i] - model.lower[i]) * scale[i], 0.0), cells[i] - 1.0)
-                )
+                position = (image[i] - model.lower[i]) * scale[i]
+                reached = reached * cells[i] + int(min(max(position, 0.0), cells[i] - 1.0))
             to_go = share[reached] * add_quadratic(
                 0.0, model.P[after], image, model.cycle[after], model.axes
             )
             value[u] = (model.mode_cost[j, u] + to_go) / unit
             best = min(best, value[u])
         for u in range(len(value)):
-            score[cell, u] = min(value[u] - best + 1e-6 * best, 1e30) + 1e-30
+            score[cell, u] = min(value[u] - best + _TIE_BREAK * best, _MOST_SCORE) + _LEAST_SCORE
 
 
 def closed_loop_costs(
@@ -100,7 +106,8 @@ def closed_loop_costs(
     The runs meet the problem's [hardware] errors at their bounds, with seeded signs. ``visits``
     (p, cells), if given, gains one for each step taken in a cell.
     """
-    hardware, n = design.problem.hardware, len(grid.cells)
+    hardware = design.problem.hardware
+    n = len(grid.cells)
     signs = np.random.default_rng(0).choice((-1.0, 1.0), (default_steps(design), 2, n))
     signs[0, 0] = 0  # the starts are readings
     misread = hardware.measurement_error + hardware.delay * hardware.disturbance
@@ -108,14 +115,14 @@ def closed_loop_costs(
     tail = 0.0 if hardware.disturbance.any() else RUN_TAIL
     counts = np.empty((0, 0)) if visits is None else visits
     costs = np.empty(len(x))
-    _roll(
+    _run_all(
         model, np.array(grid.cells), mode, x, phase, errors, tail, counts, costs, np.empty((4, n))
     )
     return costs
 
 
 @kernel
-def _roll(
+def _run_all(
     model: Model,
     cells: Ints,
     mode: Ints,
@@ -127,9 +134,11 @@ def _roll(
     costs: Floats,
     x: Floats,
 ) -> None:
+    """Fill in ``costs``. The rows of ``x`` are scratch space; the last holds 1 / a cell's width."""
     for run in range(len(x0)):
         for i in range(len(model.axes)):
-            x[0, i], x[3, i] = x0[run, i], cells[i] / (model.upper[i] - model.lower[i])
+            x[0, i] = x0[run, i]
+            x[3, i] = cells[i] / (model.upper[i] - model.lower[i])
         costs[run] = _run_cost(model, cells, x[3], mode, x, phase[run], errors, tail, visits)
 
 
@@ -146,15 +155,19 @@ def _run_cost(
     visits: Floats,
 ) -> float:
     """One run from ``x[0]``; the next two rows of ``x`` are scratch space."""
-    n, cost, seen = len(model.axes), 0.0, x[2]
+    n = len(model.axes)
+    cost = 0.0
+    seen = x[2]
     for k in range(len(errors)):
-        now, after = x[k & 1], x[1 - (k & 1)]
+        now = x[k & 1]
+        after = x[1 - (k & 1)]
         for i in range(n):
             seen[i] = now[i] + errors[k, 0, i]
         if not in_box(model.lower, model.upper, seen, model.axes):
             return np.inf
         cell = cell_number(model.lower, scale, cells, seen, model.axes)
-        u, value = mode[j, cell], add_quadratic(0.0, model.P[j], now, model.cycle[j], model.axes)
+        u = mode[j, cell]
+        value = add_quadratic(0.0, model.P[j], now, model.cycle[j], model.axes)
         if u < 0:
             return np.inf
         if value < tail * cost:

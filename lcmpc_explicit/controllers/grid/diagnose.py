@@ -27,12 +27,20 @@ from lcmpc_explicit.problem import Hardware, varies
 from lcmpc_explicit.problem.views import constraint_names, constraints
 
 # The budget for seeking better cells than those given; see `Budget` for the units.
-_ADVICE_WORK, _ADVICE_PAIRS = 60e6, 2**20
+_ADVICE_WORK = 60e6
+_ADVICE_PAIRS = 2**20
 _TIGHT_CELLS = 8  # a cycle nearer than this to a constraint leaves the proof no room
+_SLOW_CELLS = 2  # a state that moves fewer cells than this in a sample is too slow for the grid
+_ADVICE_GROWTH = 8  # a trial may always have this many times the cells that were given
+_MOST_ADVISED_STATES = 3  # with more, finer cells are too dear to be worth a trial
+# A change helps if it adds this much coverage, or wins this share of what was unproven.
+_HELPFUL_COVERAGE = 0.1
+_HELPFUL_SHARE = 1 / 4
+_HELPFUL_COST = 0.7  # or if it leaves at most this share of the cost above exact MPC's
 
 
 def is_poor(performance: Performance) -> bool:
-    """Whether the coverage or the cost gets a warning, or might from other samples."""
+    """Whether the coverage or the cost gets a warning, or might if measured on other samples."""
     return performance.coverage < FAIR_COVERAGE or (performance.cost_ratio or 1.0) > FAIR_COST
 
 
@@ -42,11 +50,13 @@ def diagnose_build(site: Site) -> str | None:
     if not grid or not is_poor(grid.performance) or varies(site.design.problem):
         return None
     site.progress.say("looking for the cause of the poor proof")
-    design, finer, say = site.design, None, site.progress.say
+    design = site.design
+    finer = None
+    say = site.progress.say
     with site.timed("diagnosis"):
         searched, evaluator = site.shared(searched_of), site.shared(evaluator_of)
-        if not site.chose_cells and len(searched.grid.cells) < 4:
-            pairs = max(_ADVICE_PAIRS, 8 * searched.first.size)
+        if not site.chose_cells and len(searched.grid.cells) <= _MOST_ADVISED_STATES:
+            pairs = max(_ADVICE_PAIRS, _ADVICE_GROWTH * searched.first.size)
             budget = Budget(pairs, _ADVICE_WORK, room_for_trials(design, site.free_disk()))
             refiner = Refiner(design, searched, evaluator, budget, site.jobs, say)
             finer = refiner.refine(grid.performance)
@@ -97,9 +107,13 @@ def _diagnose(
 def _helps(old: Performance, new: Performance) -> bool:
     """Whether ``new`` mends a good part of what is poor in ``old``."""
     if old.coverage < FAIR_COVERAGE:
-        return new.coverage >= old.coverage + min(0.1, (1 - old.coverage) / 4)
+        return new.coverage >= old.coverage + min(
+            _HELPFUL_COVERAGE, _HELPFUL_SHARE * (1 - old.coverage)
+        )
     excess = (old.cost_ratio or 1.0) - 1
-    return new.coverage >= FAIR_COVERAGE and (new.cost_ratio or np.inf) - 1 <= 0.7 * excess
+    return (
+        new.coverage >= FAIR_COVERAGE and (new.cost_ratio or np.inf) - 1 <= _HELPFUL_COST * excess
+    )
 
 
 def _describe(performance: Performance) -> str:
@@ -108,8 +122,10 @@ def _describe(performance: Performance) -> str:
 
 
 def _describe_grid(design: Design, cells: Cells, performance: Performance) -> str:
-    problem, moves = design.problem, cells_per_step(design, cells)
-    allowed, width = constraints(problem), (problem.upper - problem.lower) / cells
+    problem = design.problem
+    moves = cells_per_step(design, cells)
+    allowed = constraints(problem)
+    width = (problem.upper - problem.lower) / cells
     room = (allowed.h - design.cycle.states @ allowed.H.T).min(axis=0) / (np.abs(allowed.H) @ width)
     if performance.coverage < FAIR_COVERAGE and room.min() < _TIGHT_CELLS:
         name = constraint_names(problem)[room.argmin()]
@@ -118,7 +134,7 @@ def _describe_grid(design: Design, cells: Cells, performance: Performance) -> st
         return (
             "the proof overrules the MPC's mode where it cannot show that the terminal cost falls"
         )
-    if moves.min() < 2:
+    if moves.min() < _SLOW_CELLS:
         return (
             f"near the cycle {design.problem.plant.states[moves.argmin()]} moves only "
             f"{moves.min():.2g} cells a step, while the proof must allow for a whole cell"
@@ -130,8 +146,9 @@ def _describe_grid(design: Design, cells: Cells, performance: Performance) -> st
 
 
 def _easier_designs(design: Design) -> Iterator[tuple[Design, str, str]]:
-    """The design without one of the things that it asks of a proof; what that is; what to do."""
-    problem, hardware = design.problem, design.problem.hardware
+    """Designs that each drop one demand on the proof, with words for the change and a remedy."""
+    problem = design.problem
+    hardware = design.problem.hardware
 
     def without(**changes: object) -> Design:
         fields: dict[str, Any] = vars(hardware) | changes

@@ -13,12 +13,17 @@ from lcmpc_explicit.kernels import cell_centre, dot, kernel, step
 
 
 class Graph(NamedTuple):
-    """Images as boxes of cells. ``s`` is the phase if the plant has a periodic source, else 0.
+    """The box of cells that each cell's image touches, under each mode u.
 
-    The box of (s, cell, u) starts at cell ``first`` (-1 if it leaves the grid). Its cells are
-    ``first + offsets[k]`` for ``k`` from ``bounds[shape]`` to ``bounds[shape + 1]``. A mode's boxes
-    have two possible lengths on each axis, so there are few shapes; ``widest[u]`` holds them all.
-    ``sources[s, u, starts[s, u, c] : starts[s, u, c + 1]]`` are the cells whose box starts at c.
+    The index ``s`` is the phase if the plant has a periodic source, and is otherwise 0.
+
+    The box of (s, cell, u) starts at the cell ``first``, which is -1 if the box leaves the grid.
+    Its cells are ``first + offsets[k]``, for ``k`` from ``bounds[shape]`` to ``bounds[shape + 1]``.
+    One mode's boxes have only two possible lengths on each axis, so there are few shapes. The
+    shape ``widest[u]`` has the greater length on every axis.
+
+    The graph is also stored backwards: the cells whose box starts at the cell c are
+    ``sources[s, u, starts[s, u, c] : starts[s, u, c + 1]]``.
     """
 
     first: Ints  # (S, cells, m)
@@ -38,6 +43,7 @@ def build_graph(model: Model, grid: Grid, spread: Floats) -> Graph:
     half = spread / grid.width
     shortest = np.minimum(np.floor(2 * half), cells - 1).astype(np.int64) + 1
     strides = np.append(np.cumprod(cells[:0:-1])[::-1], 1)
+    # Bit i of a shape's number says that it is one cell longer along axis i.
     boxes = [
         strides @ np.indices(shortest[u] + (longer >> np.arange(n) & 1)).reshape(n, -1)
         for u in range(m)
@@ -83,7 +89,9 @@ def _image_box(
     shortest: Ints,
 ) -> tuple[int, int]:
     """The first cell and the shape of the box that holds the image of the cell around ``x``."""
-    n, first, shape = len(model.axes), 0, u << len(model.axes)
+    n = len(model.axes)
+    first = 0
+    shape = u << len(model.axes)
     for i in range(n):
         middle = (dot(model.A[u, i], x, model.axes) + model.b[s, u, i] - model.lower[i]) / width[i]
         low, high = middle - half[u, i], middle + half[u, i]
@@ -92,7 +100,8 @@ def _image_box(
         longer = int(high) - int(low) >= shortest[u, i]
         if int(low) + shortest[u, i] + longer > cells[i]:
             return -1, shape
-        first, shape = first * cells[i] + int(low), shape | longer << i
+        first = first * cells[i] + int(low)
+        shape |= longer << i
     return first, shape
 
 

@@ -20,6 +20,7 @@ from lcmpc_explicit.kernels import (
     step,
 )
 
+# The flags of one mode in one cell.
 PERMITTED = 1  # obeys the rules of the core and the basin
 SAFE = 2  # permitted, and the cell and its image keep the constraints
 ABSORBED = 4  # the image lies in the basin, so its cells need no proof
@@ -29,7 +30,8 @@ LIMIT = 2**29  # weights lie within this, ranks below it
 
 # The builder errs on the safe side by more than the checker does, so that they never disagree.
 _ROUND_UP = 1 + 1e-9
-_FLOAT32_UP = 1 + 2.0**-22  # keeps a lower bound one when it is stored in float32
+_FLOAT32_UP = 1 + 2.0**-22  # a lower bound is divided by this, so that float32 cannot round it up
+_LEAST_RATIO = 1e-12  # of the next V to the present one; it keeps the logarithm finite
 
 
 class ProofConstants(NamedTuple):
@@ -58,7 +60,7 @@ class _Levels(NamedTuple):
     centre: float
     least: float
     most: float
-    touches_core: bool  # by the checker's bound too
+    touches_core: bool  # certainly, so that the checker finds the same
     touches_basin: bool
 
 
@@ -97,8 +99,12 @@ def _weigh_cells(
     flags: Ints,
     least_value: Floats,
 ) -> None:
-    """``S`` is ``A' P A``; ``curves`` bound V over ``half``, ``inner_half`` and a quarter cell."""
-    (curve, inner_curve, divisor) = curves
+    """The loop of `weigh_moves`. ``S`` is ``A' P A`` for each mode, with the next phase's ``P``.
+
+    ``curves`` bound ``d' P d`` for any ``d`` within ``half``, within ``inner_half``, and within a
+    quarter of a cell. A ratio of V never divides by less than the last of these.
+    """
+    curve, inner_curve, divisor = curves
     for cell in range(len(weight)):
         cell_centre(model.lower, constants.width, constants.cells, cell, scratch.x, model.axes)
         levels = _bound_levels(model, constants, j, curve, inner_curve, scratch)
@@ -152,8 +158,11 @@ def _weigh_move(
     scratch: _Scratch,
 ) -> tuple[int, int]:
     """The weight and the flags of one mode in one cell."""
-    core, own = constants.core, u == model.cycle_modes[j]
-    flags, floor = IN_BASIN * levels.touches_basin, max(levels.least, core)
+    core = constants.core
+    own = u == model.cycle_modes[j]
+    flags = IN_BASIN * levels.touches_basin
+    floor = max(levels.least, core)
+    # Condition (b): only the cycle's mode may be used in a cell that touches the core.
     if levels.least <= core and not own and not (constants.disturbed and constants.basin_outer < 0):
         return LIMIT, flags
     affine(model.A[u], model.b[j, u], scratch.x, scratch.image, model.axes)
@@ -161,10 +170,12 @@ def _weigh_move(
         model, j, u, S[u], constants.half, levels.centre, divisor, scratch
     )
     ratio = min(t + max(excess, 0.0) / floor, constants.contraction if own else np.inf)
-    growth = math.sqrt(max(ratio, 1e-12)) + constants.disturbance_radius / math.sqrt(floor)
-    growth, farthest = growth * _ROUND_UP, math.sqrt(levels.most)
+    growth = math.sqrt(max(ratio, _LEAST_RATIO)) + constants.disturbance_radius / math.sqrt(floor)
+    growth *= _ROUND_UP
+    farthest = math.sqrt(levels.most)
     weight = math.ceil(min(max(2 * constants.gain * math.log(growth) + 1, -LIMIT), LIMIT))
 
+    # Condition (f): a state that passes the basin test must lower V, and pass the test again.
     stays = weight <= 0 and growth * min(farthest, constants.basin_outer) <= constants.basin_inner
     if levels.most > core and levels.touches_basin and not stays:
         return LIMIT, flags
@@ -188,7 +199,8 @@ def _bound_next_level(
     scratch: _Scratch,
 ) -> tuple[float, float]:
     """A ratio t, and an excess, such that ``V(next) <= t V + excess`` all over the cell."""
-    n, after = len(model.axes), j + 1 if j + 1 < len(model.cycle) else 0
+    n = len(model.axes)
+    after = j + 1 if j + 1 < len(model.cycle) else 0
     value_next = quadratic_and_slope(
         model.P[after], scratch.image, model.cycle[after], scratch.image_slope, model.axes
     )
@@ -218,7 +230,8 @@ def forbid_breaches(
 
     The basin is sized so that the cycle's own mode cannot, so that one stays PERMITTED.
     """
-    n, source = len(model.axes), j % envelope.c.shape[1]
+    n = len(model.axes)
+    source = j % envelope.c.shape[1]
     lost = SAFE if u == model.cycle_modes[j] else SAFE | PERMITTED
     x, low, high = np.empty(n), np.empty(n), np.empty(n)
     for cell in range(len(flags)):

@@ -52,10 +52,39 @@ from lcmpc_explicit.threads import share_out
 
 _SLACKS = (1.3, 4.0, 20.0)  # how many times V may grow, beyond need, to keep a wanted mode
 _MOST_GROWTH = 1e4  # a cell from which V must first grow more than this is given up
-GOOD_SHARE = 0.96
-_EFFORT, _QUICK_EFFORT = 200, 10  # visits a cell; see `lift_ranks`
-_MOST_VISITS = 2 * 10**8  # of all cells together, in the longer game
+_SLACK_PAYS = 0.99  # the last slack is slow, so it is tried only if the second cut the cost to this
+GOOD_SHARE = 0.96  # of the feasible cells; if cells alone prove less, a basin is tried
+_BASIN_GAIN = 0.02  # of the feasible cells: what a basin must add, to be kept
 _STARTS = 1000  # closed-loop runs that compare candidates
+
+# A game's effort is the visits that it may make to each cell; see `lift_ranks`.
+_QUICK_EFFORT = 10
+_EFFORT = 200  # of a second, longer game, which a thorough prover may play
+_LEAST_EFFORT = 3 * _QUICK_EFFORT  # a game that is not longer than this is not worth playing
+_MOST_VISITS = 2 * 10**8  # of all cells together, in the longer game
+_EFFORT_GAIN = 1e-3  # it is played if the quick game gave up this share of the feasible cells
+_STRIDES_PER_GAIN = 200  # a slowly rising rank is lifted in strides of 0.5 % of V
+
+# The gain turns log V into ranks. It is chosen so that a step of the cycle's own mode earns this
+# many ranks. One is the least that Theorem 2 allows, and a disturbance takes some away.
+_RANKS_PER_STEP = 1.05
+_RANKS_PER_DISTURBED_STEP = 8
+_GAINS = (32, 1e7)  # below these, whole ranks are too coarse; above them, ranks could overflow
+_CONTRACTIONS = (1e-9, 1 - 1e-15)  # within these, the logarithm of a rate is finite and not 0
+
+_MOST_CORES = 12  # levels that are tried for the core
+_CORE_GROWTH = 200  # from one of them to the next
+_DISTURBED_CORE_GROWTH = 3  # smaller, as the core then sets the distance that is claimed
+
+# These make the builder's bounds safer than the checker's, so that the two never disagree.
+_EXTRA_ERROR = 1 / 64  # of the grid's allowance for rounding
+_EXTRA_RADIUS = 1e-12  # of sqrt(V) across a cell
+_ROUND_UP = 1 + 1e-9
+_CELL_ROUNDING_UP = 1.01
+_TEST_ERROR_UP = 1 + 1e-6
+_DOMAIN_DOWN = 1 - 1e-6
+_BASIN_DOWN = 1 - 1e-5  # which also covers storing the basin's level in float32
+_CORE_DOWN = 0.999
 
 
 def proof_bytes_per_cell(modes: int, phases: int, varying: bool) -> float:
@@ -82,11 +111,14 @@ class Prover:
         basin_below: float = GOOD_SHARE,
     ):
         self._thorough = thorough
-        self.design, self.grid, self.feasible, self.jobs = design, grid, feasible, jobs
+        self.design = design
+        self.grid = grid
+        self.feasible = feasible
+        self.jobs = jobs
         self.model = model = flatten_design(design)
         self._constants = _base_constants(design, grid)
         spread = np.abs(model.A) @ self._constants.half + design.problem.hardware.disturbance
-        spread += state_error(design, grid) + grid.rounding / 64
+        spread += state_error(design, grid) + _EXTRA_ERROR * grid.rounding
         self._graph = build_graph(model, grid, spread)
         shape = (*feasible.shape, len(model.A))
         self._weight = np.empty(shape, np.int32)
@@ -97,25 +129,30 @@ class Prover:
         self._least_rank = self._first_provable(0.0)
         self.basin = 0.0
         if (share := self._share(self._least_rank)) < basin_below:
-            plain, basin = self._constants, _largest_basin(design, grid, self._constants.H)
+            plain = self._constants
+            basin = _largest_basin(design, grid, self._constants.H)
             rank = self._first_provable(basin) if basin else self._least_rank
-            if self._share(rank) > share + 0.02 or (share == 0 and (rank < LOST).any()):
+            if self._share(rank) > share + _BASIN_GAIN or (share == 0 and (rank < LOST).any()):
                 self._least_rank, self.basin = rank, basin
             elif basin:
                 self._weigh(plain)
 
         self.proven = self._least_rank < LOST
-        rng, pool = np.random.default_rng(0), np.flatnonzero(feasible & self.proven)
+        rng = np.random.default_rng(0)
+        pool = np.flatnonzero(feasible & self.proven)
         phase, cell = np.divmod(rng.choice(pool, _STARTS if len(pool) else 0), grid.size)
         index = grid.unflatten(cell)
-        self.starts = grid.centers(index) + (rng.random(index.shape) - 0.5) * grid.width, phase
+        x = grid.centers(index) + (rng.random(index.shape) - 0.5) * grid.width
+        self.starts = x, phase
 
     def prove(self, score: Floats) -> Proof:
         """The proof of least closed-loop cost among those tried."""
-        if self._steers_in_core:
-            calm = self._undisturbed.prove(score)
+        if self._core_is_free:
+            undisturbed = self._undisturbed.prove(score)
             score = _prefer(
-                calm.mode, score, self._in_core(self._constants.core) & (calm.rank >= 0)
+                undisturbed.mode,
+                score,
+                self._in_core(self._constants.core) & (undisturbed.rank >= 0),
             )
 
         def attempt(slack: float) -> tuple[float, Proof]:
@@ -123,7 +160,7 @@ class Prover:
             return self.cost(proof.mode), proof
 
         found = share_out(self.jobs, attempt, _SLACKS[:2])
-        if found[1][0] < 0.99 * found[0][0]:  # more slack takes longer, so go on only while it pays
+        if found[1][0] < _SLACK_PAYS * found[0][0]:
             found.append(attempt(_SLACKS[2]))
         return min(found, key=lambda pair: pair[0])[1]
 
@@ -142,19 +179,20 @@ class Prover:
         allowed_modes(self._graph, self._weight, self._flags, proof.rank, allowed)
         free = proof.rank < 0
         allowed[free] = (self._flags[free] & (PERMITTED | IN_BASIN)) != IN_BASIN
-        modes, outside = np.arange(allowed.shape[2]), ~self._in_core(proof.core)[..., None]
-        if not self._steers_in_core:
+        modes = np.arange(allowed.shape[2])
+        outside = ~self._in_core(proof.core)[..., None]
+        if not self._core_is_free:
             return allowed & (outside | (modes == self.model.cycle_modes[:, None, None]))
         present = modes == proof.mode[..., None]
-        calm = self._undisturbed._keep_modes((~present).astype(np.float32), _SLACKS[-1])
-        return allowed & (outside | present | self._undisturbed.choices(calm))
+        undisturbed = self._undisturbed._keep_modes((~present).astype(np.float32), _SLACKS[-1])
+        return allowed & (outside | present | self._undisturbed.choices(undisturbed))
 
     def needs_mode(self, proof: Proof) -> Bools:
         """The cells (p, cells) in which some state is CERTIFIED."""
         return (proof.rank >= 0) | ((self._flags[..., 0] & IN_BASIN) > 0)
 
     @property
-    def _steers_in_core(self) -> bool:
+    def _core_is_free(self) -> bool:
         """Whether the proof leaves the modes within the core free."""
         return self._constants.disturbed and not self.basin
 
@@ -177,7 +215,7 @@ class Prover:
         self._constants = constants
         problem = self.design.problem
         between = envelopes(problem) if problem.between_samples else ()
-        limit = constraints(problem).h - np.abs(constants.H) @ self.grid.rounding / 64
+        limit = constraints(problem).h - np.abs(constants.H) @ self.grid.rounding * _EXTRA_ERROR
 
         def weigh(j: int) -> None:
             weigh_moves(
@@ -188,7 +226,7 @@ class Prover:
             for u, cells in enumerate(self._barred):
                 # The basin lies in the domains of the cycle's modes, so those stay PERMITTED.
                 lost = SAFE if u == self.model.cycle_modes[j] else SAFE | PERMITTED
-                self._flags[j, cells, u] &= 255 - lost
+                self._flags[j, cells, u] &= ~np.uint8(lost)
 
         share_out(self.jobs, weigh, range(problem.period))
 
@@ -202,7 +240,7 @@ class Prover:
         effort: int = _QUICK_EFFORT,
     ) -> Ints:
         mode = np.full(rank.shape, -1, np.int8)
-        stride = max(1, int(self._constants.gain / 200))
+        stride = max(1, int(self._constants.gain / _STRIDES_PER_GAIN))
         lift_ranks(
             self._graph, weight, self._flags, score, cap, minimal, stride, effort, mode, rank
         )
@@ -212,7 +250,8 @@ class Prover:
         """The least ranks under the smallest core that gives a proof at all."""
         constants = _base_constants(self.design, self.grid)
         if basin:
-            test_error, radius = level_error(self.design, self.grid) * (1 + 1e-6), math.sqrt(basin)
+            test_error = level_error(self.design, self.grid) * _TEST_ERROR_UP
+            radius = math.sqrt(basin)
             constants = constants._replace(
                 basin_inner=radius - test_error, basin_outer=radius + test_error
             )
@@ -220,7 +259,7 @@ class Prover:
         rank = np.full(self.feasible.shape, LOST, np.int32)
         score = np.empty((len(rank), 0, 0), np.float32)  # a minimal game reads none
         # Without a disturbance, a larger core seldom wins what the smallest has lost.
-        tries = 12 if constants.disturbed else 1 + self._thorough
+        tries = _MOST_CORES if constants.disturbed else 1 + self._thorough
         for core in islice(_cores(self.design, constants), tries):
             self._weigh(constants._replace(core=core))
             stuck = (self._flags & (PERMITTED | IN_BASIN)) == IN_BASIN
@@ -233,11 +272,11 @@ class Prover:
             if (rank == LOST).all():
                 break
             effort = min(_EFFORT, _MOST_VISITS // rank.size)
-            safe = rank.copy() if self._thorough and effort > 3 * _QUICK_EFFORT else None
+            safe = rank.copy() if self._thorough and effort > _LEAST_EFFORT else None
             self._lift(self._weight, score, cap, True, rank)
             if (rank == LOST).all():
                 continue
-            if safe is not None and self._share(rank) < self._share(safe) - 1e-3:
+            if safe is not None and self._share(rank) < self._share(safe) - _EFFORT_GAIN:
                 self._lift(self._weight, score, cap, True, safe, effort)
                 return max(safe, rank, key=self._share)
             return rank
@@ -245,7 +284,9 @@ class Prover:
         return rank
 
     def _keep_modes(self, score: Floats, slack: float) -> Proof:
-        constants, lost = self._constants, self._least_rank == LOST
+        """The second game: keep the wanted modes, while V may grow ``slack`` times beyond need."""
+        constants = self._constants
+        lost = self._least_rank == LOST
         cap = np.minimum(self._least_rank + int(constants.gain * math.log(slack)), LIMIT - 1)
         rank = np.where(lost, np.int32(LOST), np.int32(0))
         mode = self._lift(self._weight, score, cap, False, rank)
@@ -257,7 +298,7 @@ class Prover:
         served = self.feasible[lost] | ((flags[:, 0] & IN_BASIN) > 0)
         mode[lost] = np.where(served, np.where(barred, np.inf, score[lost]).argmin(axis=1), -1)
 
-        # The core grows for free until it meets a cell with another mode. A larger core only
+        # The core is enlarged until it meets a cell with another mode. A larger core only
         # tightens the bounds, but under a disturbance it would widen the distance claimed.
         core = constants.core
         if not constants.disturbed and not lost.all():
@@ -266,7 +307,7 @@ class Prover:
             if self.basin:
                 room = min(room, constants.basin_inner**2)
             nearest = float(self._least_value[other].min(initial=np.inf)) * constants.unit
-            core = max(core, 0.999 * min(nearest, room))
+            core = max(core, _CORE_DOWN * min(nearest, room))
         return Proof(self.grid, mode, rank, constants.gain, core, self.basin)
 
 
@@ -278,47 +319,72 @@ def _prefer(mode: Ints, score: Floats, cells: Bools) -> Floats:
 
 def _base_constants(design: Design, grid: Grid) -> ProofConstants:
     """The constants of a proof with the smallest core and no basin."""
-    problem, P, cycle = design.problem, design.P, design.cycle
-    A, disturbance, n = problem.plant.A, problem.hardware.disturbance, len(grid.cells)
-    half = grid.width / 2 + state_error(design, grid) + grid.rounding / 64
+    problem = design.problem
+    disturbance = problem.hardware.disturbance
+    extra = _EXTRA_ERROR * grid.rounding
+    half = grid.width / 2 + state_error(design, grid) + extra
     allowed = constraints(problem)
     H, h = allowed.H, allowed.h
-    cell_limit = h - np.abs(H) @ half
-    if not problem.hardware.delay:
-        cell_limit = h - np.abs(H) @ (grid.width / 2 + 1.01 * grid.rounding)
-        cell_limit[: 2 * n] = np.inf  # the lookup itself tests the box
-    off_rails = _rail_limits(design, grid) - np.abs(H) @ (grid.width / 2 + grid.rounding / 64)
-
-    P_next, A_cycle = np.roll(P, -1, axis=0), A[cycle.modes]
-    rates = np.linalg.eigvals(np.linalg.solve(P, A_cycle.mT @ P_next @ A_cycle)).real
-    contraction = float(np.clip(rates.max() * (1 + 1e-9), 1e-9, 1 - 1e-15))
-    image = np.einsum("jik,jk->ji", A_cycle, cycle.states) + design.b[range(len(P)), cycle.modes]
-    drift = np.sqrt(quadratic(P_next, image - np.roll(cycle.states, -1, axis=0)).max())
-    cell = float(quadratic(np.abs(P), half).max())
-    disturbance_radius = (
-        math.sqrt(quadratic(np.abs(P), disturbance).max()) * (1 + 1e-9)
-        + 2 * (drift + math.sqrt(quadratic(np.abs(P), sources_of(problem).error).max()))
-        + 1e-12 * cell**0.5
-    )
+    contraction = _contraction(design)
+    ranks = _RANKS_PER_DISTURBED_STEP if disturbance.any() else _RANKS_PER_STEP
+    cell_level = float(quadratic(np.abs(design.P), half).max())
     return ProofConstants(
         cells=np.array(grid.cells),
         width=grid.width,
         half=half,
-        inner_half=half - grid.rounding / 32,
+        inner_half=half - 2 * extra,
         H=H,
-        cell_limit=np.minimum(cell_limit, off_rails),
-        image_limit=h - np.abs(H @ A) @ half - np.abs(H) @ (disturbance + grid.rounding / 64),
-        # The cycle's mode must weigh no more than 0, with room to spare for a disturbance. The
-        # floor keeps whole weights fine enough.
-        gain=float(np.clip(-(8 if disturbance.any() else 1.05) / math.log(contraction), 32, 1e7)),
+        cell_limit=_cell_limits(design, grid, half),
+        image_limit=h - np.abs(H @ problem.plant.A) @ half - np.abs(H) @ (disturbance + extra),
+        gain=float(np.clip(-ranks / math.log(contraction), *_GAINS)),
         contraction=contraction,
-        disturbance_radius=float(disturbance_radius),
+        disturbance_radius=float(_disturbance_radius(design) + _EXTRA_RADIUS * cell_level**0.5),
         disturbed=bool(disturbance.any()),
-        core=min(cell, _room(design) / 4) / 4,
+        # Its radius is half a cell's, or a quarter of the way to the constraints if that is less.
+        core=min(cell_level, _room(design) / 4) / 4,
         unit=level_unit(design) ** 2,
         basin_inner=-1.0,
         basin_outer=-1.0,
     )
+
+
+def _cell_limits(design: Design, grid: Grid, half: Floats) -> Floats:
+    """The limits (r,) on ``H x`` at a proven cell's centre, by conditions (c) and (g)."""
+    allowed = constraints(design.problem)
+    size = np.abs(allowed.H)
+    if design.problem.hardware.delay:
+        limits = allowed.h - size @ half
+    else:
+        limits = allowed.h - size @ (grid.width / 2 + _CELL_ROUNDING_UP * grid.rounding)
+        limits[: 2 * len(half)] = np.inf  # the lookup itself tests the box
+    off_rails = _rail_limits(design, grid) - size @ (grid.width / 2 + _EXTRA_ERROR * grid.rounding)
+    return np.minimum(limits, off_rails)
+
+
+def _contraction(design: Design) -> float:
+    """The largest ratio of the next V to the present one, under the cycle's modes."""
+    A = design.problem.plant.A[design.cycle.modes]
+    P_next = np.roll(design.P, -1, axis=0)
+    rates = np.linalg.eigvals(np.linalg.solve(design.P, A.mT @ P_next @ A)).real
+    return float(np.clip(rates.max() * _ROUND_UP, *_CONTRACTIONS))
+
+
+def _disturbance_radius(design: Design) -> float:
+    """The most that one step adds to sqrt(V), by the disturbance and by errors in the model.
+
+    Those are the drift, by which the stored cycle fails to close, and the error in ``b``. Both are
+    tiny, and are doubled to stay above the checker's figures.
+    """
+    problem, P, cycle = design.problem, design.P, design.cycle
+    A = problem.plant.A[cycle.modes]
+    image = np.einsum("jik,jk->ji", A, cycle.states) + design.b[range(len(P)), cycle.modes]
+    miss = image - np.roll(cycle.states, -1, axis=0)
+    drift = np.sqrt(quadratic(np.roll(P, -1, axis=0), miss).max())
+    disturbance, source_error = (
+        math.sqrt(quadratic(np.abs(P), bound).max())
+        for bound in (problem.hardware.disturbance, sources_of(problem).error)
+    )
+    return disturbance * _ROUND_UP + 2 * (drift + source_error)
 
 
 def _room(design: Design, margin: Floats | float = 0.0) -> float:
@@ -327,7 +393,7 @@ def _room(design: Design, margin: Floats | float = 0.0) -> float:
     gap = np.maximum(allowed.h - design.cycle.states @ allowed.H.T - margin, 0)
     extent = np.einsum("ri,jik,rk->jr", allowed.H, np.linalg.inv(design.P), allowed.H)
     G, g = (part[design.cycle.modes] for part in domains(design.problem))
-    gap = np.hstack([gap, (g - np.einsum("jri,ji->jr", G, design.cycle.states)) * (1 - 1e-6)])
+    gap = np.hstack([gap, (g - np.einsum("jri,ji->jr", G, design.cycle.states)) * _DOMAIN_DOWN])
     extent = np.hstack([extent, np.einsum("jri,jik,jrk->jr", G, np.linalg.inv(design.P), G)])
     return float((gap**2 / np.maximum(extent, 1e-300)).min())
 
@@ -337,7 +403,8 @@ def _outside_domains(design: Design, grid: Grid, half: Floats) -> list[Ints]:
     G, g = domains(design.problem)
     if not g.size:
         return []
-    x, limits = grid.centers(grid.unflatten(np.arange(grid.size))), g - np.abs(G) @ half
+    x = grid.centers(grid.unflatten(np.arange(grid.size)))
+    limits = g - np.abs(G) @ half
     return [np.flatnonzero(~(x @ G[u].T <= limits[u]).all(axis=1)) for u in range(len(G))]
 
 
@@ -359,11 +426,12 @@ def _room_between(design: Design) -> float:
 
 
 def _largest_basin(design: Design, grid: Grid, H: Floats) -> float:
+    """The largest level that passes only states within the constraints and off the rails."""
     off_rails = constraints(design.problem).h - _rail_limits(design, grid)
     radius = math.sqrt(_room(design, np.maximum(np.abs(H) @ state_error(design, grid), off_rails)))
     if design.problem.between_samples:
         radius = min(radius, _room_between(design))
-    radius = (radius - level_error(design, grid)) * (1 - 1e-5)
+    radius = (radius - level_error(design, grid)) * _BASIN_DOWN
     unit = level_unit(design)
     return float(np.float32((max(radius, 0) / unit) ** 2)) * unit**2
 
@@ -375,11 +443,13 @@ def _cores(design: Design, constants: ProofConstants) -> Iterator[float]:
         # stay, and the checker finds from the cells themselves how near the cycle they keep a run.
         yield (2 * constants.disturbance_radius / (1 - math.sqrt(constants.contraction))) ** 2
         return
-    core, room = max(constants.core, 16 * constants.disturbance_radius**2), _room(design)
-    for _ in range(12):
+    # The first core's radius is at least four times what one step's disturbance adds.
+    core = max(constants.core, 16 * constants.disturbance_radius**2)
+    room = _room(design)
+    for _ in range(_MOST_CORES):
         image = math.sqrt(constants.contraction * core) + constants.disturbance_radius
         if core > room or (constants.basin_outer > 0 and image > constants.basin_inner):
             return
         if constants.disturbed or image <= math.sqrt(core):
             yield core
-        core *= 3 if constants.disturbed else 200
+        core *= _DISTURBED_CORE_GROWTH if constants.disturbed else _CORE_GROWTH

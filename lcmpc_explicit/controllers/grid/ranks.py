@@ -18,7 +18,10 @@ from lcmpc_explicit.kernels import kernel, step
 
 LOST = 2 * LIMIT
 _CROWD = 8  # once one cell in so many has risen, a plain sweep is quicker than a work list
+_LONG_QUEUE = 256  # a queue that holds one cell in so many is sorted, to be read in memory order
 _PATIENCE = 12  # lifts of one cell before it is presumed to lie on a loop that never settles
+_MOST_LIFTS = 255  # that are counted, as the count is one byte
+_UNLIMITED = 2**62  # visits
 
 
 class _Rules(NamedTuple):
@@ -36,7 +39,7 @@ class _Work(NamedTuple):
     waiting: Bools  # (p, cells)
     lifts: Ints  # (p, cells), how often each has risen
     queue: Ints  # (p, cells)
-    lengths: Ints  # (p,), of the queues; all cells if it is their number
+    lengths: Ints  # (p,), of the queues; the number of cells means that every cell is due
     risen: Ints  # (cells,)
 
 
@@ -52,7 +55,7 @@ def lift_ranks(
     mode: Ints,
     rank: Ints,
 ) -> None:
-    """Raise ``rank`` (p, cells) until every cell that is not LOST is content with its ``mode``.
+    """Raise ``rank`` (p, cells) until each cell is LOST or has the rank that its ``mode`` needs.
 
     Among the modes that need no more than ``cap``, a cell takes the one that needs the least rank
     if ``minimal``, and otherwise the one of least ``score``. A cell that keeps rising is lifted
@@ -70,29 +73,35 @@ def lift_ranks(
         risen=np.empty(size, np.int32),
     )
     rules = _Rules(weight, flags, score, cap, minimal, stride)
-    if (
-        j := _lift_all(graph, rules, work, 0, effort * p * size if minimal else 2**62, mode, rank)
-        + 1
-    ):
-        _lift_all(graph, rules._replace(cap=np.minimum(cap, rank)), work, j - 1, 2**62, mode, rank)
+    visits = effort * p * size if minimal else _UNLIMITED
+    stopped_at = _lift_all(graph, rules, work, 0, visits, mode, rank)
+    if stopped_at >= 0:
+        # Cap each cell at its present rank, so that any that would rise further is lost.
+        frozen = rules._replace(cap=np.minimum(cap, rank))
+        _lift_all(graph, frozen, work, stopped_at, _UNLIMITED, mode, rank)
 
 
 @kernel
 def _lift_all(
     graph: Graph, rules: _Rules, work: _Work, j: int, visits: int, mode: Ints, rank: Ints
 ) -> int:
-    """Serve the phases backwards from ``j``, the way ranks travel.
+    """Work through the phases backwards from ``j``, as a rank depends on the next phase's.
 
-    Returns -1 once all are content, or else the phase at which the ``visits`` ran out.
+    Returns -1 once no rank needs to rise, or else the phase at which the ``visits`` ran out.
     """
-    (p, size), idle, lengths = rank.shape, 0, work.lengths
+    p, size = rank.shape
+    idle = 0
+    lengths = work.lengths
     while idle < p:
         if visits < 0:
             return j
-        after, j = j, (j + p - 1) % p
-        before, idle = (j + p - 1) % p, idle + 1 if lengths[j] == 0 else 0
+        after = j
+        j = (j + p - 1) % p
+        before = (j + p - 1) % p
+        idle = idle + 1 if lengths[j] == 0 else 0
         cells = work.queue[j, : _order_queue(work.waiting[j], lengths[j], work.queue[j])]
-        visits, lengths[j] = visits - len(cells), 0
+        visits -= len(cells)
+        lengths[j] = 0
         count = _lift_cells(
             graph, j, cells, rules, rank[after], work.lifts[j], mode[j], rank[j], work.risen
         )
@@ -109,8 +118,9 @@ def _lift_all(
 @step
 def _order_queue(waiting: Bools, length: int, queue: Ints) -> int:
     """Take the cells off the waiting list. A long queue is put in order, for the cache."""
-    if length * 256 > len(queue):
-        everyone, length = length == len(queue), 0
+    if length * _LONG_QUEUE > len(queue):
+        everyone = length == len(queue)
+        length = 0
         for cell in range(len(queue)):
             queue[length] = cell
             length += everyone or waiting[cell]
@@ -142,7 +152,7 @@ def _lift_cells(
         if need <= old:
             continue
         if chosen >= 0 and rules.weight[j, cell, chosen] > 0:
-            lifts[cell] = min(lifts[cell] + 1, 255)
+            lifts[cell] = min(lifts[cell] + 1, _MOST_LIFTS)
             ahead = max(lifts[cell] - _PATIENCE, 0) ** 2 * rules.stride
             need = min(max(need, old + ahead), rules.cap[j, cell])
         rank[cell], risen[count] = need, cell
@@ -155,7 +165,10 @@ def _choose_mode(
     graph: Graph, j: int, cell: int, rules: _Rules, next_rank: Ints, current: int, rank: int
 ) -> tuple[int, int]:
     """A cell's mode and the rank that it needs; -1 and LOST if none fits its cap."""
-    chosen, chosen_need, best_score, s = -1, LOST, np.inf, j if len(graph.first) > 1 else 0
+    chosen = -1
+    chosen_need = LOST
+    best_score = np.inf
+    s = j if len(graph.first) > 1 else 0
     # The mode in use comes first; in a minimal game a cell leaves it only to avoid a lift.
     for attempt in range(-1, rules.weight.shape[2]):
         u = current if attempt < 0 else attempt
@@ -173,7 +186,9 @@ def _choose_mode(
         need += rules.weight[j, cell, u]
         if need > rules.cap[j, cell] or (rules.minimal and need >= chosen_need):
             continue
-        chosen, chosen_need, best_score = u, need, 0.0 if rules.minimal else rules.score[j, cell, u]
+        chosen = u
+        chosen_need = need
+        best_score = 0.0 if rules.minimal else rules.score[j, cell, u]
         if attempt < 0 and (need <= rank or not rules.minimal):
             break
     return chosen, chosen_need
@@ -181,8 +196,14 @@ def _choose_mode(
 
 @step
 def _ranks_reached(graph: Graph, s: int, cell: int, u: int, rank: Ints) -> tuple[int, int]:
-    """The least and the most of 0 and the ranks that an image touches; -1, LOST off the grid."""
-    corner, box, lowest, highest = graph.first[s, cell, u], graph.shape[s, cell, u], 0, 0
+    """The lowest and the highest rank that an image touches, with 0 counted among them.
+
+    An image that leaves the grid gives -1 and LOST.
+    """
+    corner = graph.first[s, cell, u]
+    box = graph.shape[s, cell, u]
+    lowest = 0
+    highest = 0
     if corner < 0:
         return -1, LOST
     for k in range(graph.bounds[box], graph.bounds[box + 1]):
@@ -204,11 +225,13 @@ def _queue_sources(
     queue: Ints,
     length: int,
 ) -> int:
-    """Queue the cells of phase j that may lead to one that has ``risen``; the new length."""
-    s, offsets = j % len(graph.first), graph.offsets
+    """Queue the cells of phase j that may lead to one that has ``risen``; return the length."""
+    s = j % len(graph.first)
+    offsets = graph.offsets
     for u, box in enumerate(graph.widest):
         starts, sources = graph.starts[s, u], graph.sources[s, u]
-        low, high = graph.bounds[box], graph.bounds[box + 1]
+        low = graph.bounds[box]
+        high = graph.bounds[box + 1]
         for cell in risen:
             need = next_rank[cell]
             for k in range(low, high):
@@ -220,7 +243,8 @@ def _queue_sources(
                     if mode[source] != u or waiting[source]:
                         continue
                     if need == LOST or need + weight[source, u] > rank[source]:
-                        waiting[source], queue[length] = True, source
+                        waiting[source] = True
+                        queue[length] = source
                         length += 1
     return length
 
@@ -230,7 +254,8 @@ def allowed_modes(graph: Graph, weight: Ints, flags: Ints, rank: Ints, allowed: 
     """Mark every mode (p, cells, m) that these ranks prove; a negative rank is an unproven cell."""
     p, size, m = weight.shape
     for j in range(p):
-        after, s = (j + 1) % p, j if len(graph.first) > 1 else 0
+        after = (j + 1) % p
+        s = j if len(graph.first) > 1 else 0
         for cell in range(size):
             for u in range(m):
                 if rank[j, cell] < 0 or not flags[j, cell, u] & SAFE:

@@ -32,18 +32,23 @@ from lcmpc_explicit.threads import share_out
 Cells = tuple[int, ...]
 
 MOST_PAIRS = 2**23  # (phase, cell) pairs of the finest grid that is ever tried
-FAIR_COVERAGE, FAIR_COST = 0.96, 1.15  # past these, other samples may give a warning
-_GOOD_COVERAGE, _GOOD_COST = 0.99, 1.03  # at these refining stops
-_COVERAGE_GAIN, _COST_GAIN = 0.005, 0.02  # what twice the cells must gain
+# A result that is worse than fair may get a warning when it is measured on other samples.
+FAIR_COVERAGE, FAIR_COST = 0.96, 1.15
+_GOOD_COVERAGE, _GOOD_COST = 0.99, 1.03  # refining stops at these
+_COVERAGE_GAIN, _COST_GAIN = 0.005, 0.02  # what twice the cells must gain, to be kept
+_CLEAR_GAIN = 0.1  # of coverage: enough to show that the right state was refined
+_HOPELESS_COVERAGE = 0.5  # below this, with three or more states, a block controller does better
 _QUICK_PAIRS = 2**19  # up to here a grid builds in seconds; beyond, it must gain more
-# A plant needs no fewer cells for having a long period, so a grid's price counts at most this many.
+# A plant needs no fewer cells for having a long period, so only this many phases count as size.
 _PRICED_PHASES = 200
-_HOPELESS_PAIRS = 2**21  # for three states, and a quarter of it for more
-_COSTED_PAIRS = 2**20  # the most for a trial of cost, and only if that is worse than fair
+_HOPELESS_PAIRS = 2**21  # the most that are then tried for three states; a quarter of it for more
+_COSTED_PAIRS = 2**20  # the most in a trial for cost, which needs a cost that is worse than fair
+_BATCH = 2  # trials that run together; it is fixed, so that the choice is the same on any machine
 
 # A unit of work takes one core about a microsecond.
 _PROOF_WORK = 0.25  # of a trial's proof, for each (phase, cell) pair, mode and state
 _NODE_WORK = 0.02  # of one node of the exact search
+_GAMES_FOR_COST = 4  # a trial for cost solves the first game, and up to three more for its modes
 
 
 @dataclass(frozen=True)
@@ -112,33 +117,35 @@ class Refiner:
     def _raise_coverage(self, best: Cells) -> Cells:
         latest = best
         while (coverage := self.tried[best].coverage) < _GOOD_COVERAGE:
-            finer = self._finer(latest)
-            if coverage >= FAIR_COVERAGE:  # what is left lies along edges, and can at best halve
-                finer = [
-                    c for c in finer if (1 - coverage) / 2 >= self._price(best, c, _COVERAGE_GAIN)
-                ]
-            if coverage < 0.5 and len(best) > 2:  # then a block controller is the better way
-                finer = [
-                    c for c in finer if self._pairs(c) <= _HOPELESS_PAIRS >> 2 * (len(best) > 3)
-                ]
-            if not (found := self._try(finer, with_cost=False)):
+            if not (found := self._try(self._worth_trying(latest, best), with_cost=False)):
                 break
             leader = max(found, key=lambda cells: self.tried[cells].coverage)
             gain = self.tried[leader].coverage - coverage
             crosses = coverage < FAIR_COVERAGE <= coverage + gain
-            if crosses or gain >= self._price(best, leader, _COVERAGE_GAIN):
+            if crosses or gain >= self._least_gain(best, leader, _COVERAGE_GAIN):
                 best = leader
             elif coverage >= FAIR_COVERAGE:
                 break
-            # The rest of a poor proof tends to appear all at once, and small gains do not show
-            # which state it waits for. So until then, the grid is made squarer.
-            shows_way = gain >= 0.1 or coverage + gain >= FAIR_COVERAGE
-            latest = (
-                leader
-                if shows_way
-                else min(found, key=lambda cells: sum(count**2 for count in cells))
-            )
+            # Poor coverage tends to jump all at once, and small gains do not show which state
+            # needs the finer cells. So until the gain is clear, go on from the squarest grid.
+            if gain >= _CLEAR_GAIN or coverage + gain >= FAIR_COVERAGE:
+                latest = leader
+            else:
+                latest = min(found, key=lambda cells: sum(count**2 for count in cells))
         return best
+
+    def _worth_trying(self, latest: Cells, best: Cells) -> list[Cells]:
+        """The grids one step finer than ``latest`` that could gain enough over ``best``."""
+        finer = self._finer(latest)
+        coverage = self.tried[best].coverage
+        if coverage >= FAIR_COVERAGE:
+            # What is still unproven lies along the edges, so finer cells can at best halve it.
+            most_gain = (1 - coverage) / 2
+            return [c for c in finer if most_gain >= self._least_gain(best, c, _COVERAGE_GAIN)]
+        if coverage < _HOPELESS_COVERAGE and len(best) > 2:
+            most_pairs = _HOPELESS_PAIRS if len(best) == 3 else _HOPELESS_PAIRS // 4
+            return [c for c in finer if self._pairs(c) <= most_pairs]
+        return finer
 
     def _lower_cost(self, best: Cells) -> Cells:
         def affordable(candidates: list[Cells], cost: float | None) -> list[Cells]:
@@ -157,13 +164,15 @@ class Refiner:
                 if self.tried[c].coverage >= floor
             }
             leader = min(costs, key=costs.__getitem__, default=best)
-            if leader == best or 1 - costs[leader] / cost < self._price(best, leader, _COST_GAIN):
+            if leader == best or 1 - costs[leader] / cost < self._least_gain(
+                best, leader, _COST_GAIN
+            ):
                 break
             best = leader
         return best
 
-    def _price(self, old: Cells, new: Cells, gain: float) -> float:
-        """The least that ``new`` must gain over ``old``."""
+    def _least_gain(self, old: Cells, new: Cells, gain: float) -> float:
+        """The least that ``new`` must gain over ``old``: ``gain`` per doubling, more if large."""
         pairs = math.prod(new) * min(self._design.problem.period, _PRICED_PHASES)
         large = max(1.0, 2 * pairs / _QUICK_PAIRS) ** 0.5
         return gain * large * math.log2(self._pairs(new) / self._pairs(old))
@@ -179,10 +188,10 @@ class Refiner:
         return [c for c in finer if (c <= limits).all() and self._pairs(c) <= most]
 
     def _try(self, candidates: list[Cells], with_cost: bool) -> list[Cells]:
-        """Prove these grids, two at a time, while the budget lasts; returns those that were."""
+        """Try these grids in turn while the budget lasts, and return those that were tried."""
         done: list[Cells] = []
-        for start in range(0, len(candidates), 2):
-            batch = candidates[start : start + 2]
+        for start in range(0, len(candidates), _BATCH):
+            batch = candidates[start : start + _BATCH]
             work = sum(self._work(cells, with_cost) for cells in batch)
             if work > self._work_left or not all(map(self._has_room, batch)):
                 break
@@ -193,8 +202,7 @@ class Refiner:
 
     def _work(self, cells: Cells, with_cost: bool) -> float:
         proof = _PROOF_WORK * len(self._design.problem.plant.A) * len(cells)
-        # A trial for cost needs a search, and up to three more games from the modes that it finds.
-        each = 4 * proof + search_work(self._design) if with_cost else proof
+        each = _GAMES_FOR_COST * proof + search_work(self._design) if with_cost else proof
         return each * self._pairs(cells)
 
     def _has_room(self, cells: Cells) -> bool:
@@ -219,7 +227,9 @@ class Refiner:
 
     def _evaluate(self, batch: list[Cells], with_cost: bool) -> list[Performance]:
         """The evaluator's solver serves one thread, so only the proving is shared out."""
-        design, evaluator, grids = self._design, self._evaluator, map(self._grid, batch)
+        design = self._design
+        evaluator = self._evaluator
+        grids = map(self._grid, batch)
 
         def cover(grid: Grid) -> Performance:
             return Performance(evaluator.coverage(self._searched.prover(design, grid, 1)))

@@ -1,7 +1,9 @@
 """The checker's bound on where a disturbed run ends, from the cells that it can go on visiting.
 
-A cell's image touches its neighbours, so a walk over cells strays further than any run. The cells
-that are left are therefore halved, and those that no long walk reaches dropped, again and again.
+The cells form a graph, with an edge to each cell that a cell's image touches. A cell that no long
+walk in this graph reaches is dropped. An image touches more than the states that really follow, so
+the graph overstates where a run can go. To sharpen it, the remaining cells are halved, and the same
+is done again.
 """
 
 from __future__ import annotations
@@ -19,11 +21,15 @@ from lcmpc_explicit.design import Design
 from lcmpc_explicit.geometry.grid import Grid
 
 _MOST_EDGES = 6_000_000  # of one graph of halved cells
+_EDGE_GROWTH = 3  # halving the cells multiplies the edges by about this much
+_MOST_CELLS = 2**48  # of a halved grid, so that a phase and a cell still fit in one int64
+_NEVER_ZERO = 2**62  # a count of edges that dropping cells cannot use up
 
 
 def image_spans(design: Design, grid: Grid, j: int, u: int, index: Ints) -> tuple[Floats, Floats]:
     """The first and the last index (n, M) of the cells in which the next reading can lie."""
-    A, error = design.problem.plant.A[u], state_error(design, grid)
+    A = design.problem.plant.A[u]
+    error = state_error(design, grid)
     offset = (A @ (grid.lower + grid.width / 2) + design.b[j, u] - grid.lower) / grid.width
     position = (A * grid.width / grid.width[:, None]) @ index + offset[:, None]
     spread = np.abs(A) @ (grid.width / 2 + error) + design.problem.hardware.disturbance + error
@@ -33,7 +39,8 @@ def image_spans(design: Design, grid: Grid, j: int, u: int, index: Ints) -> tupl
 
 def cells_between(grid: Grid, first: Floats, last: Floats) -> Iterator[Ints]:
     """Arrays (M,) of cell numbers that between them hold every cell of each span."""
-    strides, sides = np.cumprod([1, *grid.cells[:0:-1]])[::-1], []
+    strides = np.cumprod([1, *grid.cells[:0:-1]])[::-1]
+    sides = []
     for stride, low, high in zip(
         strides, first.astype(np.int64), last.astype(np.int64), strict=True
     ):
@@ -50,22 +57,28 @@ def trap(design: Design, proof: Proof, nodes: Ints) -> tuple[Floats, int]:
 
     ``nodes`` are the cells' places in ``proof.rank.ravel()``, in rising order.
     """
-    grid, mode, steps = proof.grid, proof.mode.ravel()[nodes], 0
+    grid = proof.grid
+    mode = proof.mode.ravel()[nodes]
+    steps = 0
     while True:
         phase, cell = np.divmod(nodes, grid.size)
         index = np.array(np.unravel_index(cell, grid.cells))
         targets = _find_targets(design, grid, nodes, phase, mode, index)
-        held, more = _peel(targets)
-        phase, index, mode, steps = phase[held], index[:, held], mode[held], steps + more
+        held, more = _drop_unreached(targets)
+        phase = phase[held]
+        index = index[:, held]
+        mode = mode[held]
+        steps = steps + more
         off = np.abs(grid.centers(index.T) - design.cycle.states[phase])
         distance = off.max(axis=0, initial=0) + grid.width / 2 + state_error(design, grid)
-        # Halve where a cell is widest against the distance, while that is wider than its errors.
-        blur = state_error(design, grid) + design.problem.hardware.disturbance
-        axis = int(np.argmax(grid.width / distance * (grid.width > blur)))
+        # Halve along the axis on which a cell makes up most of the distance. Halving gains little
+        # once a cell is narrower than the errors, so such an axis is passed over.
+        errors = state_error(design, grid) + design.problem.hardware.disturbance
+        axis = int(np.argmax(grid.width / distance * (grid.width > errors)))
         if (
-            3 * len(mode) * targets.shape[1] > _MOST_EDGES
-            or (grid.width <= blur).all()
-            or grid.size > 2**48
+            _EDGE_GROWTH * len(mode) * targets.shape[1] > _MOST_EDGES
+            or (grid.width <= errors).all()
+            or grid.size > _MOST_CELLS
         ):
             return distance, steps
         grid = replace(
@@ -75,7 +88,8 @@ def trap(design: Design, proof: Proof, nodes: Ints) -> tuple[Floats, int]:
         index[axis] = 2 * index[axis] + np.tile([0, 1], len(mode))
         nodes = phase.repeat(2) * grid.size + np.ravel_multi_index(tuple(index), grid.cells)
         order = np.argsort(nodes, kind="stable")
-        nodes, mode = nodes[order], mode.repeat(2)[order]
+        nodes = nodes[order]
+        mode = mode.repeat(2)[order]
 
 
 def _find_targets(
@@ -89,24 +103,27 @@ def _find_targets(
         first[:, own], last[:, own] = image_spans(
             design, grid, phase[own[0]], mode[own[0]], index[:, own]
         )
-    after, top, columns = (
-        (phase + 1) % design.problem.period * grid.size,
-        np.array(grid.cells)[:, None] - 1,
-        [],
-    )
+    after = (phase + 1) % design.problem.period * grid.size
+    top = np.array(grid.cells)[:, None] - 1
+    columns = []
     for cell in cells_between(grid, np.clip(first, 0, top), np.clip(last, 0, top)):
         place = np.minimum(np.searchsorted(nodes, after + cell), len(nodes) - 1)
         columns.append(np.where(nodes[place] == after + cell, place, len(nodes)).astype(np.int32))
     return np.column_stack(columns)
 
 
-def _peel(targets: Ints) -> tuple[Bools, int]:
-    """The nodes that walks of any length reach, and a length at which they reach no others."""
-    sources = np.bincount(targets.ravel(), minlength=len(targets) + 1)
-    sources[-1], steps = 2**62, 0
-    gone = np.flatnonzero(sources == 0)
+def _drop_unreached(targets: Ints) -> tuple[Bools, int]:
+    """Drop the nodes that no edge enters, until there are none.
+
+    Returns which nodes are left, and the number of rounds that it took.
+    """
+    incoming = np.bincount(targets.ravel(), minlength=len(targets) + 1)
+    incoming[-1] = _NEVER_ZERO
+    steps = 0
+    gone = np.flatnonzero(incoming == 0)
     while len(gone):
         reached = targets[gone].ravel()
-        np.subtract.at(sources, reached, 1)
-        gone, steps = np.unique(reached[sources[reached] == 0]), steps + 1
-    return sources[:-1] > 0, steps
+        np.subtract.at(incoming, reached, 1)
+        gone = np.unique(reached[incoming[reached] == 0])
+        steps = steps + 1
+    return incoming[:-1] > 0, steps
