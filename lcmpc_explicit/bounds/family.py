@@ -142,7 +142,7 @@ class Family:
             values[name] = value * given[name] if name in given else value
         return values
 
-    def strangers(self, other: Problem) -> list[str]:
+    def parameters_outside(self, other: Problem) -> list[str]:
         """The parameters whose values in ``other`` no plant of the family has.
 
         ``other`` must be this problem with some parameters changed.

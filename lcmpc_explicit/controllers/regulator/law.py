@@ -64,7 +64,7 @@ class RegulatorLaw(Stepper, Law):
 
     def departures(self, true_problems: Sequence[Problem]) -> list[str]:
         beyond = dict.fromkeys(
-            name for one in true_problems for name in self._family.strangers(one)
+            name for one in true_problems for name in self._family.parameters_outside(one)
         )
         return [f"{name} is not within the ranges and tolerances" for name in beyond]
 
