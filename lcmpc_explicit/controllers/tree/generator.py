@@ -12,19 +12,23 @@ from lcmpc_explicit.controllers.grid.law import CellLaw
 from lcmpc_explicit.controllers.tree.tree import Tree
 from lcmpc_explicit.design import Design
 
-_SMALL = 8192  # bytes: without a budget, a tree is written as code if that keeps it within this
+# A tree is written as branches, which are far quicker than a table of nodes but about twice as
+# large, if the whole controller then fits in this many bytes and in the budget.
+_MOST_BYTES_AS_CODE = 8192
+_BYTES_PER_BRANCH = 10  # an allowance for the Cortex-M4 code of one node, root or leaf
 
 
 def tree_bytes(design: Design, tree: Tree, basin: bool, max_bytes: int | None) -> tuple[int, bool]:
-    """A tree's flash, and whether it is written as code: far quicker, in twice the space."""
-    as_code = flash_bytes(design, 10 * (len(tree.axis) + len(tree.roots) + tree.codes), basin)
-    if as_code <= min(max_bytes or _SMALL, _SMALL):
+    """The flash that a tree takes, and whether it is written as branches and not as a table."""
+    branches = len(tree.axis) + len(tree.roots) + tree.codes
+    as_code = flash_bytes(design, _BYTES_PER_BRANCH * branches, basin)
+    if as_code <= min(max_bytes or _MOST_BYTES_AS_CODE, _MOST_BYTES_AS_CODE):
         return as_code, True
     return flash_bytes(design, tree.table_bytes, basin), False
 
 
 class TreeGenerator(CellGenerator):
-    """``max_bytes`` is the budget that the tree was fitted to."""
+    """Writes a tree's C and Verilog. ``max_bytes`` is the budget that it was fitted to."""
 
     def __init__(self, law: CellLaw, tree: Tree, max_bytes: int | None) -> None:
         super().__init__(law)

@@ -21,7 +21,7 @@ from lcmpc_explicit.controllers.grid.proving import certifier_of, prove_one_cell
 from lcmpc_explicit.controllers.nominal.figures import ProofFigures, TreeSize, figures_in
 from lcmpc_explicit.controllers.nominal.warnings import shortfall
 from lcmpc_explicit.controllers.site import Site
-from lcmpc_explicit.controllers.tree.cart import Phase, fit_tree
+from lcmpc_explicit.controllers.tree.cart import Targets, fit_tree
 from lcmpc_explicit.controllers.tree.compress import compress, plain_tree
 from lcmpc_explicit.controllers.tree.generator import TreeGenerator, tree_bytes
 from lcmpc_explicit.controllers.tree.tree import Tree
@@ -63,10 +63,11 @@ class TreeKind(ProvenCellKind):
         site.progress.say("fitting the tree")
         with site.timed("tree"):
             site.await_kernels(cls.name)
-            # With ranges, the budget is the regulator's.
+            # With ranges or tolerances, the flash budget applies to the regulator instead.
             max_bytes = None if varies(site.design.problem) else site.max_bytes
             tree, proof, figures = fit_checked_tree(site, max_bytes)
         site.release(certifier_of)
+        # The format stores at least one row, even for a tree without nodes.
         nodes = np.zeros((max(len(tree.axis), 1), 4), np.int32)
         nodes[: len(tree.axis)] = np.column_stack([tree.axis, tree.threshold, tree.children])
         arrays = {
@@ -79,13 +80,14 @@ class TreeKind(ProvenCellKind):
     @classmethod
     def compile_kernels(cls, design: Design) -> None:
         prover, proof = prove_one_cell(design)
-        wanted = Phase(np.zeros(1, int), np.ones(1), np.zeros((1, 1)))
-        fit_tree(proof.grid, 1, 1, lambda _: wanted, 0.0, 1).answers()
+        # A single cell needs no split, so this does not import scikit-learn.
+        targets = Targets(np.zeros(1, int), np.zeros((1, 1)))
+        fit_tree(proof.grid, 1, 1, lambda _: targets, 0.0, 1).answers()
         prover.choices(proof)
 
     @cached_property
     def _fitted(self) -> CheckedTree | None:
-        """None if the stored tree will do."""
+        """A newly fitted tree, or None if the stored one is to be used."""
         if self.max_bytes is None and self.is_stored:
             return None
         return fit_checked_tree(self.site, self.max_bytes)
@@ -109,7 +111,8 @@ class TreeKind(ProvenCellKind):
         with self.store.reading(f"the proof of {self.name}"):
             rank = self.store.read(f"{self.name}/rank").reshape(self.problem.period, -1)
             mode, claimed = decode(self.tree.answers())
-            rank = np.where(claimed, np.maximum(rank, 0), -1)  # the leaves make the claims
+            # The leaves decide which cells answer CERTIFIED, so the checker must test just those.
+            rank = np.where(claimed, np.maximum(rank, 0), -1)
             return self.read_proof(self.tree.grid, mode, rank)
 
     def _stored_tree(self) -> Tree:

@@ -15,7 +15,7 @@ from lcmpc_explicit.kernels import kernel
 
 @dataclass(frozen=True, eq=False)
 class Tree:
-    """One root a phase over a shared pool of nodes; equal subtrees are stored once.
+    """A root for each phase, over one pool of nodes in which equal subtrees are stored once.
 
     A link below ``codes`` is a leaf and is itself the answer (see `encode`). Any other link is
     node ``link - codes``, which leads to ``children[node, index[axis[node]] > threshold[node]]``.
@@ -81,6 +81,7 @@ class Tree:
 
 @kernel
 def _walk(nodes: Ints, codes: int, roots: Ints, index: Ints, answers: Ints) -> None:
+    """Fill in ``answers``. Each row of ``nodes`` is an axis, a threshold and two links."""
     for j in range(len(roots)):
         for cell in range(index.shape[1]):
             link = roots[j]
