@@ -13,7 +13,7 @@ import zarr
 import lcmpc_explicit as lc
 from lcmpc_explicit.controllers.grid import refine
 from lcmpc_explicit.controllers.grid.prover import Prover
-from lcmpc_explicit.controllers.tree.compress import compress
+from lcmpc_explicit.controllers.tree import compress
 from tests.converters import examine
 
 
