@@ -23,7 +23,7 @@ from lcmpc_explicit.problem.problem import Problem, changes_of, conduction_of, t
 # An expression, as its coefficient of each state and of "" for the constant. A coefficient is a
 # number, an array with an entry for each plant, or an Affine.
 _Terms = dict[str, Any]
-_MOST_CORNERS = 16  # of the tolerances that are tried; their number doubles with each part
+_MOST_CORNERS = 16  # the most corners of the tolerances to try; each part doubles their number
 _SAME_VALUE = 1e-12  # two values of a parameter that differ by less than this share are the same
 
 
@@ -69,6 +69,7 @@ class Family:
         settings = {"[plant] sample_time": self._document["plant"]["sample_time"]}
         for section in ("constraints", "hardware", "adc"):
             for key, written in self._document.get(section, {}).items():
+                # A setting that was replaced after loading no longer follows the file's text.
                 if (key if section == "constraints" else "hardware") not in replaced:
                     settings[f"[{section}] {key}"] = written
         for where, written in settings.items():
@@ -179,12 +180,13 @@ class Family:
             if "modes" in plant:
                 A = np.array(mode["A"], object).reshape(len(states), -1)
                 given = np.column_stack([A, np.array(_as_list(mode["b"]), object)])
+                # The rows [A b] go in front of the outputs' rows.
                 rows[:0] = [[_constant(entry, known) for entry in row] for row in given]
             found.append(rows)
         return found
 
     def conduction(self, point: Sequence[Any]) -> list[list[list[Any]]]:
-        """For each mode, the rows of `conduction_of`."""
+        """For each mode, the coefficients of the diodes' conditions, as in `conduction_of`."""
         states = self.problem.plant.states
         texts = self.problem.conduction.values()
         terms = [
@@ -196,7 +198,7 @@ class Family:
         ]
 
     def conduction_at(self, points: Floats) -> Floats:
-        """Those rows (M, m, k, n + 1) at these points (M, k)."""
+        """The rows of `conduction` at these points (M, k), with shape (M, m, rows, n + 1)."""
         entries = [
             entry for mode in self.conduction(list(points.T)) for row in mode for entry in row
         ]
@@ -286,6 +288,7 @@ def _stack(entries: list[Any], count: int) -> Floats:
 
 
 def _constant(written: Any, values: Mapping[str, Any]) -> Any:
+    """The value of an expression without states, which may be wrapped in lists of one item."""
     while isinstance(written, list):
         (written,) = written
     return _evaluate(written, values, ()).get("", np.float64(0))
@@ -327,10 +330,11 @@ def _evaluate(written: Any, values: Mapping[str, Any], states: tuple[str, ...]) 
 
 
 def _combine(sign: str, left: _Terms, right: _Terms, written: str) -> _Terms:
+    """Apply the operator ``sign``, and refuse a result that is not affine in the states."""
     if sign in "+-":
         right = right if sign == "+" else {name: -value for name, value in right.items()}
         return left | {name: left[name] + v if name in left else v for name, v in right.items()}
-    if sign == "*" and right.keys() - {""}:
+    if sign == "*" and right.keys() - {""}:  # put the factor that has states on the left
         left, right = right, left
     other = _stateless(right, written)
     if sign == "^":
@@ -345,6 +349,7 @@ def _combine(sign: str, left: _Terms, right: _Terms, written: str) -> _Terms:
 
 
 def _stateless(terms: _Terms, written: str) -> Any:
+    """The value of an expression that must not depend on any state."""
     if terms.keys() - {""}:
         raise InputError(
             f"{written!r} is affine in the states at the nominal values, but not over the ranges; "

@@ -56,24 +56,23 @@ class Estimate:
         return asdict(self)
 
     def __str__(self) -> str:
-        block = f"{self.block_seconds:.0f} s, roughly, as that proof will be poor"
-        if not self.block_seconds:
-            block = (
-                f"{self.possible_block_seconds:.0f} s, roughly, but only if the tree turns out "
-                "poor or large"
+        lines = [f"estimate for {' x '.join(map(str, self.cells))} cells x {self.phases} phases"]
+        if self.trial_seconds:
+            lines.append(f"  trials   {self.trial_seconds:.1f} s, to choose these cells")
+        lines.append(f"  search   {self.search_seconds:.1f} s on {self.jobs} cores")
+        lines.append(f"  proof    {self.proof_seconds:.0f} s, roughly, with the tree")
+        if self.block_seconds:
+            lines.append(
+                f"  block    {self.block_seconds:.0f} s, roughly, as that proof will be poor"
             )
-        return "\n".join(
-            [
-                f"estimate for {' x '.join(map(str, self.cells))} cells x {self.phases} phases",
-                *[f"  trials   {self.trial_seconds:.1f} s, to choose these cells"]
-                * bool(self.trial_seconds),
-                f"  search   {self.search_seconds:.1f} s on {self.jobs} cores",
-                f"  proof    {self.proof_seconds:.0f} s, roughly, with the tree",
-                *[f"  block    {block}"] * bool(self.block_seconds or self.possible_block_seconds),
-                f"  memory   {format_bytes(self.memory_bytes)}",
-                f"  disk     {format_bytes(self.disk_bytes)}",
-            ]
-        )
+        elif self.possible_block_seconds:
+            lines.append(
+                f"  block    {self.possible_block_seconds:.0f} s, roughly, but only if the tree "
+                "turns out poor or large"
+            )
+        lines.append(f"  memory   {format_bytes(self.memory_bytes)}")
+        lines.append(f"  disk     {format_bytes(self.disk_bytes)}")
+        return "\n".join(lines)
 
 
 def seconds_for_blocks(design: Design, jobs: int) -> float:

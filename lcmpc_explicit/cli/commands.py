@@ -1,4 +1,4 @@
-"""One function a command. Each returns its JSON object, its text, and whether all was fine."""
+"""The commands. Each function returns its JSON object, its text, and whether it succeeded."""
 
 from __future__ import annotations
 
@@ -15,18 +15,24 @@ from lcmpc_explicit.problem import example_names, example_text
 
 Result = tuple[dict[str, Any], str, bool]
 
+_LONGEST_STEM = 50  # characters of the problem's name that go into a table's default path
+
 
 def examples(options: Namespace) -> Result:
     if options.name is not None:
         text = example_text(options.name)
         return {"name": options.name, "text": text}, text, True
-    found = []
-    for name in example_names():
-        comment = re.match(r"(#.*\n)*", example_text(name))
-        about = " ".join((comment[0] if comment else "").replace("#", " ").split())
-        found.append({"name": name, "description": about.split(". ")[0].rstrip(".")})
+    found = [{"name": name, "description": _describe_example(name)} for name in example_names()]
     lines = [f"{one['name']:<17} {one['description']}" for one in found]
     return {"examples": found}, "\n".join(lines), True
+
+
+def _describe_example(name: str) -> str:
+    """The first sentence of the comment that opens an example's file."""
+    comment = re.match(r"(#.*\n)*", example_text(name))
+    words = (comment[0] if comment else "").replace("#", " ").split()
+    first_sentence = " ".join(words).split(". ")[0]
+    return first_sentence.rstrip(".")
 
 
 def import_(options: Namespace) -> Result:
@@ -41,7 +47,8 @@ def import_(options: Namespace) -> Result:
 
 
 def design(options: Namespace) -> Result:
-    problem, method = lc.load_problem(options.problem), options.cycle_method
+    problem = lc.load_problem(options.problem)
+    method = options.cycle_method
     if options.periods is not None:
         if options.plot:
             raise InputError("--plot draws one design; drop it, or drop --periods")
@@ -54,7 +61,8 @@ def design(options: Namespace) -> Result:
 
 
 def build(options: Namespace) -> Result:
-    problem, max_bytes = lc.load_problem(options.problem), values.size(options.max_bytes)
+    problem = lc.load_problem(options.problem)
+    max_bytes = values.size(options.max_bytes)
     settings = {
         "cells": values.cells(options.cells),
         "adaptive": options.adaptive,
@@ -65,14 +73,19 @@ def build(options: Namespace) -> Result:
     if options.dry_run:
         estimate = lc.estimate_build(found, **settings)
         return estimate.summary(), str(estimate), True
-    stem = re.sub(r"[^\w.+-]+", "-", problem.name).strip(".-")[:50] or "table"
-    if on_windows() and is_device_name(stem):
-        stem = f"_{stem}"
-    path = options.output or f"tables/{stem}.zarr"
+    path = options.output or _default_table_path(problem.name)
     table = lc.build_table(
         found, path, max_bytes=max_bytes, scheduler=options.scheduler, progress=True, **settings
     )
     return table.summary(), str(table), True
+
+
+def _default_table_path(name: str) -> str:
+    """A path made from a problem's name, without the characters that a file system may refuse."""
+    stem = re.sub(r"[^\w.+-]+", "-", name).strip(".-")[:_LONGEST_STEM] or "table"
+    if on_windows() and is_device_name(stem):
+        stem = f"_{stem}"
+    return f"tables/{stem}.zarr"
 
 
 def info(options: Namespace) -> Result:
@@ -114,9 +127,11 @@ def simulate(options: Namespace) -> Result:
     if options.state is None or options.probes:
         raise InputError("give --state; or --netlist, which --probes goes with")
     source, found = _open_source(options.source)
-    x, scenario = values.state(options.state, found.problem.plant.states), values.scenario(options)
+    plant = found.problem.plant
+    x = values.state(options.state, plant.states)
+    scenario = values.scenario(options)
     run = lc.simulate(source, x, scenario=scenario, **_run_settings(options))
-    data, plant = run.summary(), found.problem.plant
+    data = run.summary()
     reasons = "; ".join(data["outside_proof"])
     lines = [
         f"{run.controller} from {options.state}, phase {data['phase']}: {data['steps']:,} steps, "
@@ -124,13 +139,14 @@ def simulate(options: Namespace) -> Result:
         f"outputs ({', '.join(plant.outputs)}); peaks of ({', '.join(plant.states)})",
         *tabulate_runs([data]),
     ]
-    fine = data["completed"] and not data["violated"]
+    passed = data["completed"] and not data["violated"]
     if options.compare or options.vary or (scenario and isinstance(source, lc.Table)):
         comparison = _compare(source, x, options)
-        data["comparison"], fine = comparison.summary(), fine and comparison.passed
-        lines[1:] = [str(comparison)]
+        data["comparison"] = comparison.summary()
+        passed = passed and comparison.passed
+        lines = [lines[0], str(comparison)]
     _save_run(run, options)
-    return data, "\n".join(lines), fine
+    return data, "\n".join(lines), passed
 
 
 def _simulate_circuit(options: Namespace) -> Result:
@@ -215,7 +231,7 @@ def report(options: Namespace) -> Result:
 
 
 def _open_source(name: str) -> tuple[Any, lc.Design]:
-    """The table of this name, or else the design of this problem; and the design."""
+    """Open a table or a problem. Return the table and its design, or the problem's design twice."""
     is_folder = Path(name).is_dir() and name not in example_names()
     if is_folder or "://" in name or name.rstrip("/\\").endswith(".zarr"):
         table = lc.open_table(name)
@@ -231,7 +247,8 @@ def _run_settings(options: Namespace) -> dict[str, Any]:
 def _compare(source: Any, x: list[float] | None, options: Namespace) -> lc.Comparison:
     if not isinstance(source, lc.Table):
         raise InputError("--compare and --vary need a table; make one with `lcmpc build`")
-    vary, scenario = values.tolerances(options.vary), values.scenario(options)
+    vary = values.tolerances(options.vary)
+    scenario = values.scenario(options)
     return lc.compare_controllers(source, x, scenario=scenario, vary=vary, **_run_settings(options))
 
 

@@ -9,6 +9,8 @@ import lcmpc_explicit as lc
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem.file.expression import Scope
 
+_BYTES_IN = {"": 1, "k": 1024, "m": 1024**2}  # for each prefix of a size
+
 
 def number(text: str, flag: str) -> float:
     """One number, such as ``22u``."""
@@ -58,7 +60,7 @@ def size(text: str | None) -> int | None:
         return None
     if not (match := re.fullmatch(r"(\d{1,12}) *(?:([km])i?)?b?", text.strip().lower())):
         raise InputError(f"--max-bytes: {text!r} is not a size, such as 8192 or 8KiB")
-    return int(match[1]) * 1024 ** " km".index(match[2] or " ")
+    return int(match[1]) * _BYTES_IN[match[2] or ""]
 
 
 def _assignment(text: str, flag: str, example: str) -> tuple[str, str]:
@@ -69,7 +71,7 @@ def _assignment(text: str, flag: str, example: str) -> tuple[str, str]:
 
 
 def scenario(options: argparse.Namespace) -> lc.Scenario | None:
-    """The bench that the flags describe; None if they describe none."""
+    """The scenario that the flags describe; None if they describe none."""
     if not (options.set or options.step or options.noise or options.adc_bits is not None):
         return None
     fixed = dict(_assignment(text, "--set", "Is=3") for text in options.set)

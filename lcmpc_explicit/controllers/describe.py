@@ -42,7 +42,7 @@ def table_section(store: Store) -> Section:
     grid = f"{store.grid} cells of ({', '.join(problem.plant.states)}) x {problem.period} phases"
     times = ", ".join(f"{stage} {seconds:.1f} s" for stage, seconds in build.seconds.items())
     rows = [
-        ("grid", grid + ", adaptive" * store.attributes["adaptive"]),
+        ("grid", f"{grid}, adaptive" if store.attributes["adaptive"] else grid),
         ("cycle", format_modes(store.design.cycle.modes)),
         ("horizon", f"{problem.horizon}, with {len(problem.plant.A)} modes"),
         ("built with", f"{build.solves:,} exact solves; {times}"),

@@ -17,6 +17,7 @@ from lcmpc_explicit.problem import conduction_of
 from lcmpc_explicit.problem.conduction import breaks_conduction
 
 _BAND = 0.01  # of each state's range: within this of the cycle, a run has settled
+_LONGEST_PERIOD = 64  # samples; modes that repeat only after more than this count as not repeating
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,9 @@ class Runs:
 
 def settled_from(near: Bools) -> Floats:
     """The first step from which ``near`` (..., K) stays true; inf if it ends false."""
-    return np.where(near[..., -1], (np.cumsum(~near[..., ::-1], axis=-1) > 0).sum(axis=-1), np.inf)
+    # Counted from the end, this marks the last step that is not near and every step before it.
+    unsettled = np.cumsum(~near[..., ::-1], axis=-1) > 0
+    return np.where(near[..., -1], unsettled.sum(axis=-1), np.inf)
 
 
 def run_loops(law: Law, bench: Bench, x: Floats, phase: Ints, steps: int) -> Runs:
@@ -83,14 +86,15 @@ def run_loops(law: Law, bench: Bench, x: Floats, phase: Ints, steps: int) -> Run
     phases = ((phase[:, None] + np.arange(steps + 1)) % law.design.problem.period).astype(np.int16)
     modes = np.full((len(x), steps), -1, np.int8)
     status = np.full((len(x), steps), Status.OUTSIDE, np.int8)
-    live, states[:, 0] = np.ones(len(x), bool), x
+    states[:, 0] = x
+    live = np.ones(len(x), bool)  # the runs that have not stopped
     samples = close_loop(SelfStartingLoop(law, phase), bench, x, bench.errors(steps), halt=True)
     for k, (_, _, tick, after) in enumerate(samples):
-        np.copyto(status[:, k], tick.mode_status, "unsafe", live)
+        np.copyto(status[:, k], tick.mode_status, casting="unsafe", where=live)
         live &= tick.mode >= 0
         if not live.any():
             break
-        np.copyto(modes[:, k], tick.mode, "unsafe", live)
+        np.copyto(modes[:, k], tick.mode, casting="unsafe", where=live)
         np.copyto(states[:, k + 1], after, where=live[:, None])
     return Runs(law.design, states, phases, modes, status)
 
@@ -98,6 +102,6 @@ def run_loops(law: Law, bench: Bench, x: Floats, phase: Ints, steps: int) -> Run
 def repeating_period(modes: Ints) -> Ints:
     """The shortest period, up to 64, with which each run's ``modes`` (M, K) repeat; 0 for none."""
     period = np.zeros(len(modes), np.int64)
-    for length in range(min(64, modes.shape[1] // 2), 0, -1):
+    for length in range(min(_LONGEST_PERIOD, modes.shape[1] // 2), 0, -1):
         period[(modes[:, length:] == modes[:, :-length]).all(axis=1)] = length
     return period

@@ -114,7 +114,9 @@ class Verification:
     def __str__(self) -> str:
         lines = [f"{'PASSED' if self.passed else 'FAILED'}: {self.controller} of {self.path}"]
         lines += [f"  {failure}" for failure in self.failures]
-        lines += format_sections(self._findings) + ["worst runs"] * bool(self.worst)
+        lines += format_sections(self._findings)
+        if self.worst:
+            lines.append("worst runs")
         for run in self.worst:
             lines += [f"  {run['reason']}:", f"    {replay_command(self, run)}"]
         # What a warning or a failure already says is not repeated.

@@ -104,7 +104,8 @@ def write_export(
     kind: Kind, checked: Checked, folder: Path, target: str, prefix: str, advice: list[str]
 ) -> Export:
     """Write the files of a controller that has been checked; ``advice`` joins its warnings."""
-    claim, generator = kind.claim(checked, target), kind.generator()
+    claim = kind.claim(checked, target)
+    generator = kind.generator()
     claim = replace(claim, warnings=[*checked.warnings, *advice, *claim.warnings])
     sources = generator.sources(target, prefix, claim)
     files = {
@@ -113,11 +114,14 @@ def write_export(
     }
 
     record = folder / f"{prefix}.{target}.json"
-    ours = record.is_file() and MARK.encode() in record.read_bytes()
+    has_record = record.is_file() and MARK.encode() in record.read_bytes()
+
+    def is_earlier_export(path: Path) -> bool:
+        """Code is recognised by the mark in it, and a CSV or MAT file by the record beside it."""
+        return MARK.encode() in path.read_bytes() if target in _CODE else has_record
+
     for path in (record, *(folder / name for name in files)):
-        if path.exists() and not (
-            ours if target in ("csv", "mat") else MARK.encode() in path.read_bytes()
-        ):
+        if path.exists() and not is_earlier_export(path):
             raise InputError(f"{path} exists and is not an export; move it, or change the prefix")
     result = Export(
         target=target,

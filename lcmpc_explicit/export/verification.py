@@ -25,11 +25,16 @@ def verify_export(
     steps: int | None = None,
     seed: int = 0,
 ) -> Verification:
-    """Compile the C in ``directory`` and run its self-test; hold it against the proven answers in
-    every cell; close the loop through each of its functions; then verify it as `verify_table` does.
+    """Verify the C that was exported into ``directory``.
+
+    The C is compiled, and its self-test is run. Its answers are compared with the proven ones in
+    every cell, and closed loops are run through each of its functions. It is then verified as in
+    `verify_table`.
     """
     folder = Path(directory).resolve()
-    records = sorted(folder.glob("[!.]*.c.json"))  # macOS leaves a ._NAME beside each copy
+    # Each export leaves a record of itself. Hidden files are skipped, because macOS can leave a
+    # ._NAME beside each file that it copies.
+    records = sorted(folder.glob("[!.]*.c.json"))
     try:
         exports = [json.loads(record.read_bytes()) for record in records]
         (export,) = (one for one in exports if one["fingerprint"] == table.problem.fingerprint)
@@ -40,11 +45,15 @@ def verify_export(
             "`lcmpc export --target c` in a folder of its own"
         ) from None
     require_prefix(prefix)
-    kind, trials = catalog_of(table).kind(name, max_bytes), Trials(samples, runs, steps, seed)
-    checked, library = kind.check(), kind.generator().compile(folder, prefix)
+    kind = catalog_of(table).kind(name, max_bytes)
+    trials = Trials(samples, runs, steps, seed)
+    checked = kind.check()
+    library = kind.generator().compile(folder, prefix)
     kind.examine(library, trials)
-    if not library.faults:  # the runs add any that they find
+    # The closed-loop runs can add to the library's faults, so those are tested again after them.
+    if not library.faults:
         result = kind.verify(checked, trials, kind.firmware(library))
     if library.faults:
         return failed_early(table.path, kind.name, seed, library.faults, [_ADVICE])
-    return replace(result, worst=[] if max_bytes else result.worst)  # only a stored one replays
+    # A controller that was fitted to a budget may not be the stored one, which `simulate` replays.
+    return replace(result, worst=[] if max_bytes else result.worst)

@@ -48,14 +48,12 @@ def write_report(
     if circuit:
         caption = "The exported C drives the netlist, with the models that the netlist gives."
         pictures.append(Picture("Against the circuit", caption, plot_circuit(circuit)))
-        failures = ["the run against the circuit failed"] * (not circuit.passed)
-        sections, result = (
-            sections + circuit.sections(),
-            replace(
-                result,
-                failures=result.failures + failures,
-                warnings=result.warnings + circuit.warnings,
-            ),
+        failures = [] if circuit.passed else ["the run against the circuit failed"]
+        sections = sections + circuit.sections()
+        result = replace(
+            result,
+            failures=result.failures + failures,
+            warnings=result.warnings + circuit.warnings,
         )
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("lcmpc_explicit.report"), autoescape=True

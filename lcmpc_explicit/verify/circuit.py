@@ -246,13 +246,10 @@ class CircuitRun:
         renamed = ", ".join(
             f"{ours} is {theirs}" for ours, theirs in self._matches.items() if ours != theirs
         )
-        rows = [("taken", renamed)] * bool(renamed) + [
-            (
-                "start",
-                ", ".join(
-                    f"{name} = {x:.4g}" for name, x in zip(plant.states, data["state"], strict=True)
-                ),
-            ),
+        start = zip(plant.states, data["state"], strict=True)
+        rows = [("taken", renamed)] if renamed else []
+        rows += [
+            ("start", ", ".join(f"{name} = {x:.4g}" for name, x in start)),
             ("status", f"{status} at {data['proven_samples']:,} of {data['steps']:,} samples"),
         ]
         if data["mean_output"]:

@@ -1,4 +1,4 @@
-"""The table, exact MPC and the standard FCS-MPC side by side, on plants off the model."""
+"""The table, exact MPC and the standard FCS-MPC side by side, on plants unlike the model."""
 
 from __future__ import annotations
 
@@ -99,10 +99,10 @@ def run_rows(runs: list[dict[str, Any]]) -> tuple[list[str], list[list[str]]]:
 def _outcome(run: dict[str, Any]) -> str:
     end = "locks on" if run["locked"] else "does not lock on"
     if run["cost"] is None:  # a whole run lacks a cost only if it follows no cycle
-        end = "regulates" + " on a cycle" * run["locked"]
+        end = "regulates on a cycle" if run["locked"] else "regulates"
     if not run["completed"]:
         end = f"no mode at step {run['steps']}"
-    return "VIOLATES, " * run["violated"] + end
+    return f"VIOLATES, {end}" if run["violated"] else end
 
 
 def compare_controllers(
@@ -130,7 +130,8 @@ def compare_controllers(
         Relative tolerances, such as ``{"L": 0.1}``. The plants are the centre, every corner, and
         ``samples`` seeded draws.
     """
-    design, scenario = catalog_of(table).store.design, scenario or Scenario()
+    design = catalog_of(table).store.design
+    scenario = scenario or Scenario()
     contenders = [find_controller(table, controller)]
     contenders += [
         find_controller(table, kind) for kind in ("exact", "standard") if kind != controller
@@ -138,6 +139,7 @@ def compare_controllers(
     if x is None:
         j = as_index(phase or 0, design.problem.period, "phase")
         point = design.cycle.states[j]
+        # Halve the way from the cycle to the lower bounds until the point lies in the tube.
         line = point + (design.problem.lower - point) * 0.5 ** np.arange(1, 30)[:, None]
         x = line[np.argmax(design.tube[j].contains(line))]
     Bench(design.problem, scenario, seed)  # refuses a bad scenario before anything runs
@@ -158,6 +160,7 @@ def compare_controllers(
 def _plants(
     problem: Problem, fixed: Mapping[str, float], vary: Mapping[str, float], samples: int, seed: int
 ) -> list[dict[str, float]]:
+    """The changed parameters of each plant: the centre, the corners, and the random draws."""
     if not fixed and not vary:
         return [{}]
     values = problem.with_parameters(fixed).parameters

@@ -24,6 +24,7 @@ from lcmpc_explicit.table import Table, catalog_of
 from lcmpc_explicit.text import as_text, distinct_names
 
 _BAND = 0.02  # of an output's size: within this of its final mean, it has settled
+_LEAST_SIZE = 0.05  # of an output's peak: the size that is taken for one that ends near 0
 
 
 class Run:
@@ -64,7 +65,8 @@ class Run:
         Steady-state figures are over the whole periods of the last quarter, and None for a run
         that stopped.
         """
-        runs, law, reasons = self._runs, self._law, self._bench.departures(self._law)
+        runs, law = self._runs, self._law
+        reasons = self._bench.departures(law)  # why the proof does not cover this run
         if not (len(self.status) and self.status[0] == law.proven_status):
             reasons.append(f"the start is not {law.proven_status.name}")
         last_quarter = runs.modes[:, -max(len(self.modes) // 4, 2) :]
@@ -86,21 +88,20 @@ class Run:
         } | self._steady_state()
 
     def _steady_state(self) -> dict[str, Any]:
-        problem, plant, p = (
-            self.design.problem,
-            self.design.problem.plant,
-            self.design.problem.period,
-        )
+        problem = self.design.problem
+        plant = problem.plant
+        p = problem.period
         keys = ("mean_error", "rms_error", "ripple", "mean_state", "switching_frequency")
         if self._runs.stopped[0] or len(self.modes) < p:
             return dict.fromkeys((*keys, "settling_time", "thd"))
-        tail = max(len(self.modes) // 4 // p, 1) * p
+        tail = max(len(self.modes) // 4 // p, 1) * p  # the whole periods of the last quarter
         y = self.outputs
         error = y - problem.reference[self.phases % len(problem.reference)]
         if not self._law.follows_cycle:  # then the reference follows the set points
             error = y - [self._bench.true_problem(k).reference[0] for k in range(len(y))]
+        mean_error = error[-tail:].mean(axis=0)
         values = (
-            error[-tail:].mean(axis=0),
+            mean_error,
             np.sqrt((error[-tail:] ** 2).mean(axis=0)),
             np.ptp(error[-tail:], axis=0),
             self.states[-tail - 1 : -1].mean(axis=0),
@@ -108,12 +109,11 @@ class Run:
         )
         # The mean over one period takes the ripple out; the band allows for what is left of it.
         sums = np.cumsum(np.vstack([error[:1] * 0, error]), axis=0)
-        drift = np.abs((sums[p:] - sums[:-p]) / p - values[0])
-        size = np.maximum(np.abs(y[-tail:]).max(axis=0), 0.05 * np.abs(y).max(axis=0))
+        drift = np.abs((sums[p:] - sums[:-p]) / p - mean_error)
+        size = np.maximum(np.abs(y[-tail:]).max(axis=0), _LEAST_SIZE * np.abs(y).max(axis=0))
         step = float(settled_from((drift <= _BAND * size).all(axis=1)))
-        return {
-            key: np.asarray(value).tolist() for key, value in zip(keys, values, strict=True)
-        } | {
+        figures = {key: np.asarray(value).tolist() for key, value in zip(keys, values, strict=True)}
+        return figures | {
             "settling_time": step * plant.sample_time if step < np.inf else None,
             "thd": harmonic_distortion(y[-tail:], problem.reference),
         }
@@ -149,6 +149,8 @@ def harmonic_distortion(y: Floats, reference: Floats) -> list[float | None] | No
     result: list[float | None] = []
     for i in range(y.shape[1]):
         line = (int(lines[:, i].argmax()) + 1) * len(y) // len(reference)
+        # The fundamental has a line at its positive frequency and one at its negative, which may
+        # be the same line.
         wanted = power[list({line, len(y) - line}), i].sum()
         varies = np.ptp(reference[:, i]) > 0 and wanted > 0
         result.append(float(np.sqrt(max(power[1:, i].sum() / wanted - 1, 0))) if varies else None)
@@ -163,14 +165,14 @@ def run_controller(
     state = as_state(x, len(problem.lower))
     if not np.isfinite(state).all():
         raise InputError("state: holds NaN or infinity; give finite numbers")
-    if (
-        phase is None
-        and (phase := controller.choose_phase(bench.measure(state, bench.errors(1)[0, 0]))) < 0
-    ):
-        raise NoSolutionError(
-            f"the {controller.kind} controller has no mode at {state.tolist()} in any phase; start "
-            "inside the constraints and nearer the cycle, or lengthen the horizon"
-        )
+    if phase is None:
+        first_reading = bench.measure(state, bench.errors(1)[0, 0])
+        phase = controller.choose_phase(first_reading)
+        if phase < 0:
+            raise NoSolutionError(
+                f"the {controller.kind} controller has no mode at {state.tolist()} in any phase; "
+                "start inside the constraints and nearer the cycle, or lengthen the horizon"
+            )
     phases = np.array([as_index(phase, problem.period, "phase")])
     steps = bench.count_steps(steps, controller.run_length(bench.last_change))
     return Run(controller, bench, run_loops(controller, bench, state[None], phases, steps))

@@ -1,4 +1,4 @@
-"""Verify a controller: recheck its proof, then hold it against exact MPC."""
+"""Verify a controller: recheck its proof, then compare it with exact MPC."""
 
 from __future__ import annotations
 
@@ -22,9 +22,9 @@ def verify_table(
     steps: int | None = None,
     seed: int = 0,
 ) -> Verification:
-    """Recheck a controller's proof, and compare it with exact MPC, singly and in closed loop.
+    """Recheck a controller's proof, and compare its answers and its runs with exact MPC's.
 
-    A proven controller is run from CERTIFIED states only; the rest count against its coverage.
+    A proven controller is run from CERTIFIED states only; other states lower its coverage.
 
     Parameters
     ----------
@@ -47,7 +47,7 @@ def verify_table(
     except RejectedProofError as error:
         return _rejection(kind, seed, error.check)
     except TableError:
-        # If the damage makes a proof false, say where; that is more use than "damaged".
+        # The table is damaged. If that makes its proof false, report where the proof fails.
         damaged = Store(given.path if isinstance(given, Table) else given, strict=False)
         kind = Catalog(damaged).kind(controller)
         if kind.is_stored and not (check := kind.verdict()).valid:

@@ -1,4 +1,7 @@
-"""The game over a partition, which is refined only where a cell would otherwise be lost.
+"""Find the ranks of Theorem 6 in docs/guarantees.md, on cells that are halved only where needed.
+
+The ranks solve a game: we pick a sequence of modes, and an opponent picks the next cell among those
+that it can lead to. A cell is lost if no sequence proves it. A sweep is one pass over the cells.
 
 Every cell starts at rank 0. A sweep raises each rank to the least that some sequence needs. A cell
 that has no sequence left is halved, down to a smallest size, and only then given up.
@@ -40,14 +43,15 @@ from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.threads import share_out
 
 _MOST_GROWTH = 4.0  # a cell from which V must first grow more than this is given up
-# The gain turns log V into ranks. It is chosen so that a block of the cycle's own modes earns this
-# many ranks. One is the least that Theorem 6 allows, and a disturbance takes some away.
+# The gain, K in Theorem 6, turns log V into ranks. It is chosen so that a block of the cycle's own
+# modes lowers K log V by this much. The theorem needs at least 1, and a disturbance undoes some.
 _RANKS_PER_BLOCK = 2
 _RANKS_PER_DISTURBED_BLOCK = 8
-_GAINS = (256, 1e7)  # below these, whole ranks are too coarse; above them, ranks could overflow
-_SPARE_FOR_GROWTH = 4  # halvings short of the finest, at which a cell that is not lost stops
-_SPARE_WITHOUT_MOVE = 2  # the same for a lost cell whose centre has no move either
-_JUST_INSIDE = 0.999  # of a cell's half width
+# The least and the most gain. Whole ranks are too coarse below it, and could overflow above it.
+_GAINS = (256, 1e7)
+_SPARE_FOR_GROWTH = 4  # a cell that is not lost is halved only if it has more halvings left
+_SPARE_WITHOUT_MOVE = 2  # the same for a lost cell in which no sequence works even at the centre
+_JUST_INSIDE = 0.999  # a state this share of the half width from a cell's centre is still in it
 _BATCH = 64  # the fewest cells in one call of a kernel
 # A sweep is shared among at most this many calls. Each call remembers the cells that ruled out its
 # earlier sequences, so the number is fixed, or the result would depend on the number of threads.
@@ -62,7 +66,7 @@ class Game:
 
     constants: GameConstants
     forest: Forest
-    safe: bool  # the game of safety alone has been played to its end
+    safe: bool  # whether all the unsafe cells have been found, which comes before any ranks
     _depth: int
 
     def __init__(
@@ -86,7 +90,10 @@ class Game:
         self.searches = self.sweeps = 0  # a search tries all sequences in one cell
 
     def restarted(self, core: float, ceiling: float, depth: int, lost: bool = False) -> Game:
-        """A new game with one cell for each root. Cells may be halved ``depth`` times."""
+        """A new game with one cell for each root. Cells may be halved ``depth`` times.
+
+        With ``lost``, every cell starts as lost, so the game proves nothing.
+        """
         game = copy.copy(self)
         disturbed = bool(self.design.problem.hardware.disturbance.any())
         ranks = _RANKS_PER_DISTURBED_BLOCK if disturbed else _RANKS_PER_BLOCK
@@ -95,7 +102,7 @@ class Game:
             gain, core, ceiling, disturbed, int(gain * math.log(_MOST_GROWTH))
         )
         game.forest = initial_forest(len(self.schedule.starts), self.grid.cells)
-        game.forest.rank[:] = LOST * lost
+        game.forest.rank[:] = LOST if lost else 0
         game._depth = min(depth, round(math.log2(self.grid.size)))
         game.safe = False
         return game
@@ -110,7 +117,7 @@ class Game:
         return (self.forest.rank[cells] < LOST) & (self.forest.sequence[cells] != ABOVE_CEILING)
 
     def won(self, root: Ints, z: Floats) -> Bools:
-        """Which states lie in a proven cell, and under the ceiling with its rank."""
+        """Which states lie in a proven cell, with ``V exp(rank / gain)`` below the ceiling."""
         cells = self.cells_at(root, z)
         position = z + self.moves.origin[root]
         growth = np.exp(
@@ -278,10 +285,12 @@ class Game:
         """Which of these cells, whose ranks would rise, to halve instead.
 
         A large lost cell is always halved, and a small one only if the MPC is feasible in it. A
-        cell that is not lost is halved if it is large and its sequence has a positive weight.
+        cell that is not lost is halved if it is large and its sequence has a positive weight,
+        which means that the cell needs a higher rank than its successors.
         """
         n = len(self._scale)
         spare = self._depth - self.forest.depth[cells]  # the halvings that each has left
+        # It takes n halvings to halve a cell along every state.
         is_large = spare > np.where(centre_has_move, n, 2 * n)
         grows = (spare > _SPARE_FOR_GROWTH) & (self.forest.weight[cells] > 0)
         halved = np.where(lost, is_large, grows)

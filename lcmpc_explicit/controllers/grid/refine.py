@@ -1,4 +1,4 @@
-"""Choose the cells by trial: prove finer and finer grids, and keep the last one that paid.
+"""Choose the cells by trial: prove finer and finer grids, and keep the last that gained enough.
 
 What a grid can prove does not depend on the MPC's modes, so a trial for coverage needs no search
 of its own. A trial for cost does, and is kept to smaller grids.
@@ -32,17 +32,20 @@ from lcmpc_explicit.threads import share_out
 Cells = tuple[int, ...]
 
 MOST_PAIRS = 2**23  # (phase, cell) pairs of the finest grid that is ever tried
-# A result that is worse than fair may get a warning when it is measured on other samples.
+# These fair figures are a little better than those that get a warning. A result that is worse than
+# them may get one when it is measured again on other samples.
 FAIR_COVERAGE, FAIR_COST = 0.96, 1.15
 _GOOD_COVERAGE, _GOOD_COST = 0.99, 1.03  # refining stops at these
 _COVERAGE_GAIN, _COST_GAIN = 0.005, 0.02  # what twice the cells must gain, to be kept
-_CLEAR_GAIN = 0.1  # of coverage: enough to show that the right state was refined
+_CLEAR_GAIN = 0.1  # a gain in coverage this large shows that the right state was refined
 _HOPELESS_COVERAGE = 0.5  # below this, with three or more states, a block controller does better
 _QUICK_PAIRS = 2**19  # up to here a grid builds in seconds; beyond, it must gain more
-# A plant needs no fewer cells for having a long period, so only this many phases count as size.
+# A larger grid must gain more to be kept. A long period should not force coarse cells, so at most
+# this many phases count towards that size.
 _PRICED_PHASES = 200
-_HOPELESS_PAIRS = 2**21  # the most that are then tried for three states; a quarter of it for more
-_COSTED_PAIRS = 2**20  # the most in a trial for cost, which needs a cost that is worse than fair
+# With a hopeless coverage, no grid of more pairs is tried. Above three states, it is a quarter.
+_HOPELESS_PAIRS = 2**21
+_COSTED_PAIRS = 2**20  # the most pairs in a trial for cost, while the cost is worse than fair
 _BATCH = 2  # trials that run together; it is fixed, so that the choice is the same on any machine
 
 # A unit of work takes one core about a microsecond.
@@ -127,7 +130,8 @@ class Refiner:
             elif coverage >= FAIR_COVERAGE:
                 break
             # Poor coverage tends to jump all at once, and small gains do not show which state
-            # needs the finer cells. So until the gain is clear, go on from the squarest grid.
+            # needs the finer cells. So until the gain is clear, go on from the grid whose
+            # counts of cells are the most even.
             if gain >= _CLEAR_GAIN or coverage + gain >= FAIR_COVERAGE:
                 latest = leader
             else:
@@ -172,7 +176,10 @@ class Refiner:
         return best
 
     def _least_gain(self, old: Cells, new: Cells, gain: float) -> float:
-        """The least that ``new`` must gain over ``old``: ``gain`` per doubling, more if large."""
+        """The least that ``new`` must gain over ``old`` to be kept.
+
+        It is ``gain`` for each doubling of the cells, times a factor that grows for a large grid.
+        """
         pairs = math.prod(new) * min(self._design.problem.period, _PRICED_PHASES)
         large = max(1.0, 2 * pairs / _QUICK_PAIRS) ** 0.5
         return gain * large * math.log2(self._pairs(new) / self._pairs(old))
@@ -226,7 +233,10 @@ class Refiner:
         return replace(self._searched.grid, cells=cells)
 
     def _evaluate(self, batch: list[Cells], with_cost: bool) -> list[Performance]:
-        """The evaluator's solver serves one thread, so only the proving is shared out."""
+        """Prove and measure these grids.
+
+        The evaluator's solver serves one thread, so only the proving is shared among the threads.
+        """
         design = self._design
         evaluator = self._evaluator
         grids = map(self._grid, batch)

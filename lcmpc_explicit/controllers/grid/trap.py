@@ -20,7 +20,7 @@ from lcmpc_explicit.controllers.nominal.margins import state_error
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.geometry.grid import Grid
 
-_MOST_EDGES = 6_000_000  # of one graph of halved cells
+_MOST_EDGES = 6_000_000  # the halving stops before a graph would have more edges than this
 _EDGE_GROWTH = 3  # halving the cells multiplies the edges by about this much
 _MOST_CELLS = 2**48  # of a halved grid, so that a phase and a cell still fit in one int64
 _NEVER_ZERO = 2**62  # a count of edges that dropping cells cannot use up
@@ -38,7 +38,10 @@ def image_spans(design: Design, grid: Grid, j: int, u: int, index: Ints) -> tupl
 
 
 def cells_between(grid: Grid, first: Floats, last: Floats) -> Iterator[Ints]:
-    """Arrays (M,) of cell numbers that between them hold every cell of each span."""
+    """Yield the cells of M boxes of indices, as arrays (M,) with one cell from each box.
+
+    A box runs from a column of ``first`` to that of ``last``. A small box repeats some cells.
+    """
     strides = np.cumprod([1, *grid.cells[:0:-1]])[::-1]
     sides = []
     for stride, low, high in zip(
@@ -53,7 +56,7 @@ def cells_between(grid: Grid, first: Floats, last: Floats) -> Iterator[Ints]:
 
 
 def trap(design: Design, proof: Proof, nodes: Ints) -> tuple[Floats, int]:
-    """How near the cycle a run ends that stays in these proven cells, and after how many steps.
+    """Bound a run that stays in these proven cells: its final distance, and the steps to get there.
 
     ``nodes`` are the cells' places in ``proof.rank.ravel()``, in rising order.
     """
@@ -81,6 +84,7 @@ def trap(design: Design, proof: Proof, nodes: Ints) -> tuple[Floats, int]:
             or grid.size > _MOST_CELLS
         ):
             return distance, steps
+        # Double the count of cells along that axis, and replace each cell by its two halves.
         grid = replace(
             grid, cells=tuple(count << (i == axis) for i, count in enumerate(grid.cells))
         )
@@ -95,7 +99,10 @@ def trap(design: Design, proof: Proof, nodes: Ints) -> tuple[Floats, int]:
 def _find_targets(
     design: Design, grid: Grid, nodes: Ints, phase: Ints, mode: Ints, index: Ints
 ) -> Ints:
-    """The places (M, K) among ``nodes`` to which each can lead; M for a cell that is not there."""
+    """The successors (M, K) of each of the M nodes, as indices into ``nodes``.
+
+    A successor that is not among the nodes gets the index M.
+    """
     first, last = np.empty((2, *index.shape))
     group = phase * len(design.problem.plant.A) + mode
     order = np.argsort(group, kind="stable")
@@ -118,6 +125,7 @@ def _drop_unreached(targets: Ints) -> tuple[Bools, int]:
     Returns which nodes are left, and the number of rounds that it took.
     """
     incoming = np.bincount(targets.ravel(), minlength=len(targets) + 1)
+    # The last entry stands for all the cells that are not nodes, and must never be dropped.
     incoming[-1] = _NEVER_ZERO
     steps = 0
     gone = np.flatnonzero(incoming == 0)

@@ -90,13 +90,15 @@ def make_counts(controller: NominalLaw) -> Counts:
         gain, offset, top = adc.gain, adc.offset, 2 ** adc.bits.astype(np.int64) - 1
     first = np.maximum(np.ceil((grid.lower - offset) / gain - 1e-9), 0).astype(np.int64)
     last = np.minimum(np.floor((grid.upper - offset) / gain + 1e-9), top).astype(np.int64)
-    one, plant = 2.0**SHIFT, problem.plant
+    one = 2.0**SHIFT  # the number 1 in fixed point
+    plant = problem.plant
+    # A and b predict the next counts. The delay is 0 or 1, so without one they are both zero.
     A = plant.A * gain / gain[:, None] * problem.hardware.delay
     b = ((plant.A @ offset + plant.b - offset) / gain + 0.5) * problem.hardware.delay
     if max((np.abs(A) @ top + np.abs(b)).max(), (top * gain / grid.width).max()) >= 2**26:
         raise InputError("[adc]: its counts overflow 64-bit fixed point; use fewer bits")
 
-    # Ends are pulled in by a hair, so that the upper bound itself falls in the last cell.
+    # The ends are rounded inwards, so that the upper bound itself falls in the last cell.
     low, high = ((gain * end + offset - grid.lower) / grid.width for end in (first, last))
     start = np.ceil(np.maximum(low, 0) * one).astype(np.int64)
     stop = np.minimum(np.floor(high * one).astype(np.int64), (cells << SHIFT) - 1)

@@ -59,7 +59,7 @@ def excess_in_cells(
 def excess_under_any_mode(design: Design) -> dict[str, float] | None:
     """The bound for any run whose samples keep the constraints whatever the disturbance.
 
-    It is None without a flow.
+    It is None for a plant that has no equations between its samples.
     """
     problem = design.problem
     if not envelopes(problem):

@@ -15,7 +15,11 @@ from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.sampling import draw_feasible
 from lcmpc_explicit.exact.solver import Solver
 
-_DRAWS = 10_000
+_DRAWS = 10_000  # the random states from which a coverage is estimated
+# In `Performance.loss`, a state without a proof counts as if it had this cost ratio. A proven state
+# is charged less than that, however high its cost ratio is.
+_UNPROVEN_LOSS = 4
+_MOST_PROVEN_LOSS = 3.0
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ class ProofFigures:
     excess: dict[str, float] | None
     rejected: str | None
     size: TreeSize | None = None
-    length: int | None = None  # of a block
+    length: int | None = None  # the samples in a block; None for the other kinds
 
     @property
     def performance(self) -> Performance:
@@ -77,19 +81,25 @@ class Performance:
 
     @property
     def loss(self) -> float:
-        """One figure to rank by: a point of coverage is worth about three of cost."""
-        return 4 * (1 - self.coverage) + min(self.cost_ratio or 1.0, 3.0) * self.coverage
+        """One figure by which to rank controllers; less is better.
+
+        At a cost ratio near 1, losing 1 % of coverage is as bad as costing about 3 % more.
+        """
+        proven_loss = min(self.cost_ratio or 1.0, _MOST_PROVEN_LOSS)
+        return _UNPROVEN_LOSS * (1 - self.coverage) + proven_loss * self.coverage
 
 
 def ratio_of_sums(cost: Floats, exact: Floats) -> tuple[float | None, float | None]:
     """The cost ratio of the runs that finished, and the half width of its 95 % interval.
 
-    The width is the delta method's, with Student's t for the number of runs.
+    The ratio is linearised about the two means (the delta method). The interval then follows from
+    Student's t distribution, whose 97.5 % point leaves 2.5 % on each side.
     """
     from scipy.special import stdtrit
 
     finished = np.isfinite(cost + exact)
-    cost, exact, count = cost[finished], exact[finished], int(finished.sum())
+    cost, exact = cost[finished], exact[finished]
+    count = int(finished.sum())
     if not exact.sum():
         return None, None
     ratio = float(cost.sum() / exact.sum())

@@ -1,4 +1,4 @@
-"""Hold a controller for the nominal plant against exact MPC, singly and in closed loop."""
+"""Compare a controller for the nominal plant with exact MPC, by its answers and by its runs."""
 
 from __future__ import annotations
 
@@ -39,9 +39,11 @@ def verify_against_exact(
     kind: NominalKind, checked: Checked, trials: Trials, controller: Law
 ) -> Verification:
     """Measure ``controller``, which is the law that was checked, or its export."""
-    design, (samples, runs, steps, seed) = kind.design, trials
+    design = kind.design
+    samples, runs, steps, seed = trials
     bench = Bench(design.problem, None, seed)
-    steps, rng = bench.count_steps(steps, default_steps(design)), np.random.default_rng(seed)
+    steps = bench.count_steps(steps, default_steps(design))
+    rng = np.random.default_rng(seed)
     require_count(samples, "samples")
     require_count(runs, "runs")
     figures, proof = checked.figures, checked.proof
@@ -70,6 +72,7 @@ def verify_against_exact(
         )
     failures += breaches(design.problem, design.cycle)
 
+    # These are the runs that both controllers finished.
     whole = found.counted & np.isfinite(found.cost + found.exact_cost)
     total = found.exact_cost[whole].sum()
     worst = [
@@ -133,16 +136,16 @@ def _remedy(kind: str, proven: bool) -> str:
 
 
 def _proof_findings(result: Verification) -> list[Section]:
-    proof, excess = result.proof, ("excess", describe_excess(result.excess))
+    proof = result.proof
+    excess = ("excess", describe_excess(result.excess))
     share = f"{result.coverage:.2%} of the feasible set"
     if proof is None:
-        return [Section(f"CERTIFIED on {share}", [excess])] * (result.coverage > 0)
+        return [Section(f"CERTIFIED on {share}", [excess])] if result.coverage > 0 else []
     if not result.coverage:
         return [Section("proof: valid, but it covers none of the states drawn", [])]
-    rows = [
-        ("proven", share),
-        *[("changed", f"{result.changed_cells or 0:,} cells")] * (result.changed_cells is not None),
-    ]
+    rows = [("proven", share)]
+    if result.changed_cells is not None:
+        rows.append(("changed", f"{result.changed_cells:,} cells"))
     if proof.distance and any(proof.distance):
         distance = ", ".join(map(format_bound, proof.distance))
         rows.append(("ends within", f"({distance}) of the cycle, from step {proof.max_steps:,} on"))

@@ -18,7 +18,8 @@ _UNDIAGNOSED = "build the table again, which finds the cause and a remedy"
 
 def design_warnings(store: Store) -> list[str]:
     """The warnings about the sources, the cycle and the ADC, which hold for every such kind."""
-    design, found = store.design, []
+    design = store.design
+    found = []
     if fault := sources_of(design.problem).fault:
         found.append(f"NO PROOF OF THIS TABLE HOLDS: {fault}.")
     stored = store.attributes.get("warnings")
@@ -44,6 +45,9 @@ def shortfall(kind: str, figures: ProofFigures) -> str:
     coverage, ratio = figures.coverage, figures.cost_ratio or 1.0
     if coverage == 0:
         return f"NOTHING IS PROVEN, so {kind} answers CERTIFIED at none of the states sampled"
-    parts = [f"is proven on only {coverage:.1%} of the feasible set"] * (coverage < LOW_COVERAGE)
-    parts += [f"costs {ratio:.2f} times as much as exact MPC"] * (ratio > HIGH_COST)
+    parts = []
+    if coverage < LOW_COVERAGE:
+        parts.append(f"is proven on only {coverage:.1%} of the feasible set")
+    if ratio > HIGH_COST:
+        parts.append(f"costs {ratio:.2f} times as much as exact MPC")
     return f"The {kind} controller {' and '.join(parts)}" if parts else ""

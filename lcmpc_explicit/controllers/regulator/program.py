@@ -46,15 +46,16 @@ class Program:
     """The stages of one step, and the variables and gains that they use."""
 
     def __init__(self, gains: Gains, times: Ints, verilog: bool) -> None:
-        """``times`` is `Scaling.times`."""
+        """``times`` holds the factors that scale the ADC counts, from `Scaling.times`."""
         self._gains = gains
         self._verilog = verilog
         self._shift_right = ">>>" if verilog else ">>"
-        self._n = len(gains.saturation)
-        self._k = len(gains.nominal)
-        self._ny = len(gains.outer_loop)
+        self._n = len(gains.saturation)  # states
+        self._k = len(gains.nominal)  # conditions
+        self._ny = len(gains.outer_loop)  # outputs
         self._estimates_lc = np.ptp(gains.lc_limits, axis=1) > 0
-        # A state's change is predicted only if some estimate uses its innovation.
+        # A state's change is predicted only if some estimate uses its innovation, which is the
+        # measured change minus the predicted one.
         self._is_predicted = self._estimates_lc | gains.estimator.any(axis=(0, 1))
 
         #: The columns of the two tables of gains, in the order in which the stages first use them.
@@ -184,6 +185,7 @@ class Program:
             f"product{c}_{i}": (self._conditions[c], self._x[i]) for c, i in np.ndindex(self._k, n)
         }
         needed_rows = np.append(self._is_predicted, np.ones(self._ny, bool))
+        # The model's columns are a constant, the states, the conditions, and then these products.
         is_used = np.ravel(model[:, needed_rows, 1 + n + self._k :].any(axis=(0, 1)))
         products = {
             name: self._high(PRODUCT_SHIFT, pair)
