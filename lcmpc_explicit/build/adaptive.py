@@ -97,7 +97,9 @@ def _fill_from_corners(
             repeated = False
             for earlier in corners[block, :k]:
                 repeated |= (modes[earlier] == modes[corner]).all()
-            for cell in inner[block, : 0 if repeated else inner.shape[1]]:
+            if repeated:
+                continue
+            for cell in inner[block]:
                 if not solved[cell]:
                     value = sequence_cost(model, x[cell], j, modes[corner], work)
                     if value < cost[cell]:

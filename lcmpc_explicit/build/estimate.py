@@ -30,6 +30,7 @@ from lcmpc_explicit.problem import varies
 from lcmpc_explicit.store.chunks import chunk_counts, tile_shape
 
 _PROOF_SECONDS = 2e-7  # for each (phase, cell), mode and state, tree included; rough
+_FIXED_SECONDS = 2.5  # of any proof, however small
 _PHASE_SECONDS = 0.012  # of storing and checking each phase, however small
 _REGULATOR_SECONDS = 12  # for each state; rough
 _BLOCK_SECONDS = (5, 20, 50, 100)  # by the number of states, on two cores; rough
@@ -109,7 +110,8 @@ def _estimate(design: Design, grid: Grid, adaptive: bool, certify: bool, jobs: i
     solve = ChunkSolver(design, grid.cells, adaptive, grid.size * p, jobs)
     if adaptive:  # loading its kernels is paid once, not for each chunk
         solve(0)
-    setup, seconds, size, count = time.perf_counter() - began, 0.0, 0, 0
+    setup = time.perf_counter() - began
+    seconds, size, count = 0.0, 0, 0
     for number in np.random.default_rng(0).choice(total, min(total, 24), replace=False):
         began = time.perf_counter()
         chunk = solve(int(number))
@@ -119,21 +121,19 @@ def _estimate(design: Design, grid: Grid, adaptive: bool, certify: bool, jobs: i
         if seconds > 3 and count >= 4:
             break
     work = grid.size * p * len(design.problem.plant.A) * len(grid.cells) * count_provers(design)
+    proof_seconds = _FIXED_SECONDS + _PHASE_SECONDS * p + _PROOF_SECONDS * work
+    if varies(design.problem):
+        proof_seconds += _REGULATOR_SECONDS * len(grid.cells)
+    proof_disk = int(_PROOF_DISK * grid.size * p) if certify else 0
     return Estimate(
         cells=grid.cells,
         phases=p,
         jobs=jobs,
         search_seconds=setup + seconds * total / count / jobs,
-        proof_seconds=certify
-        * (
-            2.5
-            + _PHASE_SECONDS * p
-            + _PROOF_SECONDS * work
-            + _REGULATOR_SECONDS * varies(design.problem) * len(grid.cells)
-        ),
+        proof_seconds=proof_seconds if certify else 0.0,
         memory_bytes=memory_bytes(design, grid, certify),
-        disk_bytes=size * total // count + int(certify * _PROOF_DISK * grid.size * p),
-        possible_block_seconds=certify * seconds_for_blocks(design, jobs),
+        disk_bytes=size * total // count + proof_disk,
+        possible_block_seconds=seconds_for_blocks(design, jobs) if certify else 0.0,
     )
 
 

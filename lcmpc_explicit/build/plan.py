@@ -28,8 +28,9 @@ from lcmpc_explicit.problem import varies
 # The budget of a build that chooses its own cells, in the units of `Budget`. On two cores the
 # trials take up to about two minutes, and the search of the grid that they choose up to five.
 _TRIAL_WORK, _SEARCH_WORK = 240e6, 600e6
-_OFF_REFERENCE_PAIRS = 2**20
-_NOMINAL_PAIRS = 2**17
+# The most (phase, cell) pairs where a fine grid is not worth its time.
+_OFF_REFERENCE_PAIRS = 2**20  # if the cycle misses the reference
+_NOMINAL_PAIRS = 2**17  # if the problem has ranges or tolerances, and so gets a regulator
 
 
 @dataclass(frozen=True)

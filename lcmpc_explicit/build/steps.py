@@ -65,7 +65,8 @@ def write_table(
         search = _Search(plan, site, destination, write)
         work = search.run(client)
         for kind in kinds:
-            if part := early[kind.name] if kind.name in early else kind.build(site):
+            part = early[kind.name] if kind.name in early else kind.build(site)
+            if part:
                 site.built[kind.name] = part.attributes
                 write(search.writer.write_part, kind.name, part)
         diagnosis = next(filter(None, (kind.diagnose(site) for kind in kinds)), None)
@@ -76,8 +77,10 @@ class _Search:
     """One build's search. Making it settles the site's cells, and opens the unfinished table."""
 
     def __init__(self, plan: Plan, site: Site, destination: str, write: Callable[..., Any]) -> None:
-        self._site, self._write, self._adaptive, say = site, write, plan.adaptive, site.progress.say
-        earlier, cells = find_unfinished(destination), None if plan.refine else plan.grid.cells
+        self._site, self._write, self._adaptive = site, write, plan.adaptive
+        say = site.progress.say
+        earlier = find_unfinished(destination)
+        cells = None if plan.refine else plan.grid.cells
         difference = earlier and earlier.difference(plan.design, cells, plan.adaptive)
         if earlier and not difference:
             site.design = earlier.adopt(plan.design)

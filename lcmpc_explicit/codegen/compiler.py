@@ -34,7 +34,7 @@ def find_compiler() -> list[str]:
 
 
 def _readings(text: str) -> list[list[str]]:
-    """A path alone; a path with spaces, then options; and words, without or with sh's escapes."""
+    """The ways to read ``CC``: as one path, as a path and options, or as a shell's words."""
     path, *options = re.split(r" +(?=-)", text, maxsplit=1)
     found = [[text]]
     with suppress(ValueError):  # a quote that is not closed

@@ -15,5 +15,7 @@ def flash_bytes(design: Design, table_bytes: int, basin: bool) -> int:
     plant, (p, n) = design.problem.plant, design.cycle.states.shape
     constants = 4 * p * n * (n + 1) + 4 * plant.u.size
     prediction = 12 * (plant.A.size + plant.b.size) + 300 + 150 * n
-    constants += basin * (4 * p * n * (n + 1) + 100 + 60 * n * n)  # the basin test on counts
-    return table_bytes + constants + 600 + 300 * n + design.problem.hardware.delay * prediction
+    if basin:  # the basin test on counts
+        constants += 4 * p * n * (n + 1) + 100 + 60 * n * n
+    code = 600 + 300 * n
+    return table_bytes + constants + code + (prediction if design.problem.hardware.delay else 0)

@@ -15,6 +15,10 @@ from lcmpc_explicit.design import Design
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.hardware import Adc, rails
 
+# A run of the default length lies within these, but it never has fewer than `_FEWEST_PERIODS`.
+_FEWEST_STEPS, _MOST_STEPS = 200, 10_000
+_FEWEST_PERIODS = 8
+
 
 class Status(enum.IntEnum):
     """What a controller's answer is worth.
@@ -137,7 +141,8 @@ def default_steps(design: Design) -> int:
     """A run's length: enough for the cycle's own modes to shrink an error a hundredfold."""
     p = design.problem.period
     periods = math.log(0.01) / math.log(max(design.cycle.radius, 1e-3))
-    return max(min(math.ceil(periods), 10_000 // p), 8, -(-200 // p)) * p
+    fewest = max(_FEWEST_PERIODS, math.ceil(_FEWEST_STEPS / p))
+    return max(min(math.ceil(periods), _MOST_STEPS // p), fewest) * p
 
 
 def rail_thresholds(adc: Adc) -> Floats:

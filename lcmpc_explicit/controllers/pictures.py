@@ -71,9 +71,8 @@ def draw_map(
         axis.plot(*np.vstack([points, points[:1]]).T, c="black", lw=0.6)
         axis.plot(*points[j], "o", c="white", mec="black", ms=4)
         fixed = zip(problem.plant.states[2:], cycle[j, 2:], units[2:], strict=True)
-        title = f"phase {j}" * phased + "".join(
-            f", {name} = {at:.3g} {unit}".rstrip() for name, at, unit in fixed
-        )
+        title = f"phase {j}" if phased else ""
+        title += "".join(f", {name} = {at:.3g} {unit}".rstrip() for name, at, unit in fixed)
         axis.set_title(plain(title.removeprefix(", ")), fontsize=9)
         if n == 1:
             axis.set_yticks([])

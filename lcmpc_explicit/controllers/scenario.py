@@ -119,7 +119,9 @@ class Bench:
     def errors(self, steps: int) -> Floats:
         """The measurement error and the disturbance at each step, shape (steps, 2, n)."""
         unit = np.random.default_rng(self._seed).uniform(-1, 1, (steps, 2, len(self.problem.lower)))
-        unit[:, int(self._uniform) :] = np.sign(unit[:, int(self._uniform) :])
+        # Every error lies at one of its bounds, except for the scenario's own uniform noise.
+        at_bound = slice(1 if self._uniform else 0, None)
+        unit[:, at_bound] = np.sign(unit[:, at_bound])
         return unit * [self._hardware.measurement_error, self._hardware.disturbance]
 
     def measure(self, x: Floats, error: Floats) -> Floats:

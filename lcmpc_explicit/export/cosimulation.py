@@ -144,7 +144,8 @@ class _Circuit:
                 for kind in "iv"
             }
             found = [next(queues.get(name[0].lower(), iter(())), None) for name in wanted]
-            found += [None] * (len(wanted) != len(self._analysis.states))
+            if len(wanted) != len(self._analysis.states):
+                found.append(None)  # states cannot be matched by order, so ask for probes below
         if not all(found) or len(found) != len(wanted):
             raise InputError(
                 f"probes: the table's states are {', '.join(wanted)}, and the netlist's are "
@@ -154,12 +155,9 @@ class _Circuit:
 
     def stretches(self, scenario: Scenario) -> list[Stretch]:
         """The parameters' values over time. Each one that is set must change the circuit."""
-        parameters, problem, found, overrides = (
-            self._parameters,
-            self._problem,
-            [],
-            dict[str, float](),
-        )
+        parameters, problem = self._parameters, self._problem
+        found = []
+        overrides: dict[str, float] = {}
         plain = self._deck.lines([(0.0, parameters.values_with({}))], {})
         for time, values in [
             (0.0, scenario.parameters),
@@ -193,10 +191,8 @@ class _Circuit:
 
     def gates(self, mode: int) -> dict[str, float]:
         """The level of each gate source."""
-        setting, gates = (
-            dict(zip(self._inputs, self._problem.plant.u[mode], strict=True)),
-            self._network.gates,
-        )
+        setting = dict(zip(self._inputs, self._problem.plant.u[mode], strict=True))
+        gates = self._network.gates
         return {
             self._deck.name(name): levels[int(setting[gates.inputs[index]])]
             for name, (index, *levels) in gates.sources.items()
@@ -232,11 +228,9 @@ def _run_in_ngspice(
     model: Run,
     steps: int,
 ) -> Waveforms:
-    errors, samples, answers = (
-        bench.errors(steps + 1)[:, 0],
-        list[Floats](),
-        list[tuple[int, int]](),
-    )
+    errors = bench.errors(steps + 1)[:, 0]
+    samples: list[Floats] = []
+    answers: list[tuple[int, int]] = []
     start = model.states[0]
     loop = _start_loop(firmware, bench, model, bench.measure(start, errors[0]))
 

@@ -38,10 +38,8 @@ def io_system(table: Table, *, controller: str | None = None) -> NonlinearIOSyst
 
     def decide(state: Floats, given: Floats) -> tuple[int, int, Floats]:
         loop = SelfStartingLoop(law, np.array([round(state[0])]))
-        loop.pending, loop.memory = (
-            np.array([round(state[1]) - 1]),
-            blank + np.round(state[2:]).astype(blank.dtype),
-        )
+        loop.pending = np.array([round(state[1]) - 1])
+        loop.memory = blank + np.round(state[2:]).astype(blank.dtype)
         values = dict(zip(set_points, given[len(plant.states) :], strict=True))
         loop.give_set_points(np.array([[values.get(name, 0) for name in problem.ranges]]))
         tick = loop.tick(np.array([given[: len(plant.states)]], np.float64))

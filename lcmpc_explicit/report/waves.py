@@ -40,10 +40,8 @@ def plot_circuit(run: CircuitRun) -> Figure:
     for column, start in zip(
         axes.T, (0, run.time[-1] - 30 * model.design.problem.plant.sample_time), strict=True
     ):
-        ours, theirs = (
-            run.time >= start,
-            (model.time >= start) & (model.time <= run.time[-1] * (1 + 1e-9)),
-        )
+        ours = run.time >= start
+        theirs = (model.time >= start) & (model.time <= run.time[-1] * (1 + 1e-9))
         for i, axis in enumerate(column):
             axis.plot(run.time[ours], run.states[ours, i], lw=1, label="circuit, in ngspice")
             axis.plot(

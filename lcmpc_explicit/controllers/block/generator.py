@@ -26,16 +26,18 @@ from lcmpc_explicit.controllers.nominal.vectors import count_vectors
 
 _STATE_WORDS = 4  # of the C's lcmpc_state
 _PIPELINE = 6  # clocks of the Verilog besides its walk through the tree and a delay's prediction
-_RUN_ON, _STRAYS = 8, 16  # samples of a test run after its first block: in closed loop, then not
+# After its first block, a test run goes on in closed loop, and then with random readings.
+_RUN_ON, _STRAYS = 8, 16  # the samples of each part
+_CODE_BYTES = 400  # of the code that walks the tree and plays a sequence
 
 
 def block_table_bytes(tree: BlockTree) -> int:
-    """What a block controller's tables, and the code that follows them, add to that."""
+    """The flash of a block controller's tables, and of the code that reads them."""
     link, nodes = index_bytes(len(tree.claim) + len(tree.axis)), max(len(tree.axis), 1)
     answer = index_bytes(len(tree.sequences)) + index_bytes(int(tree.claim.max()))
     modes = len(tree.sequences) * -(-tree.schedule.length * tree.mode_bits // 8)
     tables = nodes * 2 * link + -(-nodes // 2) + len(tree.claim) * answer + modes
-    return tables + tree.schedule.period * (link + 2) + 400
+    return tables + tree.schedule.period * (link + 2) + _CODE_BYTES
 
 
 class IntegerStep(Stepping):
@@ -49,7 +51,9 @@ class IntegerStep(Stepping):
         return self._law.blank_memory(runs), np.zeros(runs, np.int64)
 
     def step(self, x: Ints, phase: Ints, applied: Ints, memory: Any) -> tuple[Ints, Ints]:
-        counts, problem, (plan, last), q = self._counts, self._law.design.problem, memory, x
+        counts, problem = self._counts, self._law.design.problem
+        plan, last = memory
+        q = x
         valid, on_rail = ((q >= 0) & (q <= counts.top)).all(axis=1), counts.on_rail(q)
         inside = valid
         if problem.hardware.delay:
@@ -122,10 +126,10 @@ class BlockGenerator(NominalGenerator):
         leaves = [k << link | k for k in range(answers)]
         nodes = zip(tree.axis.tolist(), *tree.children.T.tolist(), strict=True)
         packed = (int.from_bytes(row.tobytes(), "little") for row in self._packed_sequences())
+        branches = [(axis << link | low) << link | high for axis, low, high in nodes]
         return self.context() | {
             "vectors": self._run_vectors(VERILOG_VECTORS),
-            "node_words": leaves
-            + [(axis << link | low) << link | high for axis, low, high in nodes],
+            "node_words": leaves + branches,
             "sequence_words": [0, *packed],
             "bits": self.verilog_widths(self._counts, answers) | {"link": link},
             "latency": tree.depth + _PIPELINE + self.problem.hardware.delay,

@@ -19,7 +19,11 @@ def look_up_counts(controller: CellLaw, counts: Counts, q: Ints, phase: Ints) ->
     code[inside] = answers[phase[inside], controller.grid.flatten(counts.cells(q[inside]))]
     if counts.basin:
         code[inside] |= counts.basin.holds(q[inside] - counts.first, phase[inside])
-    return (code >> 1) - 1, np.where(valid, np.where(code < 2, 2, 1 - (code & 1)), 3)
+    # The lowest bit of a code says whether it is proven, and the others hold the mode plus one.
+    mode = (code >> 1) - 1
+    status = np.where(code & 1, Status.CERTIFIED, Status.UNCERTIFIED)
+    status = np.where(mode < 0, Status.OUTSIDE, status)
+    return mode, np.where(valid, status, Status.INVALID)
 
 
 def look_ahead_counts(
@@ -32,7 +36,8 @@ def look_ahead_counts(
     if problem.hardware.adc is not None:
         ahead[counts.on_rail(q)] = -1
     mode, status = look_up_counts(controller, counts, ahead, (phase + 1) % problem.period)
-    return np.where(valid, mode, -1), np.where(valid, np.minimum(status, 2), Status.INVALID)
+    status = np.minimum(status, Status.OUTSIDE)  # a prediction out of range is no invalid reading
+    return np.where(valid, mode, -1), np.where(valid, status, Status.INVALID)
 
 
 def first_control_step(
@@ -43,6 +48,7 @@ def first_control_step(
         mode, status = look_ahead_counts(controller, counts, q, phase, applied)
     else:
         mode, status = look_up_counts(controller, counts, q, phase)
+    # A reading on a rail is UNCERTIFIED (1) at best.
     return mode, np.maximum(status, counts.on_rail(q))
 
 

@@ -11,7 +11,7 @@ from lcmpc_explicit.codegen.generator import Claim
 from lcmpc_explicit.controllers.grid.counts import answers_without_basin
 from lcmpc_explicit.controllers.grid.law import CellLaw
 from lcmpc_explicit.controllers.grid.proof import decode
-from lcmpc_explicit.controllers.law import rail_thresholds
+from lcmpc_explicit.controllers.law import Status, rail_thresholds
 from lcmpc_explicit.text import as_text, distinct_names
 
 
@@ -19,7 +19,8 @@ def _arrays(controller: CellLaw, predicted: bool = False) -> tuple[np.ndarray, n
     """The modes and statuses (p, cells) of a reading, or of a state ``predicted`` over a delay."""
     mode, proven = decode(answers_without_basin(controller))
     proven &= predicted or not controller.design.problem.hardware.delay
-    return mode, np.where(mode < 0, 2, 1 - proven).astype(np.int8)
+    status = np.where(proven, Status.CERTIFIED, Status.UNCERTIFIED)
+    return mode, np.where(mode < 0, Status.OUTSIDE, status).astype(np.int8)
 
 
 def csv_file(controller: CellLaw) -> bytes:

@@ -87,7 +87,8 @@ class Evaluator:
         hints = None
         for _ in range(self._steps if len(x) else 0):
             plan = self.solver.solve(x, phase, screen=False, hints=hints)[1]
-            mode, last = plan[:, 0], model.cycle_modes[(phase + plan.shape[1]) % len(model.cycle)]
+            mode = plan[:, 0]
+            last = model.cycle_modes[(phase + plan.shape[1]) % len(model.cycle)]
             value = quadratic(model.P[phase], x - model.cycle[phase])
             done = (value < RUN_TAIL * total[running]) | (mode < 0)
             total[running[done]] += value[done]

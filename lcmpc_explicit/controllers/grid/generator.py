@@ -57,7 +57,8 @@ class CellGenerator(NominalGenerator):
         return 0, {"answers": self.law.answers().ravel().tolist()}
 
     def c_context(self) -> dict[str, Any]:
-        context, (q, phase, applied) = super().c_context(), self._vectors(C_VECTORS)
+        context = super().c_context()
+        q, phase, applied = self._vectors(C_VECTORS)
         looked_up = look_up_counts(self.law, self.counts, q, phase)
         stepped = first_control_step(self.law, self.counts, q, phase, applied)
         return context | {
@@ -67,11 +68,9 @@ class CellGenerator(NominalGenerator):
         }
 
     def verilog_context(self) -> dict[str, Any]:
-        context, (nodes, own), delay = (
-            self.context(),
-            self.verilog_tables(),
-            self.problem.hardware.delay,
-        )
+        context = self.context()
+        nodes, own = self.verilog_tables()
+        delay = self.problem.hardware.delay
         q, phase, applied = self._vectors(VERILOG_VECTORS)
         answers = self._expect_of_counts(q, phase, applied if delay else None)
         lookup = max(context["steps"], _BASIN_CLOCKS if self.counts.basin else 0)

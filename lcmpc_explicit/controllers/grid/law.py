@@ -59,6 +59,7 @@ def _answer(
             continue
         j = phase[s]
         code = np.int64(answers[j, mode[s]])
+        # See `encode`: the lowest bit says "proven", and a code below 2 has no mode (OUTSIDE).
         mode[s], status[s] = (code >> 1) - 1, _UNCERTIFIED - (code & 1) + (code < 2)
         if basin > 0 and status[s] == _UNCERTIFIED:
             value = np.float32(0)

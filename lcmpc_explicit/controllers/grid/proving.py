@@ -51,10 +51,8 @@ class Certifier:
         design, searched = self._design, self._searched
         with ThreadPoolExecutor(1) as beside:  # the prover's first game uses one core
             scoring = beside.submit(searched.score, design, 1)
-            prover, score = (
-                searched.prover(design, searched.grid, self._jobs, thorough=True),
-                scoring.result(),
-            )
+            prover = searched.prover(design, searched.grid, self._jobs, thorough=True)
+            score = scoring.result()
 
         def proofs() -> Iterator[Proof]:
             yield (best := prover.prove(score))
@@ -67,9 +65,8 @@ class Certifier:
                 break
             rejected = rejected or check.message
         performance = self.evaluator().measure(proof)
-        return ProvenGrid(prover, score, proof, performance), self.figures(
-            proof, performance, check, rejected
-        )
+        figures = self.figures(proof, performance, check, rejected)
+        return ProvenGrid(prover, score, proof, performance), figures
 
     def figures(
         self, proof: Proof, performance: Performance, check: ProofCheck, rejected: str | None

@@ -152,6 +152,8 @@ class Refiner:
         return finer
 
     def _lower_cost(self, best: Cells) -> Cells:
+        """Double the cells of ``best`` along one state at a time, while its cost falls enough."""
+
         def affordable(candidates: list[Cells], cost: float | None) -> list[Cells]:
             most = _QUICK_PAIRS if (cost or np.inf) < FAIR_COST else _COSTED_PAIRS
             return [cells for cells in candidates if self._pairs(cells) <= most]
@@ -168,9 +170,10 @@ class Refiner:
                 if self.tried[c].coverage >= floor
             }
             leader = min(costs, key=costs.__getitem__, default=best)
-            if leader == best or 1 - costs[leader] / cost < self._least_gain(
-                best, leader, _COST_GAIN
-            ):
+            if leader == best:
+                break
+            saving = 1 - costs[leader] / cost
+            if saving < self._least_gain(best, leader, _COST_GAIN):
                 break
             best = leader
         return best

@@ -20,6 +20,7 @@ from lcmpc_explicit.problem.views import step_sizes
 _DEFAULT_CELLS = 2**21  # over all phases, for a table without a proof
 _FIRST_PAIRS = 2**16  # (phase, cell) pairs at which refining starts
 _MOST_PER_AXIS = 2**16
+_FEWEST_PER_AXIS = 9  # a chosen grid is not cut below this; a lower limit is reported instead
 _PROGRAM_BYTES = 400e6  # Python with NumPy, numba and zarr loaded
 
 
@@ -43,7 +44,7 @@ def first_grid(design: Design, pairs: int = _FIRST_PAIRS) -> Grid:
     weights = np.clip(cells_per_step(design, (1,) * n), 1e-4, 0.1) ** -0.5
     cells = spread_cells(min(pairs / min(p, 256), 2 ** (9 * n)), weights)
     return choose_grid(
-        design, tuple(np.minimum(cells, np.maximum(cell_limits(design), 9)).tolist())
+        design, tuple(np.minimum(cells, np.maximum(cell_limits(design), _FEWEST_PER_AXIS)).tolist())
     )
 
 
@@ -66,12 +67,17 @@ def choose_grid(design: Design, cells: tuple[int, ...] | None) -> Grid:
         gap = np.minimum(cycle - lower, upper - cycle).min(axis=0)
         # A step, and the cycle's distance from the constraints, should each span several cells.
         wanted = 8 * (upper - lower) / np.maximum(np.minimum(step, gap), 1e-300)
-        wanted = np.clip(wanted, *((256, 1024) if n <= 2 else (48, 192)))
+        fewest, most = (256, 1024) if n <= 2 else (48, 192)
+        wanted = np.clip(wanted, fewest, most)
         cells = spread_cells(min(wanted.prod(), _DEFAULT_CELLS / len(cycle)), wanted)
-        cells = tuple(np.minimum(cells, np.maximum(limits, 9)).tolist())
+        cells = tuple(np.minimum(cells, np.maximum(limits, _FEWEST_PER_AXIS)).tolist())
     for name, count, most in zip(design.problem.plant.states, cells, limits, strict=True):
         if count > most:
-            remedy = f"use at most {most}" if most > 8 else "shift the state so its range is near 0"
+            remedy = (
+                f"use at most {most}"
+                if most >= _FEWEST_PER_AXIS
+                else "shift the state so its range is near 0"
+            )
             raise InputError(
                 f"cells: {count} cells along {name} are too many for a float32 lookup to tell "
                 f"apart; {remedy}"
@@ -82,7 +88,8 @@ def choose_grid(design: Design, cells: tuple[int, ...] | None) -> Grid:
 def memory_bytes(design: Design, grid: Grid, certify: bool) -> int:
     """About the most memory that a build takes. Only the proof's share grows with the grid."""
     pairs = grid.size * design.problem.period
-    return int(_PROGRAM_BYTES + BOUND_BYTES + certify * pairs * _bytes_per_pair(design))
+    proof_bytes = pairs * _bytes_per_pair(design) if certify else 0
+    return int(_PROGRAM_BYTES + BOUND_BYTES + proof_bytes)
 
 
 def _bytes_per_pair(design: Design) -> float:
@@ -97,7 +104,7 @@ def count_provers(design: Design) -> int:
 
 
 def _disk_per_pair(design: Design) -> int:
-    """If every cell is feasible: costs hardly compress, sequences do."""
+    """The bytes of a feasible pair. Its float64 cost hardly compresses, but its sequence does."""
     return 8 + design.problem.horizon // 4
 
 
@@ -111,7 +118,9 @@ def require_room(design: Design, grid: Grid, certify: bool, free_disk: int | Non
             f"{what} it needs about {format_bytes(needed)} of disk and {format_bytes(free_disk)} "
             "is free; use fewer cells, or free some space"
         )
-    if (needed := memory_bytes(design, grid, certify)) > (memory := _machine_memory()) and certify:
+    needed = memory_bytes(design, grid, certify)
+    memory = _machine_memory()
+    if certify and needed > memory:
         raise InputError(
             f"{what} its proof needs about {format_bytes(needed)} of memory and this machine has "
             f"{format_bytes(memory)}; use fewer cells, or --no-certify"

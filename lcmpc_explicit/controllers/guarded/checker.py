@@ -93,7 +93,7 @@ class _Facets:
         return support(self.rows, np.ones(len(self.rows)), directions, (-corner, corner))
 
     def level_of_image(self, before: _Facets | _Ball, A: Floats, push: Floats) -> float:
-        """The factor on this set at which it holds ``A @ before``, moved by up to ``push``."""
+        """The scale at which this set holds ``A @ before``, moved by up to ``push``."""
         return float((before.highest(self.rows @ A) + np.abs(self.rows) @ push).max(initial=0))
 
 

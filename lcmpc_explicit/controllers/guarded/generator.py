@@ -39,8 +39,9 @@ class GuardedGenerator(NominalGenerator):
         distinct, which = np.unique(
             sequences.reshape(-1, self.problem.horizon), axis=0, return_inverse=True
         )
-        width, constants = index_bytes(len(distinct) - 1), sum(4 * np.size(a) for a in guard)
-        return distinct.size + which.size * width + constants + _CODE_BYTES, {
+        width = index_bytes(len(distinct) - 1)
+        constant_bytes = sum(4 * np.size(array) for array in guard)  # each entry takes 32 bits
+        return distinct.size + which.size * width + constant_bytes + _CODE_BYTES, {
             "guard": guard,
             "better": BETTER,
             "sequences": distinct,

@@ -25,16 +25,21 @@ from lcmpc_explicit.problem import sources_of
 from lcmpc_explicit.problem.views import constraints
 
 BETTER = np.float32(0.9999)  # a new sequence must gain more than rounding could pretend
-LOOSE, PROVEN, NEW = range(3)
+LOOSE, PROVEN, NEW = range(3)  # the three sets of limits that `Guard` explains
+_MOST_STATES_FOR_DIAGONALS = 4  # with more states, 3**n neighbours are too many to try
+_MOST_MODE_COST = 1e30  # keeps a sum of such costs finite in float32
 _CERTIFIED, _UNCERTIFIED, _OUTSIDE, *_ = map(int, Status)
 
 
 class Guard(NamedTuple):
     """The MPC problem in float32, with costs in `level_unit` squared.
 
-    With ``e`` a bound on the rounding of a roll-out, limits come in threes. A sequence within
-    ``PROVEN``, tighter by ``e``, is feasible. One within ``NEW``, tighter by ``3 e``, stays within
-    ``PROVEN`` for good. And a feasible one never falls out of ``LOOSE``, which is wider by ``e``.
+    A roll-out simulates a sequence of modes over the horizon. Let ``e`` bound its rounding error.
+    Each limit is kept in three versions:
+
+    - ``LOOSE`` is wider by ``e``, so every feasible sequence passes it.
+    - ``PROVEN`` is tighter by ``e``, so a sequence that passes it is feasible.
+    - ``NEW`` is tighter by ``3 e``, so a sequence that passes it also passes ``PROVEN`` later on.
     """
 
     A: Floats  # (m, n, n)
@@ -50,7 +55,7 @@ class Guard(NamedTuple):
     tube_shape: Floats  # (p, n, n): z' tube_shape z <= tube_limit squared
     tube_limit: Floats  # (3,)
     neighbours: Ints  # (k, n), steps in cell index; the first is zero
-    first_row: int  # of H to hold the state against: the lookup tests a reading against the box
+    first_row: int  # the first row of H to test a start against; the lookup may have tested the box
 
 
 def make_guard(design: Design, grid: Grid) -> Guard:
@@ -66,7 +71,7 @@ def make_guard(design: Design, grid: Grid) -> Guard:
     H, h = allowed.H, allowed.h - cycle @ allowed.H.T
     tube_H = model.tube_H / (model.tube_h - np.einsum("jri,ji->jr", model.tube_H, cycle))[..., None]
 
-    ulps = (n + 4) * 2.0**-24
+    ulps = (n + 4) * 2.0**-24  # the relative float32 rounding of a sum of n products
     step_error = ulps * (np.abs(model.A) @ extent + np.abs(offset).max(axis=0)).max(axis=0)
     step_error += drift + sources_of(design.problem).error
     error = worst = state_error(design, grid) if design.problem.hardware.exact else grid.rounding
@@ -77,11 +82,12 @@ def make_guard(design: Design, grid: Grid) -> Guard:
     in_shape = np.sqrt(quadratic(np.abs(model.tube_shape), margin))
     in_shape += ulps * quadratic(np.abs(model.tube_shape), extent)
     tube_margin = max((np.abs(tube_H) @ margin).max(initial=0), in_shape.max())
-    tightening, unit = np.array([-1, 1, 3]), level_unit(design) ** 2
+    tightening = np.array([-1, 1, 3])  # in margins, for LOOSE, PROVEN and NEW
+    unit = level_unit(design) ** 2
 
     steps = np.eye(n, dtype=np.int64)
     neighbours = np.vstack([steps[:1] * 0, steps, -steps])
-    if n <= 4:
+    if n <= _MOST_STATES_FOR_DIAGONALS:
         neighbours = np.array(list(itertools.product((0, -1, 1), repeat=n)))
 
     def single(array: Floats) -> Floats:
@@ -94,7 +100,7 @@ def make_guard(design: Design, grid: Grid) -> Guard:
         cycle_modes=model.cycle_modes,
         Q=single(model.Q / unit),
         P=single(model.P / unit),
-        mode_cost=single(np.minimum(model.mode_cost / unit, 1e30)),
+        mode_cost=single(np.minimum(model.mode_cost / unit, _MOST_MODE_COST)),
         H=single(H),
         h=single(h - tightening[:, None, None] * (np.abs(H) @ margin)),
         tube_H=single(tube_H),
@@ -219,9 +225,11 @@ def _decide(
         costs[s] = _improve_plan(guard, cells, sequences, x[s], j, cell[s], kept, z)
         if costs[s] < np.inf:
             status[s] = _CERTIFIED
-        elif _roll_out(guard, cells, x[s], j, kept, LOOSE, z) < np.inf:  # too close to call
+        elif _roll_out(guard, cells, x[s], j, kept, LOOSE, z) < np.inf:
+            # Rounding leaves it open whether the kept sequence is feasible.
             status[s] = _UNCERTIFIED
-        elif running and sequences[j, cell[s], 0] >= 0:  # knocked off course: the table's advice
+        elif running and sequences[j, cell[s], 0] >= 0:
+            # The kept sequence is no longer feasible, so follow the table's, without a proof.
             status[s], kept[:] = _UNCERTIFIED, sequences[j, cell[s]]
         else:
             kept[:] = -1

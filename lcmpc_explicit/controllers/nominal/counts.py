@@ -12,7 +12,11 @@ from lcmpc_explicit.controllers.nominal.margins import BASIN_COUNTS, IDEAL_COUNT
 from lcmpc_explicit.errors import InputError
 
 SHIFT = 36  # binary places of the fixed-point constants
-LEVEL_SHIFT = 31  # of the basin test's sums, which leaves them 28 binary places
+LEVEL_SHIFT = 31  # binary places that the basin test drops from its sums
+_LEVEL_PLACES = 28  # binary places that those sums keep
+_DEVIATION_BITS = 30  # of the basin test's deviation from the cycle, without its sign
+_MOST_WHOLE = 2 ** (62 - SHIFT)  # a fixed-point number below this fits in 64 bits, with room
+_ON_BOUND = 1e-9  # in counts; a count this near a bound of the table is taken to lie on it
 
 
 @dataclass(frozen=True)
@@ -71,7 +75,7 @@ class Counts:
 def make_counts(controller: NominalLaw) -> Counts:
     """The problem's converter or, without one, an ideal one over the problem's box.
 
-    Its steps nest in the cells, unless those span a smaller box.
+    Each cell holds a whole number of the ideal one's counts, unless the grid spans a smaller box.
     """
     grid, problem = controller.grid, controller.design.problem
     cells, adc = np.array(grid.cells), problem.hardware.adc
@@ -88,14 +92,14 @@ def make_counts(controller: NominalLaw) -> Counts:
         offset, top = problem.lower + gain / 2, steps - 1
     else:
         gain, offset, top = adc.gain, adc.offset, 2 ** adc.bits.astype(np.int64) - 1
-    first = np.maximum(np.ceil((grid.lower - offset) / gain - 1e-9), 0).astype(np.int64)
-    last = np.minimum(np.floor((grid.upper - offset) / gain + 1e-9), top).astype(np.int64)
+    first = np.maximum(np.ceil((grid.lower - offset) / gain - _ON_BOUND), 0).astype(np.int64)
+    last = np.minimum(np.floor((grid.upper - offset) / gain + _ON_BOUND), top).astype(np.int64)
     one = 2.0**SHIFT  # the number 1 in fixed point
     plant = problem.plant
     # A and b predict the next counts. The delay is 0 or 1, so without one they are both zero.
     A = plant.A * gain / gain[:, None] * problem.hardware.delay
     b = ((plant.A @ offset + plant.b - offset) / gain + 0.5) * problem.hardware.delay
-    if max((np.abs(A) @ top + np.abs(b)).max(), (top * gain / grid.width).max()) >= 2**26:
+    if max((np.abs(A) @ top + np.abs(b)).max(), (top * gain / grid.width).max()) >= _MOST_WHOLE:
         raise InputError("[adc]: its counts overflow 64-bit fixed point; use fewer bits")
 
     # The ends are rounded inwards, so that the upper bound itself falls in the last cell.
@@ -114,18 +118,17 @@ def make_counts(controller: NominalLaw) -> Counts:
     counts = Counts(gain, offset, top, first, last, times, plus, fixed_A, fixed_b, basin)
     # The map is linear, so its error is greatest at the ends; the proof's margin must cover it.
     for end, exact in ((first, low), (last, high)):
-        if (
-            np.abs((end * times + counts.plus) / one - exact) * grid.width > grid.rounding / 2
-        ).any():
+        error = np.abs((end * times + counts.plus) / one - exact) * grid.width
+        if (error > grid.rounding / 2).any():
             raise InputError("[adc]: its counts are too fine for this grid; use fewer bits")
     return counts
 
 
 def _count_basin(controller: NominalLaw, gain: Floats, origin: Floats, span: Ints) -> CountBasin:
     """``origin`` (n,) is the state at the table's first count, and ``span`` counts follow it."""
-    shift = np.array([30 - (int(count) + 2).bit_length() for count in span])
+    shift = np.array([_DEVIATION_BITS - (int(count) + 2).bit_length() for count in span])
     step = gain / 2.0**shift
-    rows = level_factors(controller.design) * step * 2.0 ** (28 + LEVEL_SHIFT)
+    rows = level_factors(controller.design) * step * 2.0 ** (_LEVEL_PLACES + LEVEL_SHIFT)
     centres = (controller.design.cycle.states - origin) / step
     ellipsoid = np.round(np.concatenate([rows, centres[:, None]], axis=1)).astype(np.int64)
-    return CountBasin(shift, ellipsoid, int(controller.basin * 2**56))
+    return CountBasin(shift, ellipsoid, int(controller.basin * 2 ** (2 * _LEVEL_PLACES)))

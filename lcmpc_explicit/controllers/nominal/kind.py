@@ -41,7 +41,8 @@ from lcmpc_explicit.problem import Problem, sources_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SAMPLING = 3.0  # over the root of the draws; two estimates of a share differ by less (4 sigma)
+# Two estimates of a share from N draws differ by less than this over sqrt(N), which is 4 sigma.
+_SAMPLING = 3.0
 _COMPARED = 100_000  # random states at which exported C is held against the law
 
 

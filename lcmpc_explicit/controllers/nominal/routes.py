@@ -96,7 +96,8 @@ class Parts(Route):
 
     def _start_differs(self, readings: Floats | Ints) -> bool:
         """Whether the start function ever gives another status or phase than it should."""
-        p, m = self._problem.period, len(self._problem.plant.A) * self._problem.hardware.delay
+        p = self._problem.period
+        m = len(self._problem.plant.A) if self._problem.hardware.delay else 0  # modes in force
         readings = readings[: _COMPARED // p // (m + 1) + 1]
         each, phase = readings.repeat(p, axis=0), np.tile(np.arange(p), len(readings))
         status = self._expect(each, phase, None)[1]
@@ -192,7 +193,8 @@ def _first_fault(
     proven, expected = status == Status.CERTIFIED, route.first_answers(seen, phase, applied)
     loop = Loop(route, problem, phase, applied, memory)
     for k, (x, _, tick, after) in enumerate(close_loop(loop, bench, start, errors)):
-        lost, proven = proven & (tick.status != Status.CERTIFIED), tick.status == Status.CERTIFIED
+        lost = proven & (tick.status != Status.CERTIFIED)
+        proven = tick.status == Status.CERTIFIED
         faults = {
             "begin with another answer than the table's": (k == 0)
             & (np.array([tick.answer, tick.status]) != expected).any(axis=0),

@@ -18,8 +18,10 @@ def state_vectors(grid: Grid, p: int, count: int) -> tuple[Floats, Ints]:
     )
     nudged = edge + np.spacing(edge) * rng.integers(-2, 3, x.shape).astype(np.float32)
     x[::2] = np.where(np.abs(nudged) < 1e-30, edge, nudged)[::2]  # some targets flush denormals
-    x[:5, -1], phase = [np.nan, np.inf, -np.inf, 3e38, -3e38], rng.integers(p, size=count)
-    x[5], x[6], phase[7], phase[8] = grid.locator.lower, grid.locator.upper, p, 2**16 - 1
+    phase = rng.integers(p, size=count)
+    x[:5, -1] = [np.nan, np.inf, -np.inf, 3e38, -3e38]  # the extremes of float32
+    x[5], x[6] = grid.locator.lower, grid.locator.upper
+    phase[7], phase[8] = p, 2**16 - 1  # both are out of range
     return x, phase
 
 
@@ -32,14 +34,14 @@ def count_vectors(counts: Counts, p: int, count: int) -> tuple[Ints, Ints]:
     phase = rng.integers(p, size=count)
     if counts.basin:  # a quarter go to the basin's edge, by bisection from the cycle's point
         at, basin = phase[3::4], counts.basin
-        inner, outer = (
-            basin.ellipsoid[at, -1] >> basin.shift,
-            np.clip(q[3::4], counts.first, counts.last) - counts.first,
-        )
+        inner = basin.ellipsoid[at, -1] >> basin.shift
+        outer = np.clip(q[3::4], counts.first, counts.last) - counts.first
         for _ in range(24):
             middle = (inner + outer) // 2
             holds = basin.holds(middle, at)[:, None]
             inner, outer = np.where(holds, middle, inner), np.where(holds, outer, middle)
         q[3::4] = counts.first + np.where(rng.random((len(at), 1)) < 0.5, inner, outer)
-    q[1], q[3], q[5], phase[7] = 0, counts.top, counts.top + 1, p
+    q[1], q[3] = 0, counts.top  # on the rails
+    q[5], phase[7] = counts.top + 1, p  # out of range
+
     return q, phase
