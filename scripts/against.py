@@ -2,8 +2,7 @@
 
 Each example is built by both in turn, in fresh processes. For every step it prints the ratio of
 the best times, ours over theirs, and it says whether the stored arrays are equal. The first row
-is a small build with nothing compiled yet. What the commit needs must be installed; for 96fdd11
-that adds scikit-learn.
+is a small build with nothing compiled yet. What the commit needs must be installed.
 """
 
 import os

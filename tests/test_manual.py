@@ -25,6 +25,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
     exec("".join(blocks(page, "python")), {})
 
 
+@pytest.mark.slow
 def test_the_tutorial_and_the_interrupt_handler(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     Path("buck.toml").write_text(blocks("docs/tutorial.md", "toml")[0])

@@ -133,6 +133,7 @@ def test_a_scanner_that_never_lets_go_loses_nothing(build, resumed, tmp_path, mo
     assert resumed(build(tmp_path / "t", cells=9)) == 3
 
 
+@pytest.mark.slow
 def test_no_folder_has_the_name_of_a_device(tmp_path):
     design = random_design(3, 3, states=["aux", "CON", "com1"])
     table = lc.build_table(design, tmp_path / "t", cells=4, certify=False)

@@ -69,6 +69,9 @@ def write_table(
             if part:
                 site.built[kind.name] = part.attributes
                 write(search.writer.write_part, kind.name, part)
+        for name in KINDS:
+            if kind_class(name).is_built and name not in site.built:
+                write(search.writer.drop_part, name)
         diagnosis = next(filter(None, (kind.diagnose(site) for kind in kinds)), None)
         write(search.writer.finish, work, [*site.design.warnings, *site.warnings], diagnosis)
 

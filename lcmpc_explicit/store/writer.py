@@ -102,10 +102,13 @@ class Writer:
             self._write(f"{name}/{key}", values, axes, chunks)
         self._attributes[name] = part.attributes
 
+    def drop_part(self, name: str) -> None:
+        """Remove what an interrupted run with other options may have stored under this name."""
+        if name in self._group:
+            del self._group[name]
+
     def finish(self, build: BuildFigures, warnings: list[str], diagnosis: str | None) -> None:
         """Mark the table complete, in one write that also seals it."""
-        for name in set(self._group.group_keys() if self.resumed else ()) - set(self._attributes):
-            del self._group[name]  # left by an interrupted run with other options
         self._attributes |= {"warnings": warnings, "diagnosis": diagnosis}
         self._attributes |= {"build": asdict(build), "checksums": self._checksums, "complete": True}
         self._group.attrs.put(self._attributes | {"digest": digest(self._attributes)})

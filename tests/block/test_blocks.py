@@ -57,6 +57,7 @@ def built(design_of, tmp_path_factory):
     return build
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_no_run_and_no_export_breaks_the_claim(built, case, tmp_path):
     table = built(case)
@@ -101,6 +102,7 @@ def test_no_run_and_no_export_breaks_the_claim(built, case, tmp_path):
         assert set(claims["excess"].values()) == {0} and worst_excess(table) <= 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "cause"),
     [("motor", "can lead to an unproven cell"), ("periodic source", "can pass the ceiling")],
@@ -116,6 +118,7 @@ def test_the_checker_rejects_a_claim_that_a_run_may_start_anywhere(built, case, 
     assert not check.valid and "cell (" in check.message and cause in check.message
 
 
+@pytest.mark.slow
 def test_a_large_tree_gets_a_smaller_block_beside_it(design_of, tmp_path, monkeypatch):
     monkeypatch.setattr("lcmpc_explicit.controllers.block.kind._ADDS_BLOCKS", True)
     design = design_of("flying-capacitor")
@@ -187,6 +190,7 @@ def test_a_users_loop_locks_on_in_the_phase_that_it_gave():
         controller.lookup(x, 0)
 
 
+@pytest.mark.slow
 def test_a_flash_budget(tmp_path, monkeypatch):
     monkeypatch.setattr(
         "lcmpc_explicit.controllers.block.search._FINEST_CELLS", (2**12, 2**14, 2**16)

@@ -36,6 +36,7 @@ def follow(problem, x, mode):
     return y[:, :2], least
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hardware", [None, DELAYED])
 @pytest.mark.parametrize("kind", ["certified", "tree", "block"])
 def test_certified_means_continuous_conduction(kind, hardware, tmp_path, monkeypatch):
@@ -71,6 +72,7 @@ def test_the_switch_may_carry_what_the_diode_may_not(table_of):
     assert runs.violated.tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_the_checkers_reject_a_proof_that_ignores_the_diode(tmp_path, monkeypatch):
     monkeypatch.setattr("lcmpc_explicit.controllers.block.search._WORK", 2e6)
     design = lc.compute_design(BUCK.replace(conduction=None))
@@ -84,6 +86,7 @@ def test_the_checkers_reject_a_proof_that_ignores_the_diode(tmp_path, monkeypatc
     assert "[conduction]" in check_shield(problem, shield).message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hardware", [None, DELAYED])
 def test_safe_means_continuous_conduction(hardware, tmp_path):
     ranges, rng = {"Rload": (2.5, 8), "Vin": (11, 13)}, np.random.default_rng(0)

@@ -35,6 +35,7 @@ def test_cells_equal_exhaustive_search(design_of, tmp_path, name, cells):
     np.testing.assert_array_equal(table.modes[phase, *index.T], exact.modes)
 
 
+@pytest.mark.slow
 def test_jobs_do_not_change_the_arrays(build, reference, assert_same, tmp_path):
     assert_same(build(tmp_path / "t", jobs=2), reference)
     assert_same(*(build(tmp_path / f"{n}", cells=20, certify=True, jobs=n) for n in (1, 2)))

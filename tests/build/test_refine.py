@@ -23,6 +23,7 @@ def advice(monkeypatch):
     monkeypatch.setattr("lcmpc_explicit.controllers.grid.diagnose._ADVICE_PAIRS", 0)
 
 
+@pytest.mark.slow
 def test_a_larger_core_keeps_the_proof_and_the_advised_cells_help(design_of, tmp_path, advice):
     design = design_of("boost-150v")
     table = lc.build_table(design, tmp_path / "t")
@@ -35,6 +36,7 @@ def test_a_larger_core_keeps_the_proof_and_the_advised_cells_help(design_of, tmp
     assert better.warnings == []
 
 
+@pytest.mark.slow
 def test_a_high_cost_is_said_once_by_build_verify_and_export(table_of, tmp_path):
     table = table_of("pol-buck", (32, 256))
     result = lc.verify_table(table, samples=1000, runs=20)
@@ -46,6 +48,7 @@ def test_a_high_cost_is_said_once_by_build_verify_and_export(table_of, tmp_path)
     assert remedy.coverage > result.coverage and remedy.cost_ratio < result.cost_ratio
 
 
+@pytest.mark.slow
 def test_build_and_verify_agree_on_a_very_slow_cycle(table_of):
     table = table_of("boost-150v", (32, 256))
     built, found = table.summary()["certified"], lc.verify_table(table, samples=2000, runs=20)
@@ -111,6 +114,7 @@ def stored_arrays(table):
     return {name: one[...].tobytes() for name, one in members if isinstance(one, zarr.Array)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", [None, 12])
 def test_neither_the_clock_nor_the_jobs_change_a_table(design_of, tmp_path, monkeypatch, cells):
     """Without cells, trials choose them. With too few, a block and a diagnosis are added."""
@@ -146,12 +150,14 @@ def test_a_machine_that_is_too_small_for_a_trial_says_so(design_of, tmp_path, mo
     assert "too little memory or free disk to try" in table.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [8, 19, 23, 34])
 def test_generated_converters_need_no_cells(seed):
     found = examine(seed)
     assert found["near"] and found["coverage"] >= 0.95 and found["runs"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(1000, 1010))
 def test_generated_converters_on_any_grid(seed):
     found = examine(seed, cells=17 + seed % 31)

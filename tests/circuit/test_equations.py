@@ -86,6 +86,7 @@ def test_ideal_parts_give_the_textbooks_matrices(name, imported):
     assert abs(design.cycle.mean_error[0]) < 0.015 * abs(reference) and not design.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
 @pytest.mark.parametrize("name", CASES)
 def test_the_mean_output_is_that_of_ngspice(name, imported, tmp_path):
@@ -209,11 +210,13 @@ def test_a_gate_that_is_driven_from_the_ground(imported):
     assert problem.parameters["M1_Ron"] == pytest.approx(0.002 + 1 / 40, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_damper_keeps_its_state(imported):
     problem = imported(BUCK.replace(".end", "Cd out d 100u\nRd d 0 2\n.end"), "v(out)", 9)
     assert problem.plant.states == ("iL1", "vC1", "vCd")
 
 
+@pytest.mark.slow
 def test_diodes_that_always_conduct(imported):
     leds = "Da out p led\nDb p q led\nRs q 0 0.5\n.model led d(is=1e-18 n=2.5 rs=0.4)"
     problem = imported(BUCK.replace("R1 out 0 4", leds), "i(Rs)", 0.7, 1e-6)
@@ -222,6 +225,7 @@ def test_diodes_that_always_conduct(imported):
     assert {"Da conducts", "Db conducts"} <= problem.conduction.keys()
 
 
+@pytest.mark.slow
 def test_a_flying_capacitor_balances_at_half_the_supply(imported):
     text = """Three levels
     V1 in 0 pwl(0 0 1m 48)

@@ -26,6 +26,7 @@ def boost(tmp_path_factory):
     return build(tmp_path_factory.mktemp("boost"), BOOST, 24, [96, 128])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [0, 1])
 def test_every_kind_runs_the_circuit_as_it_does_the_model(delay, tmp_path, monkeypatch):
     monkeypatch.setattr("lcmpc_explicit.controllers.block.search._WORK", 2e6)
@@ -40,6 +41,7 @@ def test_every_kind_runs_the_circuit_as_it_does_the_model(delay, tmp_path, monke
         assert found["mean_output"][0] == pytest.approx(12 * 3 / 7 * 2.5 / 2.6, rel=0.005)
 
 
+@pytest.mark.slow
 def test_a_real_diode_conducts_throughout(boost, tmp_path):
     run = lc.simulate_netlist(boost, BOOST, steps=2000)
     assert run.passed and run.summary()["mean_output"][0] == pytest.approx(24, rel=0.02)
@@ -57,6 +59,7 @@ def test_it_says_where_circuit_and_model_part(boost, tmp_path):
     assert not run.passed and run.warnings
 
 
+@pytest.mark.slow
 def test_equations_written_by_hand_meet_their_netlist(regulator_of, capsys):
     words = ["simulate", regulator_of("buck-range").path, "--netlist", str(BUCK), "--json"]
     assert (
@@ -88,6 +91,7 @@ def test_it_says_how_to_get_ngspice(boost, monkeypatch, tmp_path):
         lc.simulate_netlist(boost, BOOST)
 
 
+@pytest.mark.slow
 def test_the_exported_c_starts_a_real_circuit(table_of, tmp_path):
     table = table_of("buck-boost", 128)
     lc.export_table(table, tmp_path)
@@ -98,6 +102,7 @@ def test_the_exported_c_starts_a_real_circuit(table_of, tmp_path):
     assert found["circuit_mean"][0] == pytest.approx(found["model_mean"][0], rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_regulator_holds_a_lossy_circuit_through_a_load_step(regulator_of, tmp_path):
     table, folder = regulator_of("buck-boost-range"), Path(__file__).parents[2] / "scripts/spice"
     lc.export_table(table, tmp_path)

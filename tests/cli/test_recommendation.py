@@ -59,6 +59,7 @@ def test_build_ends_with_a_command_that_works(tmp_path, monkeypatch, capsys):
     assert "controller   tree" in (tmp_path / "firmware/lcmpc.h").read_text()
 
 
+@pytest.mark.slow
 def test_every_function_that_takes_a_kind_takes_it(tmp_path):
     table, choice, x = (
         lc.open_table(TABLES / "format-2.zarr"),
@@ -98,6 +99,7 @@ def test_a_poor_or_large_recommendation_says_so(tmp_path):
     assert "read the warnings above first" in text and "over 64 KiB" in text
 
 
+@pytest.mark.slow
 def test_the_default_stays_and_export_names_the_better_kind(tmp_path):
     table, better = lc.open_table(MOTOR), "export that with --controller block"
     export = lc.export_table(table, tmp_path)

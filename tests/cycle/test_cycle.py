@@ -107,6 +107,7 @@ def test_a_search_that_reaches_zero_error_is_proven_optimal():
     assert (cycle.method, cycle.optimal, cycle.modes.sum()) == ("search", True, 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["inverter", "grid-inverter"])
 def test_inverter_cycles(example_design, name):
     design = example_design(name)

@@ -50,6 +50,7 @@ def test_outer_sets_follow_a_periodic_source(example_design):
     assert_sound(example_design("grid-inverter"))
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(st.integers(0, 10**6), st.integers(1, 8), st.booleans(), st.booleans())
 def test_outer_sets_of_random_plants(random_problem, seed, n, periodic, polytopic):

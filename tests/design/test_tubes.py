@@ -55,6 +55,7 @@ def test_polytopic_tubes_are_invariant_and_maximal(example_design, name):
     assert_maximal(design.problem, design.cycle, design.tube, 2000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_ellipsoidal_tubes_are_invariant_and_lie_in_the_maximal_tube(example_design, name):
     design, maximal = example_design(name, "ellipsoidal"), example_design(name).tube

@@ -40,6 +40,7 @@ def test_pruned_equals_exhaustive_on_random_plants(seed, n):
     assert_equals_exhaustive(random_design(seed, n), 30, 20_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     ["two-mode", "buck-boost", "boost", "lab-buck", "flying-capacitor", "cuk", "grid-inverter"],

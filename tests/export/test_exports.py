@@ -45,6 +45,7 @@ def tables(table_of, tmp_path_factory):
     return built | {"plain": table_of("buck-boost"), "basin": table_of("cuk", 10)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("name", ["plain", "rough", "line", "basin"])
 def test_c_is_clean_and_equals_python_on_host_and_cortex(tables, tmp_path, name, kind):
@@ -71,6 +72,7 @@ def test_c_is_clean_and_equals_python_on_host_and_cortex(tables, tmp_path, name,
     assert kind == "guarded" or name == "basin" or max(one[2] for one in found) <= 250
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["plain", "rough", "line"])
 def test_counts_land_in_the_cell_of_their_state(tables, name):
     controller = kind_of(tables[name], "certified").law
@@ -85,6 +87,7 @@ def test_counts_land_in_the_cell_of_their_state(tables, name):
     np.testing.assert_array_equal(found[:, clear], np.array(controller.decide(x, phase))[:, clear])
 
 
+@pytest.mark.slow
 def test_predictions_follow_the_plant(tables, tmp_path):
     table, rng = tables["rough"], np.random.default_rng(0)
     lc.export_table(table, tmp_path)
@@ -103,6 +106,7 @@ def test_predictions_follow_the_plant(tables, tmp_path):
         assert (np.abs(counts * adc.gain + adc.offset - exact) <= 0.501 * adc.gain).all()
 
 
+@pytest.mark.slow
 def test_two_controllers_link_into_one_cpp_program(tables, tmp_path):
     need("c++")
     for prefix, kind in (("one", "tree"), ("two", "guarded")):
@@ -117,6 +121,7 @@ def test_two_controllers_link_into_one_cpp_program(tables, tmp_path):
     assert shell(tmp_path, "./a.out") == ""
 
 
+@pytest.mark.slow
 def test_edited_c_fails_and_foreign_files_survive(tables, tmp_path):
     table, source = tables["plain"], tmp_path / "lcmpc.c"
     lc.export_table(table, tmp_path)
@@ -131,6 +136,7 @@ def test_edited_c_fails_and_foreign_files_survive(tables, tmp_path):
         lc.verify_export(tables["line"], tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["tree", "certified"])
 @pytest.mark.parametrize("name", ["plain", "rough", "line", "basin"])
 def test_verilog_equals_python(tables, tmp_path, name, kind):
@@ -142,6 +148,7 @@ def test_verilog_equals_python(tables, tmp_path, name, kind):
         assert "SB_RAM40_4K" in shell(tmp_path, "yosys", "-p", "synth_ice40; stat", "lcmpc.v")
 
 
+@pytest.mark.slow
 def test_plain_data_equals_the_lookup(tables, tmp_path):
     table = tables["plain"]
     for target in ("csv", "mat", "csv"):

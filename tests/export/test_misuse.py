@@ -25,6 +25,7 @@ def delayed(request, tmp_path_factory):
     return lc.build_table(design, tmp_path_factory.mktemp("t"), cells=96)
 
 
+@pytest.mark.slow
 def test_the_manuals_handler_keeps_its_promise(delayed, tmp_path):
     lc.export_table(delayed, tmp_path)
     (tmp_path / "handler.c").write_text(blocks("docs/deployment.md", "c")[0])
@@ -99,6 +100,7 @@ def test_plain_data_certifies_only_with_the_prediction(table_of, tmp_path):
         assert tuple(found) == controller.step(x)
 
 
+@pytest.mark.slow
 def test_firmware_can_tell_two_exports_of_one_problem_apart(table_of, tmp_path):
     def macros(name, **options):
         export = lc.export_table(table_of("two-mode", 91), tmp_path / name, **options)
@@ -115,6 +117,7 @@ def test_firmware_can_tell_two_exports_of_one_problem_apart(table_of, tmp_path):
     assert plain["CONTROLLER_HASH"] != small["CONTROLLER_HASH"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "cells"), [("pol-buck", (24, 60)), ("cuk", 10)])
 def test_counts_certify_the_basin_as_floats_do(table_of, tmp_path, name, cells):
     table, rng = table_of(name, cells), np.random.default_rng(0)

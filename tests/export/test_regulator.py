@@ -13,6 +13,7 @@ from tests.test_manual import blocks
 NAMES = ["buck-range", "buck-boost-range", "flyback-range", "supply-range", "led-range"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_c_and_verilog_pass_their_own_tests(regulator_of, tmp_path, name):
     need("cc", "c++", "iverilog", "arm-none-eabi-gcc")
@@ -55,6 +56,7 @@ def test_verify_runs_the_c_and_notices_an_edit(regulator_of, tmp_path, name):
     assert "differs from Python" in lc.verify_export(table, tmp_path, runs=50).failures[0]
 
 
+@pytest.mark.slow
 def test_a_flash_budget(regulator_of, tmp_path):
     table = regulator_of("buck-range")
     export = lc.export_table(table, tmp_path, max_bytes=8192)

@@ -10,6 +10,7 @@ from tests.kinds import kind_of
 from tests.stress import seen_excess
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["certified", "tree"])
 @pytest.mark.parametrize(
     ("name", "cells"), [("two-mode", 64), ("buck-boost", 64), ("hidden-ripple", 128), ("cuk", 10)]
@@ -26,6 +27,7 @@ def test_the_stated_excess_is_true_and_tight(table_of, name, cells, kind):
     assert (seen <= list(excess_under_any_mode(table.design).values())).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "cells"), [("two-mode", 64), ("hidden-ripple", 128)])
 def test_the_setting_keeps_the_constraints_at_all_times(design_of, tmp_path, name, cells):
     problem = design_of(name).problem
@@ -86,6 +88,7 @@ def test_the_checker_knows_the_rails_and_the_stated_headroom_is_enough(design_of
     assert "rail" in check_proof(tight, proof).message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [-146, 120])
 def test_the_scale_of_the_weights_changes_no_answer(table_of, tmp_path, power):
     plain, rng = table_of("pol-buck", (24, 60)), np.random.default_rng(0)

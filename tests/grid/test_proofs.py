@@ -24,6 +24,7 @@ def test_claims_hold_on_the_examples(table_of, name, cells, kind):
     assert stress(table_of(name, cells), kind, 600)[0] > 300
 
 
+@pytest.mark.slow
 @settings(max_examples=14)
 @given(st.integers(0, 10**6), st.integers(1, 3), st.booleans())
 def test_claims_hold_on_random_plants(tmp_path_factory, seed, n, rough):
@@ -41,6 +42,7 @@ def test_claims_hold_on_random_plants(tmp_path_factory, seed, n, rough):
         assert runs or not table.summary()[kind]["coverage"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "hardware",
     [
@@ -115,6 +117,7 @@ def test_verify_names_the_cell_of_an_edited_table(table_of, tmp_path, target):
         lc.open_table(path).controller()
 
 
+@pytest.mark.slow
 def test_the_distance_under_a_disturbance_is_true_and_near_what_runs_reach(design_of, tmp_path):
     problem = design_of("buck-boost").problem.replace(hardware=lc.Hardware(disturbance=0.01))
     table = lc.build_table(lc.compute_design(problem), tmp_path / "t", cells=128)

@@ -74,6 +74,7 @@ LOADS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("time", ["2 us", "40 us"])
 @pytest.mark.parametrize("load", LOADS)
 def test_every_plant_lies_in_the_enclosure(edited, load, time):

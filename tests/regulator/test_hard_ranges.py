@@ -22,6 +22,7 @@ def shield_for(problem):
     return build_shield(OperatingPoints(problem), 300, 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["buck-range", "flyback-range", "ringing-range"])
 def test_safe_holds_in_c_when_conditions_jump_at_any_instant(regulator_of, name, tmp_path):
     table = regulator_of(name)
@@ -30,6 +31,7 @@ def test_safe_holds_in_c_when_conditions_jump_at_any_instant(regulator_of, name,
     assert faults["violations"] == faults["lost"] == 0
 
 
+@pytest.mark.slow
 def test_a_filter_that_a_jump_rings_past_its_limits_is_never_safe(monkeypatch):
     problem = lc.load_problem(CASES / "input-filter.toml")
     shield, _, (warning,) = shield_for(problem)
@@ -53,6 +55,7 @@ def test_a_stored_shield_keeps_its_own_claim(version):
     assert check.valid and check.jumps_within_samples == (version == 3)
 
 
+@pytest.mark.slow
 def test_a_load_of_several_decades_gets_a_regulator(regulator_of):
     table = regulator_of("wide-load")
     assert table.check_proof().valid and table.summary()["regulator"]["coverage"] > 0.85
@@ -71,6 +74,7 @@ def test_a_range_covers_the_ranges_that_its_ends_depend_on(edited):
         edited("buck-range", {"[1.5, 50]": '[1.5, "5*Vin"]', "[10, 14.4]": '[10, "6*Rload"]'})
 
 
+@pytest.mark.slow
 def test_a_light_load_is_named_before_anything_is_searched(tmp_path, monkeypatch):
     design = lc.compute_design(lc.load_problem(CASES / "light-load.toml"))
     assert "At R1 = 50 the load is so light" in design.warnings[0]
@@ -91,6 +95,7 @@ def test_no_output_is_advised_a_limit_far_above_its_reference(edited):
     assert "upper limit of v" not in warning and "with C = 4e-05, it proved" in warning
 
 
+@pytest.mark.slow
 def test_switching_far_faster_than_the_cycle_is_said(regulator_of):
     kind = kind_of(regulator_of("wide-load"), "regulator")
     of_cycle = kind.design.cycle.switching_frequency

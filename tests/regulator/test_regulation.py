@@ -33,6 +33,7 @@ def drive(controller, problem, x, steps, rng=None, **parameters):
     return np.array(states), np.array(modes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "start", "ripple", "loads", "deviation"),
     [
@@ -69,6 +70,7 @@ def test_it_regulates_at_every_corner(regulator_of, name, start, ripple, loads, 
             assert np.abs(np.convolve(error, np.ones(6) / 6, "valid"))[100:].max() < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["boost-range", "flyback-range"])
 def test_other_converters_need_no_tuning(regulator_of, name):
     table = regulator_of(name)
@@ -81,6 +83,7 @@ def test_other_converters_need_no_tuning(regulator_of, name):
     assert result.agreement["same_mode"] > 0.85 and 0.7 < result.cost_ratio < 1.4
 
 
+@pytest.mark.slow
 def test_it_settles_on_a_cycle_where_there_is_one(regulator_of):
     table = regulator_of("buck-range")
     repeated = 0
@@ -101,6 +104,7 @@ def test_it_does_not_wind_up_while_the_supply_is_too_low(regulator_of):
     assert drive(controller, table.problem, x[-1], 500)[0][:, 0].max() < 5.4  # wound up: over 6
 
 
+@pytest.mark.slow
 def test_no_plant_switches_faster_than_the_limit(regulator_of):
     """At a duty ratio of 2/3, a band of one step has a second, much faster cycle."""
     table = regulator_of("led-range")
@@ -112,6 +116,7 @@ def test_no_plant_switches_faster_than_the_limit(regulator_of):
     assert 180e3 < runs.steady(2500).frequency.max() <= 200e3
 
 
+@pytest.mark.slow
 def test_it_follows_a_set_point(regulator_of):
     table = regulator_of("supply-range")
     x = np.zeros((1, 2))
@@ -133,6 +138,7 @@ def test_it_follows_a_set_point(regulator_of):
     assert lc.io_system(table).input_labels == ["v", "i", "Vref"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["buck-range", "flyback-range"])
 def test_simulate_and_python_control_switch_as_the_controller_does(regulator_of, name):
     table = regulator_of(name)
@@ -178,6 +184,7 @@ def test_the_nominal_kinds_are_as_without_ranges(regulator_of, tmp_path):
     assert "nominal values alone" in lc.export_table(table, tmp_path, controller="tree").warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["buck-boost-range", "flyback-range"])
 def test_the_table_holds_the_optimum_of_brute_force(regulator_of, name):
     table = regulator_of(name)
@@ -219,6 +226,7 @@ def test_the_table_holds_the_optimum_of_brute_force(regulator_of, name):
         )
 
 
+@pytest.mark.slow
 def test_stated_limits_decide_the_verdict(design_of, tmp_path):
     problem = design_of("led-range").problem.replace(max_error=[0.02], max_ripple=[0.6])
     table = lc.build_table(lc.compute_design(problem), tmp_path / "t", cells=8)

@@ -74,6 +74,7 @@ def attack(problem, shield, runs=3000, steps=150):
     return len(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "grids"),
     [
@@ -89,6 +90,7 @@ def test_no_choice_among_the_allowed_modes_breaks_a_limit(problem, grids):
     assert attack(problem, shield) > 1500
 
 
+@pytest.mark.slow
 def test_three_states(design_of):
     problem = design_of("twophase-range").problem
     shield = shield_of(problem, (2048, 120, 120), (2048, 40, 40))
@@ -163,6 +165,7 @@ def test_the_excess_of_held_conditions_bounds_a_finely_sampled_step(edited):
     assert set(check_shield(strict, shield_of(strict)).excess.values()) == {0}
 
 
+@pytest.mark.slow
 def test_a_limit_that_leaves_no_room_is_named():
     (warning,) = build_shield(OperatingPoints(BUCK.replace(upper=[5.6, 6])), 100, 5).warnings
     assert "is not SAFE" in warning and "with the upper limit of v at 7.25" in warning

@@ -64,6 +64,7 @@ def test_an_unreadable_table_is_not_built_over(copy, build, monkeypatch):
     assert lc.open_table(copy).cells == (24, 24)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", [["info"], ["build", "two-mode", "--cells", "8", "-o"]])
 @pytest.mark.parametrize(
     ("prelude", "cause"), [("", "Could not connect"), ("sys.modules['s3fs'] = None;", "s3fs")]

@@ -41,6 +41,7 @@ def prose(path):
     return " ".join(re.sub(r"(?m)^( \*|//)", "", path.read_text()[:6000]).split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "target", "file"),
     [
@@ -66,6 +67,7 @@ def test_a_mat_file_holds_the_measured_coverage(tmp_path):
     assert loadmat(tmp_path / "lcmpc.mat")["coverage"] == pytest.approx(0.9775, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["certified", "tree", "block"])
 def test_verify_states_what_the_checker_found(kind, tmp_path):
     table, lies = falsified(kind, tmp_path / "t")

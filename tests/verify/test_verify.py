@@ -17,6 +17,7 @@ def test_the_coarse_plain_table_fails_and_its_worst_run_replays(table_of):
     assert not run.summary()["locked"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", [64, 256])
 @pytest.mark.parametrize("kind", ["certified", "guarded", "tree"])
 def test_the_proven_controllers_lock_on_where_the_plain_table_fails(table_of, kind, cells):
@@ -66,6 +67,7 @@ def test_distortion_of_a_known_wave():
     assert harmonic_distortion(wave, np.sin(angle[:200])) == pytest.approx([0.05])
 
 
+@pytest.mark.slow
 def test_an_inverter_goes_from_file_to_verified_controller(table_of):
     assert lc.verify_table(table_of("inverter", 24), samples=500, runs=10).passed
 
