@@ -30,7 +30,9 @@ from lcmpc_explicit.problem import varies
 from lcmpc_explicit.store.chunks import chunk_counts, tile_shape
 
 _PROOF_SECONDS = 2e-7  # for each (phase, cell), mode and state, tree included; rough
-_FIXED_SECONDS = 2.5  # of any proof, however small
+_FIXED_SECONDS = 3.5  # of any proof and its tree, however small
+# With three states or more, the tree needs most of the grid. This is for each (phase, cell); rough.
+_LARGE_TREE_SECONDS = 8e-6
 _PHASE_SECONDS = 0.012  # of storing and checking each phase, however small
 _REGULATOR_SECONDS = 12  # for each state; rough
 _BLOCK_SECONDS = (5, 20, 50, 100)  # by the number of states, on two cores; rough
@@ -122,6 +124,8 @@ def _estimate(design: Design, grid: Grid, adaptive: bool, certify: bool, jobs: i
             break
     work = grid.size * p * len(design.problem.plant.A) * len(grid.cells) * count_provers(design)
     proof_seconds = _FIXED_SECONDS + _PHASE_SECONDS * p + _PROOF_SECONDS * work
+    if len(grid.cells) > 2:
+        proof_seconds += _LARGE_TREE_SECONDS * grid.size * p / jobs
     if varies(design.problem):
         proof_seconds += _REGULATOR_SECONDS * len(grid.cells)
     proof_disk = int(_PROOF_DISK * grid.size * p) if certify else 0
