@@ -63,7 +63,10 @@ def write_table(
         )
         early = {kind.name: kind.build(site) for kind in kinds if not kind.needs_search}
         search = _Search(plan, site, destination, write)
-        work = search.run(client)
+        with ThreadPoolExecutor(1) as beside:
+            for kind in kinds:
+                beside.submit(kind.prepare)  # should it fail, `build` meets the same error
+            work = search.run(client)
         for kind in kinds:
             part = early[kind.name] if kind.name in early else kind.build(site)
             if part:

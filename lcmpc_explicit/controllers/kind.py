@@ -77,6 +77,10 @@ class Kind(ABC):
         return None
 
     @classmethod
+    def prepare(cls) -> None:
+        """Import what `build` will need. This runs on a thread of its own, beside the search."""
+
+    @classmethod
     def diagnose(cls, site: Site) -> str | None:
         """Once all kinds are built: the cause of a poor result, and a remedy."""
         return None

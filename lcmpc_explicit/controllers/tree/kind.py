@@ -78,6 +78,10 @@ class TreeKind(ProvenCellKind):
         return Part(arrays, proof_attributes(proof, figures))
 
     @classmethod
+    def prepare(cls) -> None:
+        import sklearn.tree  # noqa: F401 - it takes a second, and holds only one core
+
+    @classmethod
     def compile_kernels(cls, design: Design) -> None:
         prover, proof = prove_one_cell(design)
         # A single cell needs no split, so this does not import scikit-learn.
