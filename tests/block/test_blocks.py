@@ -128,6 +128,7 @@ def test_a_large_tree_gets_a_smaller_block_beside_it(design_of, tmp_path, monkey
     assert table.check_proof("block").valid and table.warnings == []
 
 
+@pytest.mark.slow
 def test_a_block_that_cannot_improve_on_the_tree_is_left_out(
     design_of, tmp_path, monkeypatch, capsys
 ):

@@ -68,6 +68,7 @@ def test_hardware_is_blamed_only_after_a_trial_without_it(design_of, tmp_path):
     assert "proven       0.00% of the feasible set: NOTHING" in (tmp_path / "c/lcmpc.h").read_text()
 
 
+@pytest.mark.slow
 def test_the_tree_keeps_the_proof_of_a_long_period(tmp_path, monkeypatch):
     monkeypatch.setattr(compress, "_MOST_CELLS", 2**12)  # as 2**20 is to the 1,000 phases of ups
     text = (Path(__file__).parents[1] / "cases/ups.toml").read_text()

@@ -50,6 +50,7 @@ def test_a_real_diode_conducts_throughout(boost, tmp_path):
     assert len((tmp_path / "run.csv").read_text().splitlines()) == len(run.time) + 1
 
 
+@pytest.mark.slow
 def test_it_says_where_circuit_and_model_part(boost, tmp_path):
     (tmp_path / "other.cir").write_text(BOOST.read_text().replace("100u", "70u"))
     run = lc.simulate_netlist(boost, tmp_path / "other.cir", [2.4, 24], steps=100)

@@ -25,6 +25,7 @@ def test_a_constraint_that_blocks_the_reference_is_named(design_of):
     assert abs(redesign(design, lower=[-0.25, 0]).cycle.mean_error[0]) < 0.004
 
 
+@pytest.mark.slow
 def test_the_advised_period_gives_the_duty_ratio(design_of):
     design = design_of("charger")
     (warning,) = design.warnings
@@ -46,6 +47,7 @@ def test_other_causes_of_a_miss(design_of, changes, cause):
     assert cause in redesign(roomy, **changes).warnings[0]
 
 
+@pytest.mark.slow
 def test_a_tied_cycle_with_less_ripple_is_given(design_of):
     design = design_of("interleaved")
     (warning,) = design.warnings

@@ -29,6 +29,7 @@ def test_c_and_verilog_pass_their_own_tests(regulator_of, tmp_path, name):
     assert "PASS: 2000 vectors" in shell(tmp_path, "vvp", "tb")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "start"), [("buck-range", [0, 0]), ("buck-boost-range", [5, 1])])
 def test_a_cortex_equals_python_in_closed_loop(regulator_of, tmp_path, name, start):
     need("arm-none-eabi-gcc")
@@ -46,6 +47,7 @@ def test_a_cortex_equals_python_in_closed_loop(regulator_of, tmp_path, name, sta
     assert [cortex.control("lcmpc_control", row, 0)[0] for row in counts] == run.modes[:50].tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["buck-range", "supply-range"])
 def test_verify_runs_the_c_and_notices_an_edit(regulator_of, tmp_path, name):
     table, source = regulator_of(name), tmp_path / "lcmpc.c"
@@ -68,6 +70,7 @@ def test_a_flash_budget(regulator_of, tmp_path):
         lc.export_table(table, tmp_path, target="csv")
 
 
+@pytest.mark.slow
 def test_the_manuals_handler_runs_a_regulator(regulator_of, tmp_path):
     table, rng = regulator_of("flyback-range"), np.random.default_rng(0)
     lc.export_table(table, tmp_path)

@@ -14,6 +14,7 @@ from tests.plants import random_design
 from tests.stress import final_deviations, stress, worst_deviation
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["certified", "tree"])
 @pytest.mark.parametrize(
     ("name", "cells"),

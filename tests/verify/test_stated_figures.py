@@ -82,6 +82,7 @@ def test_verify_states_what_the_checker_found(kind, tmp_path):
         assert (result.proof.max_steps, result.proof.distance) == (stored["max_steps"], (0, 0))
 
 
+@pytest.mark.slow
 def test_the_report_of_an_earlier_regulator_states_its_true_and_weaker_claim(tmp_path):
     table, lies = falsified("regulator", tmp_path / "t")
     stored = lc.open_table(PINNED["regulator"]).summary()["regulator"]
