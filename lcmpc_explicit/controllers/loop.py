@@ -72,6 +72,9 @@ class SelfStartingLoop(Loop):
         self._pending_status = np.where(mode < 0, status, tick.status)
         if not self._own.follows_cycle:
             mode, status = np.minimum(mode, tick.mode), tick.status
+        elif (refused := mode < 0).any():
+            # These runs had no mode in force, so a plan from their prediction would be false.
+            self.memory[refused] = self._own.blank_memory(1)
         return Tick(self.pending, self._pending_status, tick.acting, mode, status)
 
 

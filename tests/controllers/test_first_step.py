@@ -41,3 +41,16 @@ def test_the_first_answer_depends_on_reset_only_through_its_phase_and_mode(table
         fresh.reset(x, phase=phase, mode=used.mode)
         found, expected = used.step(x), fresh.step(x)
         assert (found[1] is lc.Status.CERTIFIED) == (expected[1] is lc.Status.CERTIFIED)
+
+
+@pytest.mark.parametrize("kind", ["block", "guarded"])
+def test_a_refused_start_leaves_no_plan_behind(table, kind):
+    """These starts lie just below the box, and one sample of mode 0 would lead into it."""
+    system = lc.io_system(table, controller=kind)
+    blank = np.zeros(system.nstates)
+    for current in np.linspace(1, 6, 11):
+        start = [current, 9.98]
+        assert system.output(0, blank, start)[-2:].tolist() == [-1, lc.Status.OUTSIDE]
+        after = system.dynamics(0, blank, start)
+        assert system.output(0, after, BAD)[-1] != lc.Status.CERTIFIED
+        assert not after[1:].any()
