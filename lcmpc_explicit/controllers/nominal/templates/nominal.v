@@ -18,16 +18,7 @@
 {% if delay %}
 // The delay is compensated: give the mode now applied, and the answer is for the next sample.
 {% endif %}
-{% for paragraph in remarks %}
-//
-{% for line in paragraph | prose %}
-// {{ line }}
-{% endfor %}
-{% endfor %}
-module {{ x }}_controller (
-    input wire clk,
-    input wire rst,
-    input wire start,
+{% include "opening.v" %}
 {% for i in range(n) %}
     input wire [{{ bits.count - 1 }}:0] count{{ i }},
 {% endfor %}

@@ -46,16 +46,7 @@
 {% if delay %}
 // Give the mode now applied; the answer is for the next sample.
 {% endif %}
-{% for paragraph in remarks %}
-//
-{% for line in paragraph | prose %}
-// {{ line }}
-{% endfor %}
-{% endfor %}
-module {{ x }}_controller (
-    input wire clk,
-    input wire rst,
-    input wire start,
+{% include "opening.v" %}
 {% for i in range(n) %}
     input wire [{{ count_bits - 1 }}:0] count{{ i }},
 {% endfor %}
