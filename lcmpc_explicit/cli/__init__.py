@@ -8,6 +8,7 @@ import errno
 import gc
 import io
 import json
+import logging
 import math
 import os
 import sys
@@ -28,6 +29,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    log, progress = logging.getLogger("lcmpc_explicit"), _ProgressLines()
+    log.setLevel(logging.INFO)
+    log.addHandler(progress)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -43,6 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return _fail(lack, 2, words)
         raise
     finally:
+        log.removeHandler(progress)
         _write(sys.stdout)
         _write(sys.stderr)
 
@@ -71,6 +76,13 @@ def _write(stream: TextIO | None, *lines: str) -> OSError | None:
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
         return error
     return None
+
+
+class _ProgressLines(logging.Handler):
+    """Shows what the package logs, which is how far a long search has come."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        _write(sys.stderr, record.getMessage())
 
 
 def _show_warning(message: Warning | str, *place: Any, **more: Any) -> None:

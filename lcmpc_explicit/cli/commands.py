@@ -203,10 +203,10 @@ def verify(options: Namespace) -> Result:
     table = lc.open_table(options.table)
     x = values.state(options.state, table.problem.plant.states) if options.state else None
     comparison = _compare(table, x, options)
-    passed = result.passed and comparison.passed
+    passed = result.passed and comparison.passed and comparison.regulates
     data = result.summary() | {"passed": passed, "comparison": comparison.summary()}
-    verdict = "PASSED on every bench below"
-    if not comparison.passed:
+    verdict = "PASSED on every bench below" if passed else "FAILED on the model itself"
+    if not (comparison.passed and comparison.regulates):
         verdict = (
             "FAILED on a bench below: build a table for that plant, state the errors in "
             "[hardware], or leave the constraints more room"

@@ -39,6 +39,7 @@ class Standing(NamedTuple):
     budget: int | None  # the flash that it was fitted to, if the user gave one
     words: str  # the same figures, for a sentence
     is_poor: bool  # whether they get a warning
+    is_near: bool  # whether the outputs come near enough to their references for `verify`
 
 
 class Trials(NamedTuple):

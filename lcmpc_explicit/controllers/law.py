@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.cycle.diagnosis import allowance
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.hardware import Adc, rails
@@ -119,6 +120,17 @@ class Law(Stepping):
         z = states - design.cycle.states[phases]
         value = np.einsum("ji,jik,jk->j", z, design.P[phases], z)
         return int(served[np.lexsort((value, self.start_costs(states, phases), status[served]))[0]])
+
+    def why_no_mode(self, readings: Floats) -> str:
+        """The cause and the remedy, if `choose_phase` finds no phase at these readings."""
+        return (
+            "no phase has one; start inside the constraints and nearer the cycle, or lengthen the "
+            "horizon"
+        )
+
+    def allowed_miss(self) -> Floats:
+        """How far (ny,) each output may end from its reference, and still count as near it."""
+        return allowance(self.design.problem)
 
     def run_length(self, last_change: int) -> int:
         """The samples that a run needs to settle, if the plant last changes at this one."""

@@ -17,7 +17,7 @@ _CLEARLY = 0.05  # a smaller lead may be chance, as the figures come from sample
 
 
 def recommended_kind(kinds: Sequence[Kind]) -> Kind | None:
-    """The one of these to deploy; None if none that is fit for firmware proves anything."""
+    """The one of these to deploy; None if none for firmware is proven and near its reference."""
     return _best({kind: standing for kind in kinds if (standing := kind.standing())})
 
 
@@ -25,6 +25,8 @@ def why_none(kinds: Sequence[Kind]) -> str:
     """The cause and the remedy, if none of these is recommended."""
     if not kinds:
         return "it stores no proof; build it again without --no-certify"
+    if any((standing := kind.standing()) and standing.coverage for kind in kinds):
+        return "its output misses the reference; its warnings give the cause and a remedy"
     return "what it stores for export proves nothing; its warnings give the cause and a remedy"
 
 
@@ -75,10 +77,10 @@ def _smaller(kind: str) -> str:
 
 
 def _best(candidates: Mapping[Kind, Standing]) -> Kind | None:
-    """The first that proves something and is not clearly worse than another."""
+    """The first that is proven, holds the reference, and is not clearly worse than another."""
     losses = {
         kind: standing.loss + _LOSS_PER_DOUBLING * math.log2(max(standing.flash / LARGE_BYTES, 1))
         for kind, standing in candidates.items()
-        if standing.coverage
+        if standing.coverage and standing.is_near
     }
     return next((k for k, loss in losses.items() if loss <= min(losses.values()) + _CLEARLY), None)

@@ -1,15 +1,16 @@
 """Warnings about a cycle. Each remedy that names a setting has been tried on the problem."""
 
 from collections.abc import Iterator
-from itertools import combinations, islice
-from typing import Any
+from itertools import combinations, compress, islice
 
 import numpy as np
 
+from lcmpc_explicit.advice.advisor import Advisor, Trial
+from lcmpc_explicit.advice.remedy import Remedy, rounded, with_limits, with_numbers
 from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.bounds.between import trace_cycle
 from lcmpc_explicit.cycle.candidates import clearance, output_norm
-from lcmpc_explicit.cycle.cycle import Cycle, find_cycle
+from lcmpc_explicit.cycle.cycle import Cycle, choose_method, find_cycle
 from lcmpc_explicit.cycle.enumeration import candidate_count
 from lcmpc_explicit.cycle.heuristic import smoothest_tie
 from lcmpc_explicit.errors import LcmpcError
@@ -19,15 +20,22 @@ from lcmpc_explicit.problem.views import (
     constraint_names,
     constraints,
     half_width,
+    is_unidirectional,
     references,
     rotations_equivalent,
 )
 from lcmpc_explicit.text import format_numbers
 
-_BAD_MISS = 0.05  # of the reference
+#: An output that is further from its reference than this share of it is not regulated.
+BAD_MISS = 0.05
 _SMOOTHER = 0.6  # a tied cycle is worth a warning below this share of the ripple
 _DITHERED_PERIODS = (2, 3, 4, 8, 16)  # that are tried with a timer
-_QUICK = 200_000  # candidates that a trial enumerates; beyond that it searches
+_QUICK = 200_000  # candidates; each short period with no more than these is tried
+_ROOM = 1.02  # a limit that blocks a cycle is raised to this multiple of what the cycle needs
+# In half widths of the box: a cycle this near a constraint breaks it, which is then moved this far.
+_NEAR, _CLEARANCE = 1e-6, 0.1
+# The work of finding a cycle: the least, that of a candidate of one state, and a bounded search's.
+_LEAST_WORK, _CANDIDATE_WORK, _SEARCH_WORK = 5e4, 0.25, 5e6
 
 
 def cycle_warnings(problem: Problem, cycle: Cycle) -> list[str]:
@@ -48,12 +56,12 @@ def cycle_warnings(problem: Problem, cycle: Cycle) -> list[str]:
             f"{sampled:.3g}, but over whole samples that is {true:.3g}; write the output as an "
             "expression that does not jump at the pulse's edges, or enlarge the filter."
             for name, sampled, true, allowed in zip(
-                problem.plant.outputs, cycle.mean_error, true_mean, _allowance(problem), strict=True
+                problem.plant.outputs, cycle.mean_error, true_mean, allowance(problem), strict=True
             )
             if abs(true - sampled) > allowed
         ]
     if misses_reference(problem, cycle):
-        found.append(f"{_describe_miss(problem, cycle)}: {_explain_miss(problem)}.")
+        found.append(f"{describe_miss(problem, cycle)}: {_explain_miss(problem)}.")
     elif smoother := _smoother_cycle(problem, cycle):
         found.append(smoother)
     return found
@@ -88,30 +96,36 @@ def breaches(problem: Problem, cycle: Cycle) -> list[str]:
 
 def misses_reference(problem: Problem, cycle: Cycle) -> bool:
     """Tell whether an output is further from its reference than a user would accept."""
-    return bool((_miss(problem, cycle) > _allowance(problem)).any())
+    return bool((_miss(problem, cycle) > allowance(problem)).any())
 
 
-def _allowance(problem: Problem) -> Floats:
+def allowance(problem: Problem) -> Floats:
     """How far (ny,) each output may be off. A reference of zero is judged by the output's range."""
     size = np.abs(problem.reference).max(axis=0)
     span = 2 * np.abs(problem.plant.C).max(axis=0) @ half_width(problem)
     span = span + np.ptp(problem.plant.d, axis=0) + 1e-300
-    return np.minimum(_BAD_MISS * np.where(size > 1e-6 * span, size, span), span / 4)
+    usual = np.minimum(BAD_MISS * np.where(size > 1e-6 * span, size, span), span / 4)
+    return usual if problem.max_error is None else np.maximum(usual, problem.max_error)
 
 
 def _miss(problem: Problem, cycle: Cycle) -> Floats:
-    """The error (ny,) without the ripple: its mean, and its share of a reference's main line."""
     plant, wanted = problem.plant, references(problem)
     y = np.einsum("jab,jb->ja", plant.C[cycle.modes], cycle.states) + plant.d[cycle.modes]
-    lines, errors = (np.abs(np.fft.rfft(wave, axis=0)) for wave in (wanted, y - wanted))
+    return error_without_ripple(y - wanted, wanted)
+
+
+def error_without_ripple(error: Floats, wanted: Floats) -> Floats:
+    """The mean of an ``error`` (K, ny) over whole periods, plus its part in the wanted wave."""
+    lines, errors = (np.abs(np.fft.rfft(wave, axis=0)) for wave in (wanted, error))
     lines[0] = 0
     main = np.take_along_axis(errors, lines.argmax(axis=0)[None], axis=0)[0]
-    return np.abs(cycle.mean_error) + (np.ptp(wanted, axis=0) > 0) * 2 * main / len(y)
+    return np.abs(error.mean(axis=0)) + (np.ptp(wanted, axis=0) > 0) * 2 * main / len(error)
 
 
-def _describe_miss(problem: Problem, cycle: Cycle) -> str:
+def describe_miss(problem: Problem, cycle: Cycle) -> str:
+    """How far the worst output is off, as the start of a sentence."""
     miss = _miss(problem, cycle)
-    i = int((miss / _allowance(problem)).argmax())
+    i = int((miss / allowance(problem)).argmax())
     name, wanted = problem.plant.outputs[i], problem.reference[:, i]
     if np.ptp(wanted):
         size = np.abs(wanted).max()
@@ -120,83 +134,100 @@ def _describe_miss(problem: Problem, cycle: Cycle) -> str:
     return f"The cycle misses its reference, with {name} at {mean:.4g} for {wanted[0]:.4g}"
 
 
-def try_changes(problem: Problem, **changes: Any) -> tuple[Cycle, str] | None:
-    """The cycle of a changed problem and its error, if that is near the reference."""
+def near_cycle(problem: Problem) -> Cycle | None:
+    """The problem's cycle, if it has one that is near the reference."""
     try:
-        changed = problem.replace(P=None, hardware=None, **changes)
-        method = "enumerate" if candidate_count(changed) <= _QUICK else "search"
-        cycle = find_cycle(changed, "auto" if changed.timer else method)
+        cycle = find_cycle(problem)
     except LcmpcError:
         return None
-    miss = _miss(changed, cycle)
-    return (cycle, f"{miss.max():.2g}") if (miss <= _allowance(problem)).all() else None
+    return None if misses_reference(problem, cycle) else cycle
+
+
+def _cycle_work(problem: Problem) -> float:
+    """The work of `near_cycle`, in the units of an `Advisor`."""
+    method = choose_method(problem, "auto")
+    if method == "enumerate":
+        return _LEAST_WORK + _CANDIDATE_WORK * candidate_count(problem) * len(problem.lower) ** 2
+    return _SEARCH_WORK if method == "search" else _LEAST_WORK
+
+
+#: It gives the cycle, and its error in words.
+CYCLE_TRIAL = Trial(
+    lambda problem, _: (
+        (cycle := near_cycle(problem)) and (cycle, f"{_miss(problem, cycle).max():.2g}")
+    ),
+    _cycle_work,
+)
 
 
 def _explain_miss(problem: Problem) -> str:
-    """Change one thing after another until the reference is met."""
-    if problem.modes is not None:
-        if found := try_changes(problem, period=problem.period):
-            return (
-                f"the given modes cause it; with period = {problem.period} in their place the "
-                f"error is {found[1]}"
-            )
-        problem = problem.replace(period=problem.period)
-    varies = bool(np.ptp(problem.reference, axis=0).any())
-    if varies and problem.criterion == "mean" and (found := try_changes(problem, criterion="rms")):
+    """The cause and the first remedy with which the reference is met."""
+    advisor = Advisor(problem)
+    if found := advisor.first(cycle_remedies(advisor, Remedy()), CYCLE_TRIAL):
+        remedy, (_, error) = found
+        return f"{remedy.cause}; {remedy}, which gave an error of {error} in a trial"
+    if np.ptp(problem.reference, axis=0).any():
         return (
-            'the mean error ignores a wave; with criterion = "rms" in [cycle] the error is '
-            f"{found[1]}"
-        )
-    blocks = [_blocking_constraints(problem)]
-    blocks += [_blocking_limit(problem, key) for key in ("max_ripple", "max_switching_frequency")]
-    if any(blocks):
-        return "; or else ".join(filter(None, blocks))
-    for period in _other_periods(problem):
-        if found := try_changes(problem, period=period):
-            return (
-                f"a period of {problem.period} samples cannot give the duty ratio needed; with "
-                f"period = {period} the error is {found[1]}"
-            )
-    if varies:
-        return (
-            "no wider constraint reaches it either; check that the supply can drive this wave into "
-            "this load, and otherwise shorten sample_time, so that the cycle can follow more finely"
+            f"{advisor.nothing_found}; check that the supply can drive this wave into this load, "
+            "and otherwise shorten sample_time, so that the cycle can follow more finely"
         )
     return (
-        "no other period or wider constraint that was tried reaches it either; check that the "
-        "supply can give this output into this load, and the signs in the equations"
+        f"{advisor.nothing_found}; check that the supply can give this output into this load, and "
+        "the signs in the equations"
     )
 
 
-def _blocking_limit(problem: Problem, key: str) -> str | None:
-    if getattr(problem, key) is None or not (found := try_changes(problem, **{key: None})):
-        return None
-    cycle, error = found
-    needs = format_numbers(cycle.ripple if key == "max_ripple" else [cycle.switching_frequency])
-    return f"{key} blocks it, and raised to {needs} it allows an error of {error}"
+def cycle_remedies(advisor: Advisor, base: Remedy) -> Iterator[Remedy]:
+    """What may bring the cycle to its reference, on top of ``base``. The likeliest is first."""
+    problem = advisor.problem
+    if problem.P is not None:  # it belongs to the present cycle
+        base |= Remedy({("mpc", "P"): None})
+    if problem.modes is not None:
+        searched = {("cycle", "modes"): None, ("cycle", "period"): problem.period}
+        yield base | Remedy(searched, "the given modes cause it")
+        base |= Remedy(searched)
+    if np.ptp(problem.reference, axis=0).any() and problem.criterion == "mean":
+        yield base | Remedy({("cycle", "criterion"): "rms"}, "the mean error ignores a wave")
+    yield from _wider_constraints(advisor, base)
+    for key in ("max_ripple", "max_switching_frequency"):
+        unlimited = base | Remedy({("cycle", key): None})
+        if getattr(problem, key) is not None and (found := advisor.attempt(unlimited, CYCLE_TRIAL)):
+            needs = found[0].ripple if key == "max_ripple" else found[0].switching_frequency
+            raised = np.maximum(getattr(problem, key), np.vectorize(rounded)(_ROOM * needs))
+            yield base | Remedy({("cycle", key): raised.tolist()}, f"{key} blocks it")
+    cause = f"a period of {problem.period} samples cannot give the duty ratio needed"
+    for period in _other_periods(problem):
+        yield base | Remedy({("cycle", "period"): period}, cause)
 
 
-def _blocking_constraints(problem: Problem) -> str | None:
-    """Widen the constraints until a cycle meets the reference, and name those that it breaks."""
+def _wider_constraints(advisor: Advisor, base: Remedy) -> Iterator[Remedy]:
+    """Find a cycle in a much wider box, and move the constraints that it breaks just past it."""
+    problem = advisor.problem
     half, allowed, n = half_width(problem), constraints(problem), len(problem.lower)
     for widening in (1, 100):
-        box = {"lower": problem.lower - widening * half, "upper": problem.upper + widening * half}
-        if not (found := try_changes(problem, **box, H=None, h=None, between_samples=False)):
+        lower = np.where(is_unidirectional(problem), problem.lower, problem.lower - widening * half)
+        probe = with_limits(problem, lower, problem.upper + widening * half, "")
+        probe |= Remedy(
+            dict.fromkeys([("constraints", "H"), ("constraints", "h")][: 2 * len(problem.h)])
+        )
+        if not (found := advisor.attempt(base | probe, CYCLE_TRIAL)):
             continue
-        cycle, error = found
-        path = trace_cycle(problem, cycle.modes, cycle.states) if problem.between_samples else None
-        states = path.states.reshape(-1, n) if path else cycle.states
-        rows = np.flatnonzero(clearance(problem, states).min(axis=0) <= 0)
-        if len(rows):
-            peak = (states @ allowed.H.T).max(axis=0)
-            peak[n : 2 * n] *= -1
-            names = " and ".join(constraint_names(problem)[row] for row in rows)
-            return (
-                f"the constraint {names} blocks it; a cycle that reaches "
-                f"{format_numbers(peak[rows])} there has an error of {error}, so widen that "
-                "constraint if the circuit allows it"
-            )
-    return None
+        cycle = found[0]
+        reached = cycle.states
+        if problem.between_samples and cycle.continuous_minimum is not None:
+            reached = np.vstack([reached, cycle.continuous_minimum, cycle.continuous_maximum])
+        peak = (reached @ allowed.H.T).max(axis=0)
+        is_broken = peak >= allowed.h - _NEAR * np.abs(allowed.H) @ half
+        if not is_broken.any():
+            continue
+        h = np.where(is_broken, peak + _CLEARANCE * np.abs(allowed.H) @ half, allowed.h)
+        names = " and ".join(compress(constraint_names(problem), is_broken))
+        rows = np.where(is_broken, np.vectorize(rounded)(h), h)[2 * n :]
+        yield (
+            base
+            | with_limits(problem, -h[n : 2 * n], h[:n], f"the constraint {names} blocks it")
+            | with_numbers(problem, ("constraints", "h"), problem.h, rows)
+        )
 
 
 def _other_periods(problem: Problem) -> Iterator[int]:
@@ -233,7 +264,7 @@ def _averaged_miss(problem: Problem, pair: tuple[int, int], duty: Floats) -> Flo
     half = half_width(problem)
     gap = np.eye(len(half)) - A * half / half[:, None]
     x = half * (np.linalg.pinv(gap) @ (b / half)[..., None])[..., 0]
-    error = np.abs((C @ x[..., None])[..., 0] + d - problem.reference[0]) / _allowance(problem)
+    error = np.abs((C @ x[..., None])[..., 0] + d - problem.reference[0]) / allowance(problem)
     return np.where(clearance(problem, x).min(axis=1) > 0, error.max(axis=1), np.inf)
 
 
@@ -251,14 +282,16 @@ def _smoother_cycle(problem: Problem, cycle: Cycle) -> str | None:
             one.ripple if one.continuous_ripple is None else one.continuous_ripple
             for one in (cycle, other)
         )
-        noise = 1e-6 * _allowance(problem)
+        noise = 1e-6 * allowance(problem)
         if output_norm(problem, theirs + noise) < _SMOOTHER * output_norm(problem, ours):
             break
     else:
         return None
+    remedy = Remedy({("cycle", "modes"): modes.tolist()})
+    if problem.P is not None:
+        remedy |= Remedy({("mpc", "P"): None})
     return (
         f"A cycle of the same cost has a ripple of {format_numbers(theirs)} where this one has "
         f"{format_numbers(ours)}, switching at {other.switching_frequency:.6g} Hz where this one "
-        f"does at {cycle.switching_frequency:.6g} Hz; to use it, write modes = {modes.tolist()} in "
-        "[cycle]."
+        f"does at {cycle.switching_frequency:.6g} Hz; to use it, {remedy}."
     )

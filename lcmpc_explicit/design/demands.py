@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from lcmpc_explicit.design.light_load import require_conduction_at
 from lcmpc_explicit.design.steady import Steady, find_steady
 from lcmpc_explicit.errors import NoSolutionError
 from lcmpc_explicit.problem import Problem
+from lcmpc_explicit.problem.units import find_units
 from lcmpc_explicit.problem.views import constraint_names, constraints
 from lcmpc_explicit.text import format_numbers, format_table
 
@@ -90,11 +92,21 @@ def _describe_miss(problem: Problem, steady: Steady, reference: Floats) -> str:
         f"{name} = {value:.3g}"
         for name, value in zip(plant.inputs, np.round(steady.duty @ plant.u, 4) + 0.0, strict=True)
     )
-    return (
+    words = (
         f"no duty ratio holds {', '.join(plant.outputs)} at {format_numbers(reference)}. The "
         f"limit is {format_numbers(np.round(reference + steady.error, 9))}, with a duty ratio of "
-        f"{duty}. Narrow the range, or change the reference."
+        f"{duty}."
     )
+    is_beyond = (steady.x > problem.upper) | (steady.x < problem.lower)
+    for name, unit, value in compress(
+        zip(plant.states, find_units(problem).states, steady.x, strict=True), is_beyond
+    ):
+        if name not in plant.outputs and (unit == "A" or (not unit and name[0] in "iI")):
+            return (
+                f"the load needs more current than the circuit can give, so {words} Even that "
+                f"takes {name} = {value:.4g}, which is beyond its limits. Narrow the load's range."
+            )
+    return f"{words} Narrow the range, or change the reference."
 
 
 def find_demands(problem: Problem) -> list[Corner]:

@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
+import itertools
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from lcmpc_explicit.advice.advisor import Advisor, Found, Trial, between
+from lcmpc_explicit.advice.remedy import Remedy, rounded, with_ranges
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.bounds.between import trace_cycle
 from lcmpc_explicit.bounds.domains import domain_clearance
 from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.cycle.candidates import evaluate
 from lcmpc_explicit.cycle.cycle import Cycle
-from lcmpc_explicit.cycle.diagnosis import try_changes
+from lcmpc_explicit.cycle.diagnosis import CYCLE_TRIAL, cycle_remedies, near_cycle
 from lcmpc_explicit.design.steady import find_steady
-from lcmpc_explicit.errors import LcmpcError, NoSolutionError
+from lcmpc_explicit.errors import NoSolutionError
 from lcmpc_explicit.problem import Problem, can_be_regulated, flow_of, is_regulated
 from lcmpc_explicit.problem.views import (
     can_stop,
@@ -27,11 +28,16 @@ from lcmpc_explicit.problem.views import (
     has_diodes,
 )
 
+_T = TypeVar("_T")
+
 # A load is said to work only if the ripple stays this share of its own swing clear of a condition.
 _ROOM = 0.1  # which leaves room for the proof's cells
 _JUMP_ROOM = 0.5  # for a regulator, which must also allow for a jump of the supply or the load
-_MOST_DOUBLINGS = 20  # of the load, in search of one that works
+_LOAD_STEPS = 10  # each makes the load four times as heavy, in search of one that works
 _BISECTIONS = 12  # are enough for three digits
+_RANGE_BISECTIONS = 7  # for the end of a range, whose trials take longer
+# The work of an orbit, of one condition in one mode, and of one corner's steady state.
+_ORBIT_WORK, _CONDITION_WORK, _CORNER_WORK = 2e4, 1e4, 5e4
 _WIDENINGS = (0, 1, 100)  # of the box, in half widths, in search of a cycle without [conduction]
 _LEAST_DUTY = 0.02  # a mode with less is taken to be unused
 # The positions are averaged over this share of a sample. The average of whole samples would give a
@@ -104,50 +110,68 @@ def _advice(problem: Problem, k: int, remedy: str) -> str:
 
 def _heavier_load(problem: Problem, cycle: Cycle, k: int) -> str | None:
     """A sentence on the lightest load at which this cycle keeps condition k, if one is found."""
-    if not (load := _find_load(problem, cycle, k)):
+    advisor = Advisor(problem)
+    if not (load := _find_load(advisor, cycle, k)):
         return None
     name, direction = load
     value = problem.parameters[name]
 
-    def works(trial: float) -> bool:
-        changed = problem.with_parameters({name: trial})
+    def with_load(load: float) -> Remedy:
+        return Remedy({("parameters", name): load})
+
+    def conducts(changed: Problem, _: Remedy) -> bool | None:
         states = evaluate(changed, cycle.modes[None]).states[0]
         lack = _shortfall(*_conditions_along(changed, cycle.modes, states)).max()
-        return bool(lack <= -_ROOM and domain_clearance(changed, states, cycle.modes).min() > 0)
+        has_room = lack <= -_ROOM and domain_clearance(changed, states, cycle.modes).min() > 0
+        return True if has_room else None
 
-    heavier = (value * 2.0 ** (direction * power) for power in range(1, _MOST_DOUBLINGS + 1))
-    if not (enough := next(filter(works, heavier), None)):
+    trial = Trial(conducts, _conduction_work)
+    heavier = (rounded(value * 4.0 ** (direction * power)) for power in range(1, _LOAD_STEPS + 1))
+    if not (enough := next((v for v in heavier if advisor.attempt(with_load(v), trial)), None)):
         return None
-    lightest = _bisect(works, value, enough)
-    sentence = f"The lightest load that works is {name} = {lightest:g}, where it is {value:g}."
-    if not try_changes(problem.with_parameters({name: lightest})):
-        sentence += " It needs wider [constraints] or another period too."
-    return sentence
+    if not (lightest := advisor.nearest(with_load, value, enough, _BISECTIONS, trial)):
+        return None
+    remedies = itertools.chain([lightest.remedy], cycle_remedies(advisor, lightest.remedy))
+    if not (found := advisor.first(remedies, CYCLE_TRIAL)):
+        return None
+    return (
+        f"The lightest load that works is {name} = {found.remedy.entries['parameters', name]:g}, "
+        f"where it is {value:g}: {found.remedy}, which gave an error of {found.result[1]} in a "
+        "trial."
+    )
+
+
+def _conduction_work(problem: Problem) -> float:
+    """The work of finding the modes' domains, in the units of an `Advisor`."""
+    return _CONDITION_WORK * len(problem.plant.A) * len(condition_names(problem))
 
 
 def require_conduction_at(problem: Problem, point: Floats) -> None:
     """Raise if the steady ripple of this plant of the family breaks ``[conduction]``."""
-    family = family_of(problem)
     if not has_diodes(problem) or covers_light_loads(problem):
         return
     if (lack := _steady_shortfall(problem, point)).max() < 0:
         return
     k = int(lack.argmax())
-    remedy = "Narrow the range of the load."
-    others = family.lower + family.upper - point
-    best, i = _load_at(problem, point)
-    if best <= -_JUMP_ROOM:
-        edge = _bisect(
-            lambda value: _shortfall_with(problem, point, i, value) <= -_JUMP_ROOM,
-            point[i],
-            others[i],
-        )
-        remedy = f"The lightest load that works there is {family.names[i]} = {edge:g}."
     raise NoSolutionError(
-        f"[ranges]: at the corner {family.describe(point)} the load is too light for continuous "
-        f"conduction. Its ripple breaks {condition_names(problem)[k]}, and "
-        f"{_advice(problem, k, remedy)}"
+        f"[ranges]: at the corner {family_of(problem).describe(point)} the load is too light for "
+        f"continuous conduction. Its ripple breaks {condition_names(problem)[k]}, and "
+        f"{_advice(problem, k, _narrower_load(problem))}"
     )
+
+
+def _narrower_load(problem: Problem) -> str:
+    """A sentence on the range of the load in which every corner leaves a regulator room."""
+
+    def has_room(changed: Problem, _: Remedy) -> bool | None:
+        corner = lightest_corner(changed)
+        return True if corner and corner.room >= _JUMP_ROOM else None
+
+    trial = Trial(has_room, lambda changed: _CORNER_WORK * 2 ** len(changed.ranges))
+    corner = lightest_corner(problem)
+    if corner and (found := corner.lightest(Advisor(problem), _RANGE_BISECTIONS, trial)):
+        return f"For every corner to conduct with room to spare, {found.remedy}."
+    return "Narrow the range of the load."
 
 
 class LightCorner(NamedTuple):
@@ -159,6 +183,17 @@ class LightCorner(NamedTuple):
     condition: str
     room: float  # in swings of the condition
     row: int  # of `diode_conditions`
+
+    def lightest(self, advisor: Advisor, steps: int, trial: Trial[_T]) -> Found[_T] | None:
+        """Bisect for the widest range that works, from little more than the heaviest load on."""
+
+        def up_to(load: float) -> Remedy:
+            return with_ranges(advisor.problem, {self.name: [load, self.other_end]}, "")
+
+        heavy = between(
+            self.other_end, between(self.other_end, between(self.other_end, self.value))
+        )
+        return advisor.nearest(up_to, self.value, heavy, steps, trial)
 
 
 def lightest_corner(problem: Problem) -> LightCorner | None:
@@ -179,7 +214,8 @@ def light_load_warnings(problem: Problem) -> list[str]:
     """A sentence if the steady state conducts, but leaves a regulator too little room for that."""
     if not (corner := lightest_corner(problem)) or corner.room >= _JUMP_ROOM:
         return []
-    remedy = "The regulator needs more room than that, so it may prove nothing. Narrow that range."
+    remedy = "The regulator needs more room than that, so it may prove nothing."
+    remedy += f" {_narrower_load(problem)}"
     return [
         f"At {corner.name} = {corner.value:g} the load is so light that its ripple nearly breaks "
         f"{corner.condition}, and {_advice(problem, corner.row, remedy)}"
@@ -206,9 +242,13 @@ def _cycle_without_conduction(problem: Problem) -> Cycle | None:
     for widening in _WIDENINGS:
         wider = widening * half_width(problem)
         box = {"lower": problem.lower - wider, "upper": problem.upper + wider}
-        if found := try_changes(problem, conduction=None, unidirectional=None, **box):
-            return found[0]
+        if found := near_cycle(_without_diodes(problem, **box)):
+            return found
     return None
+
+
+def _without_diodes(problem: Problem, **box: Floats) -> Problem:
+    return problem.replace(conduction=None, unidirectional=None, hardware=None, P=None, **box)
 
 
 def _binding(problem: Problem, rows: Floats) -> Floats:
@@ -244,24 +284,27 @@ def _shortfall(values: Floats, rows: Floats) -> Floats:
     return most / np.maximum(swing, _LEAST_SWING * np.minimum(np.abs(most), 1e100) + 1e-300)
 
 
-def _find_load(problem: Problem, cycle: Cycle, k: int) -> tuple[str, int] | None:
+def _find_load(advisor: Advisor, cycle: Cycle, k: int) -> tuple[str, int] | None:
     """The load: the parameter that moves condition k's mean most, and the output least.
 
     Returns its name, and 1 or -1 for whether raising or lowering it helps.
     """
-    found = []
+    problem = advisor.problem
     size = np.abs(problem.reference).max() + 1e-300
     before = _conditions_along(problem, cycle.modes, cycle.states)[0][..., k].mean()
-    for name, value in problem.parameters.items():
-        try:
-            changed = problem.with_parameters({name: _NUDGE * value})
-        except LcmpcError:
-            continue
-        orbit = evaluate(changed, cycle.modes[None])
+
+    def effect_on(changed: Problem, _: Remedy) -> tuple[float, int]:
+        orbit = evaluate(_without_diodes(changed), cycle.modes[None])
         after = _conditions_along(changed, cycle.modes, orbit.states[0])[0][..., k].mean()
         gain = (before - after) / (abs(before) + 1e-300)
         drift = np.abs(orbit.mean_error[0] - cycle.mean_error).max() / size
-        found.append((abs(gain) - _OUTPUT_PENALTY * drift, name, int(np.sign(gain))))
+        return abs(gain) - _OUTPUT_PENALTY * drift, int(np.sign(gain))
+
+    found = []
+    for name, value in problem.parameters.items():
+        nudged = Remedy({("parameters", name): _NUDGE * value})
+        if effect := advisor.attempt(nudged, Trial(effect_on, lambda _: _ORBIT_WORK)):
+            found.append((effect[0], name, effect[1]))
     best = max((effect for effect, _, _ in found), default=0.0)
     if not best > _LEAST_EFFECT:
         return None
@@ -292,14 +335,3 @@ def _steady_shortfall(problem: Problem, point: Floats) -> Floats:
 def _on_or_off(problem: Problem) -> Problem:
     """The problem whose modes are the positions."""
     return problem.replace(timer=None, period=1, P=None) if problem.timer else problem
-
-
-def _bisect(works: Callable[[float], bool], failing: float, working: float) -> float:
-    """The value nearest to ``failing`` that works, in three digits."""
-    for _ in range(_BISECTIONS):
-        middle = (failing + working) / 2
-        if failing * working > 0:
-            middle = math.copysign(math.sqrt(failing * working), working)
-        middle = float(f"{middle:.3g}")
-        failing, working = (failing, middle) if works(middle) else (middle, working)
-    return working

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.bounds.family import Plants, family_of
 from lcmpc_explicit.problem import Problem, patterns_of
 from lcmpc_explicit.problem.views import constraints
@@ -129,7 +129,20 @@ def find_steady(problem: Problem, plant: Plants) -> Steady:
     if (patterns := patterns_of(problem)) is None:
         return _mix(problem, plant)
     line = patterns.main_line
-    nearest = int(_Averaged(problem, plant).misses_alone()[line].argmin())
+    steady = _between_patterns(problem, plant, line, _Averaged(problem, plant).misses_alone()[line])
+    if steady.reached:
+        return steady
+    # That search looks only near the box, and the best state may lie far beyond it.
+    A, b, C, d = (part[line] for part in (plant.A, plant.b, plant.C, plant.d))
+    x = np.linalg.pinv(np.eye(len(problem.lower)) - A) @ b[..., None]
+    misses = np.abs((C @ x)[..., 0] + d - plant.reference).max(axis=1)
+    found = steady, _between_patterns(problem, plant, line, misses)
+    return min(found, key=lambda one: (not one.reached, np.abs(one.error).max()))
+
+
+def _between_patterns(problem: Problem, plant: Plants, line: Ints, misses: Floats) -> Steady:
+    """The best mixture of the pattern that ``misses`` least with one of its neighbours."""
+    nearest = int(misses.argmin())
     pairs = [
         line[first : first + 2] for first in (nearest - 1, nearest) if 0 <= first < len(line) - 1
     ]

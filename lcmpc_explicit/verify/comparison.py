@@ -29,10 +29,12 @@ class Comparison:
     ----------
     problem : Problem
     cases : list of dict
-        For each plant, its ``parameters`` and ``runs``: the `Run.summary` of each controller, the
-        table's first.
+        For each plant, its first ``parameters``, their ``changes``, and ``runs``: the `Run.summary`
+        of each controller, the table's first.
     passed : bool
         On every plant, the table's controller kept the constraints and always had a mode.
+    regulates : bool
+        On every plant, its outputs ended near their references.
     """
 
     problem: Problem
@@ -42,23 +44,33 @@ class Comparison:
     def passed(self) -> bool:
         return all(c["runs"][0]["completed"] and not c["runs"][0]["violated"] for c in self.cases)
 
+    @property
+    def regulates(self) -> bool:
+        return all(case["runs"][0]["near_reference"] for case in self.cases)
+
     def summary(self) -> dict[str, Any]:
         """The same as strict JSON."""
-        return {"passed": self.passed, "cases": self.cases}
+        return {"passed": self.passed, "regulates": self.regulates, "cases": self.cases}
 
     def __str__(self) -> str:
         plant = self.problem.plant
         lines = [f"outputs ({', '.join(plant.outputs)}); peaks of ({', '.join(plant.states)})"]
         for case in self.cases:
-            values = ", ".join(f"{name}={value:.4g}" for name, value in case["parameters"].items())
+            values = _describe(case["parameters"]) or "nominal parameters"
+            for seconds, changed in case["changes"]:
+                values += f", then {_describe(changed)} at {seconds:g} s"
             reasons = case["runs"][0]["outside_proof"]
             claim = f"NOT PROVEN: {'; '.join(reasons)}" if reasons else "within the proof"
             lines += [
                 "",
-                f"{values or 'nominal parameters'}: {claim}",
+                f"{values}: {claim}",
                 *tabulate_runs(case["runs"]),
             ]
         return "\n".join(lines)
+
+
+def _describe(parameters: Mapping[str, float]) -> str:
+    return ", ".join(f"{name}={value:.4g}" for name, value in parameters.items())
 
 
 def tabulate_runs(runs: list[dict[str, Any]]) -> list[str]:
@@ -100,6 +112,10 @@ def _outcome(run: dict[str, Any]) -> str:
     end = "locks on" if run["locked"] else "does not lock on"
     if run["cost"] is None:  # a whole run lacks a cost only if it follows no cycle
         end = "regulates on a cycle" if run["locked"] else "regulates"
+    if run["near_reference"] is False:
+        end = "OFF ITS REFERENCE" if run["cost"] is None else f"{end}, OFF ITS REFERENCE"
+    elif run["near_reference"] is None:
+        end = "too short to judge"
     if not run["completed"]:
         end = f"no mode at step {run['steps']}"
     return f"VIOLATES, {end}" if run["violated"] else end
@@ -149,6 +165,10 @@ def compare_controllers(
         line = point + (design.problem.lower - point) * 0.5 ** np.arange(1, 30)[:, None]
         x = line[np.argmax(design.tube[j].contains(line))]
     Bench(design.problem, scenario, seed)  # refuses a bad scenario before anything runs
+    changes = [
+        [float(seconds), {name: float(value) for name, value in values.items()}]
+        for seconds, values in scenario.changes
+    ]
     cases = []
     for parameters in _plants(design.problem, scenario.parameters, vary or {}, samples, seed):
         bench = Bench(design.problem, replace(scenario, parameters=parameters), seed)
@@ -159,7 +179,7 @@ def compare_controllers(
             except NoSolutionError:  # the table can start from further away than the MPC
                 run = run_controller(chosen, bench, x, runs[0]["phase"], steps)
             runs.append(run.summary())
-        cases.append({"parameters": parameters, "runs": runs})
+        cases.append({"parameters": parameters, "changes": changes, "runs": runs})
     return Comparison(design.problem, cases)
 
 

@@ -19,6 +19,7 @@ from lcmpc_explicit.controllers.runs import Runs, repeating_period, run_loops, s
 from lcmpc_explicit.controllers.scenario import Bench, Scenario
 from lcmpc_explicit.controllers.waveform import Played, breaks_limits, needs_player
 from lcmpc_explicit.cycle.candidates import switching_frequency
+from lcmpc_explicit.cycle.diagnosis import error_without_ripple
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError, NoSolutionError
 from lcmpc_explicit.table import Table, catalog_of
@@ -128,7 +129,7 @@ class Run:
         p = problem.period
         keys = ("mean_error", "rms_error", "ripple", "mean_state", "switching_frequency")
         if self._runs.stopped[0] or len(self.modes) < p:
-            return dict.fromkeys((*keys, "settling_time", "thd", "discontinuous"))
+            return dict.fromkeys((*keys, "settling_time", "thd", "discontinuous", "near_reference"))
         tail = max(len(self.modes) // 4 // p, 1) * p  # the whole periods of the last quarter
         y = low = high = self.outputs
         x = self.states[:-1]
@@ -154,7 +155,9 @@ class Run:
         size = np.maximum(np.abs(y[-tail:]).max(axis=0), _LEAST_SIZE * np.abs(y).max(axis=0))
         step = float(settled_from((drift <= _BAND * size).all(axis=1)))
         figures = {key: np.asarray(value).tolist() for key, value in zip(keys, values, strict=True)}
+        miss = error_without_ripple(error[-tail:], reference[-tail:])
         return figures | {
+            "near_reference": bool((miss <= self._law.allowed_miss()).all()),
             "settling_time": step * plant.sample_time if step < np.inf else None,
             "thd": harmonic_distortion(y[-tail:], problem.reference),
             "discontinuous": float(within.stopped[-tail:].mean())
@@ -219,8 +222,8 @@ def run_controller(
         phase = controller.choose_phase(first_reading)
         if phase < 0:
             raise NoSolutionError(
-                f"the {controller.kind} controller has no mode at {state.tolist()} in any phase; "
-                "start inside the constraints and nearer the cycle, or lengthen the horizon"
+                f"the {controller.kind} controller has no mode at {state.tolist()}, because "
+                f"{controller.why_no_mode(first_reading)}"
             )
     phases = np.array([as_index(phase, problem.period, "phase")])
     steps = bench.count_steps(steps, controller.run_length(bench.last_change))

@@ -59,11 +59,11 @@ def test_build_and_verify_agree_on_a_very_slow_cycle(table_of):
     assert table.warnings and found.warnings
 
 
-def test_hardware_is_blamed_only_after_a_trial_without_it(design_of, tmp_path):
+def test_hardware_is_blamed_only_after_a_trial_with_less_of_it(design_of, tmp_path):
     problem = design_of("buck-delay").problem.replace(hardware=lc.Hardware(disturbance=[0.3, 0.3]))
     table = lc.build_table(lc.compute_design(problem), tmp_path / "t", cells=96)
     (warning,) = table.warnings
-    assert "NOTHING IS PROVEN" in warning and "without the disturbance, the same cells" in warning
+    assert "NOTHING IS PROVEN" in warning and "the disturbance is too large; set" in warning
     assert warning.partition(":")[2] in str(lc.export_table(table, tmp_path / "c"))
     assert "proven       0.00% of the feasible set: NOTHING" in (tmp_path / "c/lcmpc.h").read_text()
 

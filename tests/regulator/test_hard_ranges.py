@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.bounds.jumps import enclose
+from lcmpc_explicit.controllers.regulator.attempt import Attempt
 from lcmpc_explicit.controllers.regulator.checker import check_shield
 from lcmpc_explicit.controllers.regulator.operating import OperatingPoints
+from lcmpc_explicit.controllers.regulator.remedies import RemedySearch
 from lcmpc_explicit.controllers.regulator.shielding import Layout, build_shield
 from tests.jumping import run_exported
 from tests.kinds import kind_of
@@ -18,8 +19,12 @@ from tests.kinds import kind_of
 CASES = Path(__file__).parents[1] / "cases"
 
 
-def shield_for(problem):
-    return build_shield(OperatingPoints(problem), [Layout(300)], 5)
+def shield_for(problem, jumps=True):
+    return build_shield(OperatingPoints(problem), [Layout(300)], 5, jumps)
+
+
+def search_for(problem):
+    return RemedySearch(Attempt(lc.compute_design(problem), None, 1))
 
 
 @pytest.mark.slow
@@ -34,14 +39,10 @@ def test_safe_holds_in_c_when_conditions_jump_at_any_instant(regulator_of, name,
 @pytest.mark.slow
 def test_a_filter_that_a_jump_rings_past_its_limits_is_never_safe(monkeypatch):
     problem = lc.load_problem(CASES / "input-filter.toml")
-    shield, _, (warning,) = shield_for(problem)
-    assert shield.coverage == 0 and "a jump within a sample rings a filter" in warning
-    monkeypatch.setattr(
-        "lcmpc_explicit.controllers.regulator.shielding.enclose",
-        lambda family, band_of: enclose(family, jumps=False),
-    )
+    assert shield_for(problem).shield.coverage == 0
     monkeypatch.setattr("lcmpc_explicit.controllers.regulator.shielding._MAX_RUNS", 20_000)
-    weaker = shield_for(problem).shield
+    assert "a jump within a sample rings a filter" in search_for(problem)._rings()
+    weaker = shield_for(problem, jumps=False).shield
     assert weaker.starts_safely(np.array([[0.9, 10, 0.4]]))
     assert check_shield(problem, weaker).jumps_within_samples is False
     assert not check_shield(problem, replace(weaker, jumps=True)).valid
@@ -82,17 +83,18 @@ def test_a_light_load_is_named_before_anything_is_searched(tmp_path, monkeypatch
     with pytest.raises(lc.NoSolutionError, match="at R1 = 50 the load is too light") as caught:
         lc.build_table(design, tmp_path / "t")
     assert not list(tmp_path.iterdir())
-    lightest = float(re.search(r"With R1 = ([\d.]+) as the lightest", str(caught.value))[1])
+    lightest = float(re.search(r"set R1 = \[5, ([\d.]+)\] in", str(caught.value))[1])
     advised = design.problem.replace(ranges={"V1": (12, 18), "R1": (5, lightest)})
-    assert lightest > 20 and shield_for(advised).warnings == []
+    assert lightest > 20 and shield_for(advised).fault is None
 
 
+@pytest.mark.slow
 def test_no_output_is_advised_a_limit_far_above_its_reference(edited):
     """The capacitor is so small that the load's fall takes it past 8 V, but not past 10 V."""
     problem = edited("buck-range", {'C = "47 uF"': 'C = "10 uF"'})
-    assert shield_for(problem.replace(upper=[11, 6])).warnings == []
-    (warning,) = shield_for(problem).warnings
-    assert "upper limit of v" not in warning and "with C = 4e-05, it proved" in warning
+    assert shield_for(problem.replace(upper=[11, 6])).fault is None
+    remedy, mended = next(search_for(problem)._good_shields())
+    assert mended.problem.upper[0] == 8 and str(remedy) == "set C = 4e-05 in [parameters]"
 
 
 @pytest.mark.slow

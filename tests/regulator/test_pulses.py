@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import lcmpc_explicit as lc
+from lcmpc_explicit.controllers.regulator.causes import limits_at_rest
 from lcmpc_explicit.controllers.regulator.readings import nearest_counts
-from lcmpc_explicit.controllers.regulator.warnings import _rest_on_a_limit
 from lcmpc_explicit.problem.views import nominal_readings
 from lcmpc_explicit.store.reader import Store
 from tests.export.cortex import Cortex
@@ -177,5 +177,6 @@ def test_a_board_whose_adcs_begin_at_zero_starts_safely(regulator_of):
     table = regulator_of("unipolar-board")
     assert (lc.simulate(table, [0, 0], steps=300).status == lc.Status.SAFE).all()
     assert table.warnings == [] and table.summary()["regulator"]["ripple"][0] < 0.12
-    (warning,) = _rest_on_a_limit(table.problem.replace(unidirectional=["i"], lower=[0, 0]))
-    assert "lower limit of v," in warning
+    assert table.summary()["regulator"]["rest"]["safe"]
+    on_limit = limits_at_rest(table.problem.replace(unidirectional=["i"], lower=[0, 0]))
+    assert on_limit.tolist() == [[True, False], [False, False]]

@@ -6,10 +6,10 @@ import pytest
 import lcmpc_explicit as lc
 from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.bounds.jumps import JumpEnclosure, enclose
+from lcmpc_explicit.controllers.regulator.attempt import Attempt
 from lcmpc_explicit.controllers.regulator.checker import check_shield
-from lcmpc_explicit.controllers.regulator.operating import OperatingPoints
+from lcmpc_explicit.controllers.regulator.remedies import RemedySearch
 from lcmpc_explicit.controllers.regulator.shield_game import find_shield
-from lcmpc_explicit.controllers.regulator.shielding import Layout, build_shield
 from lcmpc_explicit.geometry.grid import Grid
 from tests.jumping import JumpingPlants
 
@@ -167,11 +167,8 @@ def test_the_excess_of_held_conditions_bounds_a_finely_sampled_step(edited):
 
 @pytest.mark.slow
 def test_a_limit_that_leaves_no_room_is_named():
-    (warning,) = build_shield(
-        OperatingPoints(BUCK.replace(upper=[5.6, 6])), [Layout(100)], 5
-    ).warnings
-    assert "is not SAFE" in warning and "with the upper limit of v at 7.25" in warning
-    assert (
-        build_shield(OperatingPoints(BUCK.replace(upper=[7.25, 6])), [Layout(100)], 5).warnings
-        == []
-    )
+    tight = Attempt(lc.compute_design(BUCK.replace(upper=[5.6, 6])), None, 1)
+    assert "is not SAFE" in tight.proof.fault
+    remedy, mended = next(RemedySearch(tight)._good_shields())
+    assert remedy.cause == "the limits of v leave too little room"
+    assert str(remedy) == "set upper = [7.25, 6] in [constraints]" and not mended.proof.fault

@@ -1,39 +1,53 @@
-"""Find why a proof is poor, by trying it again with one thing changed."""
+"""Find why a grid's proof is poor, and what mends it."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any
+from functools import partial, reduce
+from operator import or_
 
 import numpy as np
 
-from lcmpc_explicit.bounds.dead_time import without_dead_time
+from lcmpc_explicit.advice.advisor import Advisor, Trial
+from lcmpc_explicit.advice.remedy import Remedy, rounded, with_limits, with_numbers, with_smaller
 from lcmpc_explicit.controllers.grid.evaluator import Evaluator, evaluator_of
-from lcmpc_explicit.controllers.grid.proving import searched_of
+from lcmpc_explicit.controllers.grid.proving import Certifier, searched_of
 from lcmpc_explicit.controllers.grid.refine import (
     FAIR_COST,
     FAIR_COVERAGE,
     Budget,
     Cells,
     Refiner,
-    SearchResult,
+    search_whole,
+    search_work,
 )
-from lcmpc_explicit.controllers.grid.sizing import cells_per_step, room_for_trials
+from lcmpc_explicit.controllers.grid.sizing import cells_per_step, choose_grid, room_for_trials
 from lcmpc_explicit.controllers.nominal.figures import Performance, figures_in
 from lcmpc_explicit.controllers.nominal.margins import can_guard
 from lcmpc_explicit.controllers.site import Site
-from lcmpc_explicit.design import Design
-from lcmpc_explicit.problem import Hardware, is_regulated
-from lcmpc_explicit.problem.views import constraint_names, constraints
+from lcmpc_explicit.design import Design, compute_design
+from lcmpc_explicit.exact.solver import Solver
+from lcmpc_explicit.problem import Problem, is_regulated
+from lcmpc_explicit.problem.views import (
+    constraint_names,
+    constraints,
+    half_width,
+    has_diodes,
+    is_unidirectional,
+)
 
-# The budget for seeking better cells than those given; see `Budget` for the units.
+# This much of the search's budget goes to seeking better cells than those given.
 _ADVICE_WORK = 60e6
 _ADVICE_PAIRS = 2**20
 _TIGHT_CELLS = 8  # a cycle nearer than this to a constraint leaves the proof no room
 _SLOW_CELLS = 2  # a state that moves fewer cells than this in a sample is too slow for the grid
 _ADVICE_GROWTH = 8  # a trial may always have this many times the cells that were given
 _MOST_ADVISED_STATES = 3  # with more, finer cells are too dear to be worth a trial
+_LESS_ERROR = (1 / 4, 1 / 32)  # a trial has these shares of an error, or of the dead time
+_MORE_BITS, _MOST_BITS = 2, 24  # of an ADC
+_WIDENING = 0.5  # of each half width of the box
+_PROOF_WORK = 1.0  # of a whole proof, for each (phase, cell) pair, mode and state
+_DESIGN_WORK = 1e6
 # A change helps if it adds this much coverage, or wins this share of what was unproven.
 _HELPFUL_COVERAGE = 0.1
 _HELPFUL_SHARE = 1 / 4
@@ -51,58 +65,83 @@ def diagnose_build(site: Site) -> str | None:
     if not grid or not is_poor(grid.performance) or is_regulated(site.design.problem):
         return None
     site.progress.say("looking for the cause of the poor proof")
-    design = site.design
-    finer = None
-    say = site.progress.say
     with site.timed("diagnosis"):
-        searched, evaluator = site.shared(searched_of), site.shared(evaluator_of)
-        if not site.chose_cells and len(searched.grid.cells) <= _MOST_ADVISED_STATES:
-            pairs = max(_ADVICE_PAIRS, _ADVICE_GROWTH * searched.first.size)
-            budget = Budget(pairs, _ADVICE_WORK, room_for_trials(design, site.free_disk()))
-            refiner = Refiner(design, searched, evaluator, budget, site.jobs, say)
-            finer = refiner.refine(grid.performance)
-            site.warnings += refiner.warnings
-        of_blocks = blocks.performance if blocks else None
-        return _diagnose(design, searched, evaluator, grid.performance, finer, of_blocks, site.jobs)
+        return _diagnose(site, grid.performance, blocks and blocks.performance)
 
 
-def _diagnose(
-    design: Design,
-    searched: SearchResult,
-    evaluator: Evaluator,
-    performance: Performance,
-    finer: tuple[Cells, Performance] | None,
-    blocks: Performance | None,
-    jobs: int,
-) -> str:
-    """The cause of a poor ``performance``, and one remedy. ``finer`` is the best grid tried."""
-    cause = _describe_grid(design, searched.grid.cells, performance)
+def _diagnose(site: Site, poor: Performance, blocks: Performance | None) -> str:
+    """The cause of a ``poor`` performance, and the best remedy that was tried."""
+    problem = site.design.problem
+    advisor = Advisor(problem, site.progress.say)
+    cause = _describe_grid(site.design, site.grid.cells, poor)
     options = []
-    if finer and _helps(performance, finer[1]):
-        flag = f"--cells {','.join(map(str, finer[0]))}"
-        options.append((finer[1], f"{cause}; try {flag}, which {_describe(finer[1])} in a trial"))
-    if blocks and _helps(performance, blocks) and all(is_poor(found) for found, _ in options):
+    if (finer := _finer_cells(site, poor, advisor)) and _helps(poor, finer[1]):
+        options.append((finer[1], Remedy({}, cause, _cells_flag(finer[0]))))
+    if blocks and _helps(poor, blocks) and all(is_poor(found) for found, _ in options):
         return f"{cause}; use --controller block, which {_describe(blocks)}"
-    for changed, change, remedy in _easier_designs(design):
-        if options and not is_poor(options[0][0]):
+    trial = Trial(partial(_prove_again, site), partial(_work, site))
+    for remedy in _easier_problems(problem):
+        if not all(is_poor(found) for found, _ in options):
             break
-        prover = searched.prover(changed, searched.grid, jobs)
-        found = Performance(evaluator.coverage(prover))
-        if performance.coverage >= FAIR_COVERAGE:
-            found = evaluator.on(changed).measure(prover.prove(searched.score(changed, jobs)))
-        if _helps(performance, found):
-            options.insert(0, (found, f"{change}, the same cells {_describe(found)}; {remedy}"))
+        if site.chose_cells:  # or else the next build would choose others
+            remedy |= Remedy({}, "", _cells_flag(site.grid.cells))
+        if (found := advisor.attempt(remedy, trial)) and _helps(poor, found):
+            options.append((found, remedy))
     if options:
-        return min(options, key=lambda option: (is_poor(option[0]), -option[0].coverage))[1]
-    if can_guard(design.problem):
+        found, remedy = min(options, key=lambda option: (is_poor(option[0]), -option[0].coverage))
+        return f"{remedy.cause}; {remedy}, which {_describe(found)} in a trial"
+    if can_guard(problem):
         return (
             f"{cause}, and refining found no better grid within its budget; use --controller "
             "guarded, whose proof does not depend on the cells"
         )
-    remedy = "leave the cycle more room within the constraints"
-    if performance.coverage >= FAIR_COVERAGE:
-        remedy = "the guarantees hold all the same, and `lcmpc verify` shows how long it settles"
-    return f"{cause}, and neither finer cells nor ideal hardware did much better; {remedy}"
+    remedy_words = "leave the cycle more room within the constraints"
+    if poor.coverage >= FAIR_COVERAGE:
+        remedy_words = "the guarantees hold all the same, and `lcmpc verify` shows how it settles"
+    return f"{cause}, and {advisor.nothing_found}; {remedy_words}"
+
+
+def _cells_flag(cells: Cells) -> dict[str, str]:
+    return {"--cells": ",".join(map(str, cells))}
+
+
+def _finer_cells(
+    site: Site, poor: Performance, advisor: Advisor
+) -> tuple[Cells, Performance] | None:
+    """The best grid that is found, if the user gave the cells."""
+    if site.chose_cells or len(site.grid.cells) > _MOST_ADVISED_STATES:
+        return None
+    searched, evaluator = site.shared(searched_of), site.shared(evaluator_of)
+    pairs = max(_ADVICE_PAIRS, _ADVICE_GROWTH * searched.first.size)
+    budget = Budget(
+        pairs, advisor.grant(_ADVICE_WORK), room_for_trials(site.design, site.free_disk())
+    )
+    refiner = Refiner(site.design, searched, evaluator, budget, site.jobs, site.progress.say)
+    finer = refiner.refine(poor)
+    site.warnings += refiner.warnings
+    return finer
+
+
+def _prove_again(site: Site, problem: Problem, _: Remedy) -> Performance:
+    """What a build of this problem achieves, with the same numbers of cells."""
+    design = compute_design(problem)
+    searched, evaluator = site.shared(searched_of), site.shared(evaluator_of).on(design)
+    if not _has_same_mpc(design, site.design):
+        solver = Solver(design, site.jobs)
+        searched = search_whole(choose_grid(design, site.grid.cells), solver)
+        evaluator = Evaluator(design, solver)
+    return Certifier(design, searched, lambda: evaluator, site.jobs).grid[0].performance
+
+
+def _has_same_mpc(one: Design, other: Design) -> bool:
+    """Whether two designs of one plant have the same cycle and sets. Diodes' domains may differ."""
+    parts = ({**design.to_dict(), "problem": None} for design in (one, other))
+    return next(parts) == next(parts) and not has_diodes(one.problem)
+
+
+def _work(site: Site, problem: Problem) -> float:
+    each = _PROOF_WORK * len(problem.plant.A) * len(problem.lower) + search_work(site.design)
+    return _DESIGN_WORK + each * site.grid.size * problem.period
 
 
 def _helps(old: Performance, new: Performance) -> bool:
@@ -146,27 +185,35 @@ def _describe_grid(design: Design, cells: Cells, performance: Performance) -> st
     )
 
 
-def _easier_designs(design: Design) -> Iterator[tuple[Design, str, str]]:
-    """Designs that each drop one demand on the proof, with words for the change and a remedy."""
-    problem = design.problem
-    hardware = design.problem.hardware
-
-    def without(**changes: object) -> Design:
-        fields: dict[str, Any] = vars(hardware) | changes
-        return replace(design, problem=problem.replace(hardware=Hardware(**fields)))
-
-    if hardware.disturbance.any():
-        yield without(disturbance=0), "without the disturbance", "tighten it in [hardware]"
-    if problem.timer and problem.timer.dead_time:
-        ideal_pulses = replace(design, problem=without_dead_time(problem))
-        yield ideal_pulses, "without dead_time", "shorten it, or use the regulator"
-    if hardware.adc is not None:
-        yield without(adc=None), "without [adc]", "give the ADC more bits and more headroom"
-    if hardware.delay or hardware.measurement_error.any():
-        change = "without [hardware] and [adc]" if hardware.adc else "without [hardware]"
-        ideal = without(delay=0, measurement_error=0, disturbance=0, adc=None)
-        yield ideal, change, "tighten those errors, or widen the constraints"
-    if problem.between_samples and not problem.timer:
-        at_samples = replace(design, problem=problem.replace(between_samples=False))
-        remedy = "drop it, and tighten the constraints by the excess that is then stated"
-        yield at_samples, "without between_samples", remedy
+def _easier_problems(problem: Problem) -> Iterator[Remedy]:
+    """Changes that each ask less of the proof; then all of them; and then wider limits too."""
+    hardware, timer = problem.hardware, problem.timer
+    changes = []
+    for share in _LESS_ERROR:
+        changes += [
+            with_smaller(problem, key, share * getattr(hardware, key), f"the {key} is too large")
+            for key in ("disturbance", "measurement_error")
+        ]
+        if timer and timer.dead_time:
+            shorter = {("timer", "dead_time"): rounded(share * timer.dead_time)}
+            changes.append(Remedy(shorter, "the dead time is too long"))
+    if (adc := hardware.adc) and adc.bits.max() + _MORE_BITS <= _MOST_BITS:
+        # Twice the range in half the step.
+        span = adc.gain * 2.0**adc.bits
+        finer = Remedy({("adc", "bits"): (adc.bits + _MORE_BITS).tolist()}, "the ADC limits it")
+        finer |= with_numbers(problem, ("adc", "gain"), adc.gain, adc.gain / 2)
+        changes.append(
+            finer | with_numbers(problem, ("adc", "offset"), adc.offset, adc.offset - span / 2)
+        )
+    if hardware.delay:
+        changes.append(Remedy({("hardware", "delay"): 0}, "the delay leaves too little room"))
+    if problem.between_samples and not timer:
+        cause = "keeping the limits between the samples leaves too little room"
+        changes.append(Remedy({("constraints", "between_samples"): False}, cause))
+    yield from (changes := list(filter(None, changes)))
+    if len(changes) > 1:
+        yield reduce(or_, changes)
+    if not can_guard(problem):
+        wider = _WIDENING * half_width(problem)
+        lower = problem.lower - wider * ~is_unidirectional(problem)
+        yield with_limits(problem, lower, problem.upper + wider, "the limits leave too little room")

@@ -35,6 +35,7 @@ from lcmpc_explicit.controllers.nominal.warnings import design_warnings, shortfa
 from lcmpc_explicit.controllers.site import Site
 from lcmpc_explicit.controllers.verdict import Verification
 from lcmpc_explicit.controllers.words import ASSUMPTIONS, describe_distance, describe_excess
+from lcmpc_explicit.cycle.diagnosis import misses_reference
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem import Problem, sources_of
 
@@ -106,9 +107,9 @@ class NominalKind(Kind):
             f"proven on {figures.coverage:.1%} of the feasible set{cost}, in {size.bytes:,} bytes"
         )
         is_poor = bool(shortfall(self.name, figures))
-        return Standing(
-            figures.coverage, figures.performance.loss, size.bytes, size.max_bytes, words, is_poor
-        )
+        is_near = not misses_reference(self.problem, self.design.cycle)
+        loss = figures.performance.loss
+        return Standing(figures.coverage, loss, size.bytes, size.max_bytes, words, is_poor, is_near)
 
     def check(self) -> Checked:
         if self.claims_proof and (fault := sources_of(self.problem).fault):

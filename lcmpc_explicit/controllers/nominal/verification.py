@@ -19,7 +19,7 @@ from lcmpc_explicit.controllers.nominal.outcomes import Outcomes, run_side_by_si
 from lcmpc_explicit.controllers.scenario import Bench
 from lcmpc_explicit.controllers.verdict import Agreement, ClosedLoop, Verification
 from lcmpc_explicit.controllers.words import describe_cost, describe_excess, format_bound
-from lcmpc_explicit.cycle.diagnosis import breaches
+from lcmpc_explicit.cycle.diagnosis import breaches, describe_miss, misses_reference
 from lcmpc_explicit.exact.sampling import draw_feasible, draw_states
 from lcmpc_explicit.problem import Hardware
 from lcmpc_explicit.text import Section
@@ -71,6 +71,8 @@ def verify_against_exact(
             f"no feasible state that was drawn is {'CERTIFIED' if proven else 'served'}"
         )
     failures += breaches(design.problem, design.cycle)
+    if misses_reference(design.problem, design.cycle):
+        failures.append(f"{describe_miss(design.problem, design.cycle)}.")
 
     # These are the runs that both controllers finished.
     whole = found.counted & np.isfinite(found.cost + found.exact_cost)

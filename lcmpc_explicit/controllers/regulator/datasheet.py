@@ -56,6 +56,7 @@ class DataSheet(TypedDict):
     repeating: float  # the share of the conditions at which the modes repeat, without noise
     steps: list[StepFigures]
     start: StartFigures
+    rest: dict[str, Any]  # whether a start from rest is ``safe``, and that ``verdict`` in words
 
 
 def sheet_sections(problem: Problem, sheet: DataSheet) -> list[Section]:

@@ -10,7 +10,8 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.controllers.law import Status, Stepping
-from lcmpc_explicit.controllers.regulator.bench import MIN_PERIOD, Traces, run_plants
+from lcmpc_explicit.controllers.regulator.bench import MIN_PERIOD, SteadyFigures, Traces, run_plants
+from lcmpc_explicit.controllers.regulator.causes import judge_rest
 from lcmpc_explicit.controllers.regulator.datasheet import (
     SETTLING_BAND,
     DataSheet,
@@ -21,6 +22,7 @@ from lcmpc_explicit.controllers.regulator.law import RegulatorLaw
 from lcmpc_explicit.controllers.regulator.operating import TINY, OperatingPoints
 from lcmpc_explicit.controllers.regulator.outer_loop import MIN_REFERENCE
 from lcmpc_explicit.controllers.regulator.stepper import Stepper
+from lcmpc_explicit.controllers.regulator.switching.search import allowed_frequency
 from lcmpc_explicit.controllers.runs import repeating_period, settled_from
 from lcmpc_explicit.problem.views import is_unidirectional, nominal_readings
 
@@ -98,12 +100,9 @@ def _has_no_mode(traces: Traces) -> Bools:
 
 
 class Experiments:
-    """Runs experiments on ``runnable``, which is ``law`` or its export, and adds up their faults.
+    """Runs experiments on ``runnable``, ``law`` or its export, and adds up their faults."""
 
-    ``frequency`` is the highest switching frequency that the build saw, in Hz.
-    """
-
-    def __init__(self, law: RegulatorLaw, runnable: Stepping, frequency: float, seed: int) -> None:
+    def __init__(self, law: RegulatorLaw, runnable: Stepping, seed: int) -> None:
         self.problem = law.design.problem
         self.faults = Faults()
         self._law = law
@@ -114,19 +113,28 @@ class Experiments:
         self._stops = bool(self.problem.timer and self.problem.unidirectional)
         self._seed = seed
         self._rng = np.random.default_rng(seed)
-        self._period = (
-            1 if self.problem.timer else max(MIN_PERIOD, round(self._period_of(frequency)))
-        )
+        self._period = 1  # of the switching, in samples
+        if not self.problem.timer:
+            self._period = max(MIN_PERIOD, round(self._period_of(allowed_frequency(law.design))))
+        self._window = _WINDOW_PERIODS * max(self._period, MIN_PERIOD)
+        self._length = self._timing.start + 2 * self._timing.settling + self._window
+        self._grid = np.array(list(itertools.product(*self._sides())))
+
+    @cached_property
+    def _steady_runs(self) -> tuple[Traces, Floats]:
+        """Starts over the grid of conditions, and their plants. They ignore the seed."""
+        points = self._with_parts(self._grid, self._length)
+        return self._run(points[None], [self._length], seed=0), points
+
+    def worst(self) -> SteadyFigures:
+        """The worst figures in steady state, which `build` and `verify` both state."""
+        return self._steady_runs[0].steady(self._window).worst()
 
     def data_sheet(self) -> DataSheet:
         """Measure the steady state over a grid of conditions, the steps and the start-up."""
         k = self._family.conditions
-        sides = self._sides()
-        grid = np.array(list(itertools.product(*sides)))
-        window = _WINDOW_PERIODS * max(self._period, MIN_PERIOD)
-        length = self._timing.start + 2 * self._timing.settling + window
-        points = self._with_parts(grid, length)
-        traces = self._run(points[None], [length])
+        sides, grid, window = self._sides(), self._grid, self._window
+        traces, points = self._steady_runs
         # Each figure gets an axis for each range, and then one for the corners of the tolerances.
         shape = (*map(len, sides), len(points) // len(grid))
         mean, ripple, frequency = (
@@ -150,9 +158,10 @@ class Experiments:
             regulation={
                 name: worst(np.ptp(mean, axis=c)) for c, name in enumerate(self.problem.ranges)
             },
-            repeating=self._share_repeating(grid, length),
+            repeating=self._share_repeating(grid, self._length),
             steps=[step for c in range(k) for step in self._step_figures(c, averaging)],
             start=self._start_figures(traces, points, averaging),
+            rest=judge_rest(self._law)._asdict(),
         )
 
     def _sides(self) -> Floats:
@@ -293,12 +302,13 @@ class Experiments:
         corners = int(np.clip(_SAMPLES // (length * len(conditions)), *_CORNER_BOUNDS))
         return np.concatenate(self._family.with_parts(conditions, corners))
 
-    def _run(self, points: Floats, lengths: list[int], noise: str = "uniform") -> Traces:
+    def _run(
+        self, points: Floats, lengths: list[int], noise: str = "uniform", seed: int | None = None
+    ) -> Traces:
         x = np.tile(self._rest, (points.shape[1], 1))
         applied = self._first_modes(x)
-        traces = run_plants(
-            self.problem, self._runnable, x, points, lengths, self._seed, noise, applied
-        )
+        seed = self._seed if seed is None else seed
+        traces = run_plants(self.problem, self._runnable, x, points, lengths, seed, noise, applied)
         self.faults += _count_faults(traces)
         return traces
 

@@ -40,3 +40,9 @@ def flash_budget(problem: Problem, max_bytes: int | None, least: int) -> int:
             "so allow at least that"
         )
     return max_bytes or max(_BUDGETS.get(len(problem.lower), _LARGEST_BUDGET), least)
+
+
+def require_fit(size: int, max_bytes: int | None) -> None:
+    """Refuse a finished regulator that is larger than the user allows."""
+    if max_bytes and size > max_bytes:
+        raise NoSolutionError(f"no regulator fits in {max_bytes} bytes; allow at least {size}")

@@ -13,6 +13,7 @@ from lcmpc_explicit.codegen.library import Library
 from lcmpc_explicit.controllers.check import Checked, ProofCheck, correction, differing, passed
 from lcmpc_explicit.controllers.kind import Kind, Page, Standing, Trials
 from lcmpc_explicit.controllers.law import Stepping
+from lcmpc_explicit.controllers.regulator.causes import judge_rest
 from lcmpc_explicit.controllers.regulator.channels import reading_adc, top_counts
 from lcmpc_explicit.controllers.regulator.checker import check_shield
 from lcmpc_explicit.controllers.regulator.compiled import CompiledRegulator
@@ -27,7 +28,7 @@ from lcmpc_explicit.controllers.regulator.stored import (
     regulator_part,
 )
 from lcmpc_explicit.controllers.regulator.verification import verify_regulator
-from lcmpc_explicit.controllers.regulator.warnings import regulator_warnings
+from lcmpc_explicit.controllers.regulator.warnings import poor_figures, regulator_warnings
 from lcmpc_explicit.controllers.regulator.words import (
     describe_family,
     describe_jumps,
@@ -101,10 +102,10 @@ class RegulatorKind(Kind):
         return RegulatorLaw(self.design, stored)
 
     def summary(self) -> dict[str, Any]:
-        return asdict(self.figures)
+        return asdict(self.figures) | {"rest": judge_rest(self.law)._asdict()}
 
     def rows(self) -> list[tuple[str, str]]:
-        return regulator_rows(self.problem, self.figures)
+        return regulator_rows(self.problem, self.figures, judge_rest(self.law).verdict)
 
     def warnings(self, figures: RegulatorFigures | None = None) -> list[str]:
         return regulator_warnings(self.store, figures or self.figures)
@@ -114,7 +115,11 @@ class RegulatorKind(Kind):
         words = f"SAFE on {figures.coverage:.1%} of the box, in {figures.bytes:,} bytes"
         loss = 1 - figures.coverage
         is_poor = bool(self.warnings(figures))
-        return Standing(figures.coverage, loss, figures.bytes, figures.max_bytes, words, is_poor)
+        poor = poor_figures(self.problem, figures)
+        is_near = not any(one.fails and one.key == "max_error" for one in poor)
+        return Standing(
+            figures.coverage, loss, figures.bytes, figures.max_bytes, words, is_poor, is_near
+        )
 
     def controller(self) -> RegulatorController:
         return RegulatorController(self.law)
@@ -168,7 +173,7 @@ class RegulatorKind(Kind):
     def page(self, result: Verification) -> Page:
         from lcmpc_explicit.controllers.regulator.pictures import regulator_page
 
-        return regulator_page(self.law, result, self.figures.switching_frequency)
+        return regulator_page(self.law, result)
 
     def plot_proven(self) -> Figure:
         from lcmpc_explicit.controllers.regulator.pictures import draw_safe

@@ -12,12 +12,18 @@ from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.controllers.controller import Controller
 from lcmpc_explicit.controllers.law import Law, Status
-from lcmpc_explicit.controllers.regulator.channels import noise_bound
+from lcmpc_explicit.controllers.regulator.channels import harmless_rails, noise_bound, top_counts
+from lcmpc_explicit.controllers.regulator.readings import nearest_counts
 from lcmpc_explicit.controllers.regulator.regulator import Regulator
 from lcmpc_explicit.design import Design
+from lcmpc_explicit.design.steady import reference_sizes
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem import Problem, reading_names
 from lcmpc_explicit.problem.checks import shaped
+from lcmpc_explicit.problem.hardware import rails
+
+#: A run is near its reference if it ends within this share of it, as in the data sheet's steps.
+_NEAR = 0.02
 
 
 class RegulatorLaw(Law):
@@ -66,6 +72,28 @@ class RegulatorLaw(Law):
         """The regulator has no phase, so this is 0 where it has a mode, and -1 elsewhere."""
         return min(int(self.first_answers(x[None], np.zeros(1, int))[0][0]), 0)
 
+    def why_no_mode(self, readings: Floats) -> str:
+        return self.describe_rails(readings[None]) or (
+            "the state that its readings stand for lies outside the constraints; start inside them"
+        )
+
+    def describe_rails(self, readings: Floats) -> str | None:
+        """Words for a channel that one of these readings (M, c) puts on a rail, if that counts."""
+        problem = self.design.problem
+        if not (adc := problem.hardware.adc):
+            return None
+        counts = nearest_counts(problem, readings)
+        on_rail = np.array([counts.min(axis=0) == 0, counts.max(axis=0) == top_counts(problem)])
+        if self.regulator.shield.scaling:
+            on_rail &= ~harmless_rails(problem)
+        for side, c in np.argwhere(on_rail):
+            name, end = reading_names(problem)[c], rails(adc)[side][c]
+            return (
+                f"the ADC's range for {name} ends at {end:.3g}, and a reading there could be of "
+                "any value beyond; let [adc] reach past it"
+            )
+        return None
+
     def run_length(self, last_change: int) -> int:
         """Enough samples for the soft start and the last change, and for the output to settle."""
         timing = self.regulator.timing
@@ -77,9 +105,15 @@ class RegulatorLaw(Law):
     def departures(self, true_problems: Sequence[Problem]) -> list[str]:
         family = family_of(self.design.problem)
         beyond = dict.fromkeys(
-            name for one in true_problems for name in family.parameters_outside(one)
+            f"{name} = {one.parameters[name]:g}"
+            for one in true_problems
+            for name in family.parameters_outside(one)
         )
-        return [f"{name} is not within the ranges and tolerances" for name in beyond]
+        return [f"{value} is not within the ranges and tolerances" for value in beyond]
+
+    def allowed_miss(self) -> Floats:
+        problem = self.design.problem
+        return _NEAR * reference_sizes(problem) if problem.max_error is None else problem.max_error
 
 
 class RegulatorController(Controller):

@@ -39,6 +39,7 @@ _LEAD_IN = 1 / 8
 _MEANINGS = {
     "safe": "The starts from which the constraints are proven to hold; with a delay, "
     "under some mode in force.",
+    "from rest": "The step's first answer with every state at 0, within the readings' errors.",
     "assumes": "Each value stays within its range or tolerance.",
     "excess": "A proven bound, in the state's own unit.",
     "faults": "A test of the proof, with the noise at its bounds.",
@@ -53,7 +54,7 @@ _MEANINGS = {
 }
 
 
-def regulator_page(law: RegulatorLaw, result: Verification, frequency: float) -> Page:
+def regulator_page(law: RegulatorLaw, result: Verification) -> Page:
     """The regulator's part of the report. The verification must have got as far as the proof."""
     assert result.proof is not None
     family = html.escape(describe_family(law.design.problem)).replace("+/-", "±")
@@ -67,14 +68,12 @@ def regulator_page(law: RegulatorLaw, result: Verification, frequency: float) ->
         "<strong>simulated</strong>, not proven."
     )
     sheet = cast(DataSheet, result.data_sheet)
-    return Page(statement, _MEANINGS, _draw_regulator(law, sheet, frequency, result.seed))
+    return Page(statement, _MEANINGS, _draw_regulator(law, sheet, result.seed))
 
 
-def _draw_regulator(
-    law: RegulatorLaw, sheet: DataSheet, frequency: float, seed: int
-) -> list[Picture]:
+def _draw_regulator(law: RegulatorLaw, sheet: DataSheet, seed: int) -> list[Picture]:
     problem = law.design.problem
-    experiments = Experiments(law, law, frequency, seed)
+    experiments = Experiments(law, law, seed)
     pictures = []
     if problem.ranges:
         caption = (

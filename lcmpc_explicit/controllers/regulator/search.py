@@ -1,38 +1,38 @@
-"""Build a regulator within a flash budget: its shield, then its table and gains."""
+"""Build a regulator within a flash budget, and say at once what is poor about it."""
 
 from __future__ import annotations
 
-from lcmpc_explicit.controllers.regulator.operating import OperatingPoints
-from lcmpc_explicit.controllers.regulator.pulses.search import fit_pulses
-from lcmpc_explicit.controllers.regulator.stored import CheckedRegulator, RegulatorFigures
-from lcmpc_explicit.controllers.regulator.switching.search import fit_switching
+from dataclasses import replace
+
+from lcmpc_explicit.controllers.regulator.attempt import Attempt
+from lcmpc_explicit.controllers.regulator.causes import plain_causes
+from lcmpc_explicit.controllers.regulator.remedies import RemedySearch
+from lcmpc_explicit.controllers.regulator.stored import CheckedRegulator
 from lcmpc_explicit.design import Design
+from lcmpc_explicit.errors import NoSolutionError
 from lcmpc_explicit.progress import Progress
 
 
 def build_regulator(
     design: Design, max_bytes: int | None, jobs: int, progress: Progress
 ) -> CheckedRegulator:
-    """Build the regulator of a design.
+    """Build the regulator of a design, and find a remedy if it is poor.
 
-    Nothing here depends on elapsed time, so the result does not depend on the machine's speed.
+    Raises a NoSolutionError if a light load leaves nothing to prove. Without the shield the current
+    would stop, which the equations do not describe, so not even an unproven regulator is of use.
     """
-    problem = design.problem
-    operating = OperatingPoints(problem)
+    attempt = Attempt(design, max_bytes, jobs, progress.say)
+    warnings = plain_causes(design.problem)
+    for warning in warnings:
+        progress.say(warning)
     progress.say("proving the ranges")
-    regulator, worst, checked = (
-        fit_pulses(operating, max_bytes, progress.say)
-        if problem.timer
-        else fit_switching(design, operating, max_bytes, jobs, progress.say)
-    )
-    figures = RegulatorFigures(
-        coverage=checked.shield.coverage,
-        excess=checked.excess,
-        mean_error=worst.mean_error.tolist(),
-        ripple=worst.ripple.tolist(),
-        switching_frequency=float(worst.frequency),
-        bytes=regulator.flash_bytes(problem),
-        max_bytes=max_bytes,
-        shield_warnings=checked.warnings,
-    )
-    return CheckedRegulator(regulator, figures)
+    if fault := attempt.proof.fault:
+        progress.say(fault)
+        warnings.insert(0, f"{fault}.")
+    search = RemedySearch(attempt)
+    advice = search.light_load()
+    if advice and not attempt.proof.shield.coverage:
+        raise NoSolutionError(f"[ranges]: no state can be proven SAFE. {advice}")
+    warnings += filter(None, [advice or search.advice()])
+    figures = replace(attempt.figures, shield_warnings=warnings)
+    return CheckedRegulator(attempt.law.regulator, figures)

@@ -31,8 +31,11 @@ _MOST_CURVATURE = 1e-3
 #: With fewer counts, each is made worth a whole number of units, for a quicker step. That
 #: errs by under half a count, and the proof covers the map as it is.
 _FEW_COUNTS = 2**12
-#: An ADC that spans more than this multiple of what its channel has to read overflows the step.
+#: The counts that the step accepts may move a state or a condition by at most this many times its
+#: range. More would overflow a word.
 _WIDEST_ADC = 16
+#: Of an ADC that is wider still, the step accepts this share of a channel's range past each end.
+_KEPT_BEYOND = 0.5
 
 
 def design_scaling(problem: Problem) -> Scaling:
@@ -40,23 +43,38 @@ def design_scaling(problem: Problem) -> Scaling:
     adc = reading_adc(problem)
     is_harmless = harmless_rails(problem)
     first, last = 1 - is_harmless[0], top_counts(problem) - 1 + is_harmless[1]
+    maps = np.vstack([_state_maps(problem), _condition_maps(problem)])
+    is_wide = _swings(maps, adc.gain * (last - first)).sum(axis=1) > _WIDEST_ADC
+    n = len(problem.lower)
+    maps[n:][is_wide[n:]] = 0  # such a range is so narrow that estimating it does as well
+    if is_wide[:n].any():  # counts far beyond the box are OUTSIDE, as all beyond it are
+        low, high = channel_ranges(problem)
+        room = _KEPT_BEYOND * (high - low) + channel_error(problem)
+        ends = np.round((np.array([low - room, high + room]) - adc.offset) / adc.gain)
+        is_used = maps[:n, :-1].any(axis=0)
+        first, last = np.where(is_used, np.clip(ends, first, last), [first, last]).astype(np.int64)
     least, most = _windows(problem, first, last)
-    maps = np.vstack([_state_maps(problem), _condition_maps(problem)]) * ONE
+    swing = _swings(maps, adc.gain * (last - first))
+    maps *= ONE
     shift = count_shifts(last - first)
     per_count = maps[:, :-1] * adc.gain
     per_count = np.where(last - first < _FEW_COUNTS, np.round(per_count), per_count)
     times = per_count * 2.0 ** (WORD_BITS - shift)
-    swing = np.abs(maps[:, :-1]) * adc.gain * (last - first) / ONE
     if swing.sum(axis=1).max() > _WIDEST_ADC:
         name = reading_names(problem)[swing.max(axis=0).argmax()]
         raise InputError(
-            f"[adc]: the channel of {name} spans over {_WIDEST_ADC} times what it has to read; "
-            "check its gain, or widen the limit or the range that it reads"
+            f"[sensors] {name}: the states follow from a small difference between its readings and "
+            "others, which the step's integers cannot hold; add a sensor that reads a state itself"
         )
     middle = (first + last) / 2  # the map is exact here, whatever the rounding
     plus = maps @ np.append(adc.offset + adc.gain * middle, 1) - per_count @ (middle - first)
     times, plus = (np.round(part).astype(np.int64) for part in (times, plus))
     return Scaling(first, last, least, most, shift, times, plus)
+
+
+def _swings(maps: Floats, spans: Floats) -> Floats:
+    """How far (rows, c) the ``spans`` of the channels move each row, in its own ranges."""
+    return np.abs(maps[:, :-1]) * spans
 
 
 def _state_maps(problem: Problem) -> Floats:

@@ -1,8 +1,8 @@
-"""Choose a shield's grid, have it checked, and say what is poor about it."""
+"""Choose a shield's grid, have it checked, and tell whether it is poor."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,26 +16,19 @@ from lcmpc_explicit.controllers.regulator.checker import check_shield
 from lcmpc_explicit.controllers.regulator.operating import OperatingPoints
 from lcmpc_explicit.controllers.regulator.sensing import design_scaling
 from lcmpc_explicit.controllers.regulator.shield import EMPTY_RUN, Shield
-from lcmpc_explicit.controllers.regulator.shield_advice import Adviser, Wanted, is_good
 from lcmpc_explicit.controllers.regulator.shield_game import find_shield
-from lcmpc_explicit.errors import NoSolutionError
 from lcmpc_explicit.geometry.grid import Grid, spread_cells
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.views import may_rest_at_zero
 
+#: A shield that covers less than this share of the box is poor.
+_LOW_COVERAGE = 0.4
 #: The size of the game is counted in runs: lines times modes, and times modes again with a delay.
-#: A trial in the search for a remedy gets fewer, so that all trials together take about as long as
-#: one good build.
 _MAX_RUNS = 160_000
-_TRIAL_RUNS = 20_000
 #: A game that is being lost slowly is given up when its runs times its sweeps reach this.
 _MAX_VISITS = 2 * 10**8
 #: With a timer, the game itself leaps ahead when it is slow, so it has ended long before this.
 _PULSE_SWEEPS = 700
-#: A trial is given up after this many sweeps. A game that is won takes from ten to a few hundred.
-_TRIAL_SWEEPS = 400
-#: To see whether the cells are too coarse, a trial is given this many times the lines.
-_FINER = 8
 #: Across the lines, the proof needs at most this many cells to a state's step in one sample. That
 #: cap on the cells along an axis is itself kept within the bounds.
 _CELLS_PER_STEP_ACROSS = 40
@@ -64,12 +57,12 @@ _MIN_SPREAD = 1e-6
 _MIN_DUTY = 0.05
 
 
-class CheckedShield(NamedTuple):
-    """A checked shield, with its excess between samples and its warnings."""
+class FoundShield(NamedTuple):
+    """A shield, and what is poor about it. The checker gives its excess between samples."""
 
     shield: Shield
-    excess: dict[str, float] | None
-    warnings: list[str]
+    fault: str | None
+    excess: dict[str, float] | None = None
 
 
 class Layout(NamedTuple):
@@ -81,61 +74,34 @@ class Layout(NamedTuple):
 
 
 def build_shield(
-    operating: OperatingPoints,
-    layouts: Sequence[Layout],
-    period: float,
-    say: Callable[[str], object] = str,
-) -> CheckedShield:
-    """Build and check a shield, with the first of the ``layouts`` that gives a good one.
+    operating: OperatingPoints, layouts: Sequence[Layout], period: float, jumps: bool = True
+) -> FoundShield:
+    """Find a shield, with the first of the ``layouts`` that gives a good one.
 
     ``period`` is the switching period in samples, which sets the ripple that should be SAFE.
-
-    Raises a NoSolutionError if a light load leaves nothing to prove. Without the shield the current
-    would stop, which the equations do not describe, so not even an unproven regulator is of use.
+    Without ``jumps``, the conditions hold still through each sample.
     """
-    problem = operating.problem
     step_sizes = _step_sizes(operating)
-    states = Wanted(_ripple_extremes(operating, period), operating.steady.duty.argmax(axis=1))
-    shields = []
+    wanted = _ripple_extremes(operating, period)
+    found = []
     for layout in layouts:
-        enclosure = enclose(operating.family, band_of=layout.band_of)
-        shields.append(_find(enclosure, step_sizes, layout, _MAX_RUNS))
-        if is_good(shields[-1], states):
+        enclosure = enclose(operating.family, jumps=jumps, band_of=layout.band_of)
+        shield = _find(enclosure, step_sizes, layout)
+        found.append(FoundShield(shield, _describe_fault(operating, shield, wanted)))
+        if not found[-1].fault:
             break
-    shield = max(shields, key=lambda one: (is_good(one, states), one.coverage))
-    if not (check := check_shield(problem, shield)).valid:
-        warning = (
-            f"The checker rejected the shield ({check.message}), so NOTHING IS PROVEN; please "
-            "report this with the problem file."
-        )
-        without_starts = replace(shield, start=np.full_like(shield.start, EMPTY_RUN))
-        return CheckedShield(without_starts, None, [warning])
-    if is_good(shield, states):
-        return CheckedShield(shield, check.excess, [])
+    return max(found, key=lambda one: (not one.fault, one.shield.coverage))
 
-    fault = _describe_fault(operating, shield, states)
-    say(f"{fault}; looking for the cause")
-    layout = layouts[0]
-    adviser = Adviser(
-        operating,
-        enclose(operating.family, enclosure.cuts, band_of=layout.band_of),
-        states,
-        lambda relaxed: _find(relaxed, step_sizes, layout, _TRIAL_RUNS, _TRIAL_SWEEPS),
+
+def checked(problem: Problem, found: FoundShield) -> FoundShield:
+    """The same shield if the checker passes it, and otherwise one that never answers SAFE."""
+    if (check := check_shield(problem, found.shield)).valid:
+        return found._replace(excess=check.excess)
+    return FoundShield(
+        replace(found.shield, start=np.full_like(found.shield.start, EMPTY_RUN)),
+        f"The checker rejected the shield ({check.message}), so NOTHING IS PROVEN; please report "
+        "this with the problem file",
     )
-    cause = adviser.light_load()
-    if cause and not shield.coverage:
-        raise NoSolutionError(f"[ranges]: no state can be proven SAFE, because {cause}.")
-    if not cause and not problem.timer:
-        larger = Layout(_FINER * layout.lines)
-        finer = _find(enclosure, step_sizes, larger, _MAX_RUNS, _TRIAL_SWEEPS)
-        if is_good(finer, states):
-            cause = (
-                f"its cells are too coarse; {_FINER} times the --max-bytes proved "
-                f"{finer.coverage:.1%}"
-            )
-    warning = f"{fault}: {cause or adviser.other_cause(shield)}."
-    say(warning)
-    return CheckedShield(shield, check.excess, [warning])
 
 
 def slow_axis(operating: OperatingPoints) -> int:
@@ -168,12 +134,21 @@ def _ripple_extremes(operating: OperatingPoints, period: float) -> Floats:
     return operating.physical_state(x[:, None] + np.hstack([amplitude, -amplitude]))
 
 
-def _describe_fault(operating: OperatingPoints, shield: Shield, states: Wanted) -> str:
+def _describe_fault(operating: OperatingPoints, shield: Shield, wanted: Floats) -> str | None:
+    """What is poor about a shield, which should hold the ``wanted`` states (V, K, n) at each node.
+
+    A timer's shield should also allow the steady mode there.
+    """
     if not shield.coverage:
         return "NOTHING IS PROVEN, so the regulator never answers SAFE"
-    inside = states.are_safe(shield)
+    nodes, count, n = wanted.shape
+    mode = operating.steady.duty.argmax(axis=1).repeat(count)
+    inside = shield.starts_safely(wanted.reshape(-1, n), mode).reshape(nodes, count).all(axis=1)
     if inside.all():
-        return f"The regulator is SAFE on only {shield.coverage:.1%} of the box"
+        is_good = shield.coverage >= _LOW_COVERAGE
+        return (
+            None if is_good else f"The regulator is SAFE on only {shield.coverage:.1%} of the box"
+        )
     where = operating.describe(int(np.argmin(inside)))
     return (
         f"At {where} the steady state with its ripple is not SAFE, so the shield may hold the "
@@ -181,13 +156,7 @@ def _describe_fault(operating: OperatingPoints, shield: Shield, states: Wanted) 
     )
 
 
-def _find(
-    enclosure: Enclosure,
-    step_sizes: Floats,
-    layout: Layout,
-    max_runs: int,
-    max_sweeps: int | None = None,
-) -> Shield:
+def _find(enclosure: Enclosure, step_sizes: Floats, layout: Layout) -> Shield:
     """Choose the grids, and solve the game on them.
 
     The lines run along the slowest state, because it needs the finest cells and those along a line
@@ -208,11 +177,11 @@ def _find(
     else:
         runs_per_line = enclosure.bands ** (1 + problem.hardware.delay)
         cap = np.clip(_CELLS_PER_STEP_ACROSS * weights**2, *_CAP_BOUNDS_ACROSS)
-        fine = np.minimum(spread_cells(max_runs / runs_per_line, weights), cap).astype(int)
+        fine = np.minimum(spread_cells(_MAX_RUNS / runs_per_line, weights), cap).astype(int)
         fine = np.minimum(fine, np.delete(_useful_cells(enclosure), axis))
         coarse = np.minimum(coarse, fine)
         merged = np.maximum(np.round(fine / coarse), 1).astype(int)
-        max_sweeps = max_sweeps or _MAX_VISITS // (runs_per_line * int(fine.prod()))
+        max_sweeps = _MAX_VISITS // (runs_per_line * int(fine.prod()))
 
     def grid(across: Ints) -> Grid:
         return Grid(problem.lower, problem.upper, tuple(np.insert(across, axis, along).tolist()))

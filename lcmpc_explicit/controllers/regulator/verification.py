@@ -10,14 +10,15 @@ from lcmpc_explicit.arguments import require_count
 from lcmpc_explicit.controllers.check import Checked
 from lcmpc_explicit.controllers.kind import Trials
 from lcmpc_explicit.controllers.law import Stepping
-from lcmpc_explicit.controllers.regulator.datasheet import sheet_sections
+from lcmpc_explicit.controllers.regulator.datasheet import DataSheet, sheet_sections
 from lcmpc_explicit.controllers.regulator.experiments import Experiments, Faults
 from lcmpc_explicit.controllers.regulator.law import RegulatorLaw
-from lcmpc_explicit.controllers.regulator.warnings import broken_limits, regulator_warnings
+from lcmpc_explicit.controllers.regulator.warnings import poor_figures, regulator_warnings
 from lcmpc_explicit.controllers.regulator.words import describe_jumps
 from lcmpc_explicit.controllers.scenario import Bench
 from lcmpc_explicit.controllers.verdict import ClosedLoop, Verification
 from lcmpc_explicit.controllers.words import describe_excess
+from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.store.reader import Store
 from lcmpc_explicit.text import Section
 
@@ -36,7 +37,7 @@ def verify_regulator(
     runs = require_count(trials.runs, "runs")
     default_steps = min(2 * law.regulator.timing.settling, _LONGEST)
     steps = Bench(problem, None, trials.seed).count_steps(trials.steps, default_steps)
-    experiments = Experiments(law, runnable, figures.switching_frequency, trials.seed)
+    experiments = Experiments(law, runnable, trials.seed)
     batches = np.array_split(np.arange(runs), min(runs * steps // _BATCH + 1, runs))
     jumps = sum((experiments.jump(len(batch), steps) for batch in batches), Faults())
     sheet = experiments.data_sheet()
@@ -50,7 +51,7 @@ def verify_regulator(
         ripple=sheet["ripple"],
         switching_frequency=sheet["switching_frequency"],
     )
-    failures += broken_limits(problem, measured)
+    failures += [poor.sentence for poor in poor_figures(problem, measured) if poor.fails]
     result = Verification(
         path=store.location,
         controller=law.kind,
@@ -77,7 +78,7 @@ def verify_regulator(
         excess=figures.excess,
         data_sheet=sheet,
     )
-    return replace(result, _findings=_findings(result, sheet_sections(problem, sheet)))
+    return replace(result, _findings=_findings(result, problem, sheet))
 
 
 def _judge_runs(faults: Faults, safe_starts: int) -> tuple[list[str], list[str]]:
@@ -100,10 +101,11 @@ def _judge_runs(faults: Faults, safe_starts: int) -> tuple[list[str], list[str]]
     return failures, advice
 
 
-def _findings(result: Verification, sheet: list[Section]) -> list[Section]:
+def _findings(result: Verification, problem: Problem, sheet: DataSheet) -> list[Section]:
     loop = result.closed_loop
     proven = [
         ("safe", f"{result.coverage:.1%} of the box"),
+        ("from rest", sheet["rest"]["verdict"]),
         ("excess", describe_excess(result.excess)),
     ]
     if result.proof and result.coverage:
@@ -123,6 +125,6 @@ def _findings(result: Verification, sheet: list[Section]) -> list[Section]:
             "parts that jump",
             [("faults", faults)],
         ),
-        *sheet,
+        *sheet_sections(problem, sheet),
         Section("simulated: against the same control law, solved exactly online", exact),
     ]

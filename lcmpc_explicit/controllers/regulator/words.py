@@ -48,7 +48,9 @@ def describe_outputs(problem: Problem, values: Iterable[float]) -> str:
     )
 
 
-def regulator_rows(problem: Problem, figures: RegulatorFigures) -> list[tuple[str, str]]:
+def regulator_rows(
+    problem: Problem, figures: RegulatorFigures, from_rest: str
+) -> list[tuple[str, str]]:
     """The lines of ``lcmpc info``."""
     error, ripple = (
         describe_outputs(problem, part) for part in (figures.mean_error, figures.ripple)
@@ -56,6 +58,7 @@ def regulator_rows(problem: Problem, figures: RegulatorFigures) -> list[tuple[st
     return [
         ("for", describe_family(problem)),
         ("proven", f"SAFE on {figures.coverage:.1%} of the box"),
+        ("from rest", from_rest),
         ("excess", describe_excess(figures.excess)),
         (
             "simulated",

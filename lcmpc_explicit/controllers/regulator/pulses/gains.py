@@ -24,7 +24,7 @@ from lcmpc_explicit.controllers.regulator.formats import (
     fixed_outer_loop,
     model_shifts,
 )
-from lcmpc_explicit.controllers.regulator.operating import TINY, OperatingPoints
+from lcmpc_explicit.controllers.regulator.operating import OperatingPoints
 from lcmpc_explicit.controllers.regulator.outer_loop import design_outer_loop, time_scales
 from lcmpc_explicit.controllers.regulator.pulses.design import choose_axes, design_regions
 from lcmpc_explicit.controllers.regulator.pulses.program import STOP_SHIFT
@@ -160,7 +160,7 @@ def _shared_by_modes(model: Floats, thresholds: Floats) -> Floats:
 def _fixed_demand(demand: Floats) -> tuple[Ints, Ints]:
     """`PulseGains.demand` and `PulseGains.demand_places`, from gains in cells."""
     spare = WORD_BITS - PLACES
-    largest = np.maximum(np.abs(demand).max(axis=(0, 2)), TINY)
+    largest = np.maximum(np.abs(demand).max(axis=(0, 2)), 2.0**-WORD_BITS)
     places = np.clip(np.floor(np.log2(MAX_WORD / largest)) - spare, 0, _DEMAND_PLACES).astype(
         np.int64
     )

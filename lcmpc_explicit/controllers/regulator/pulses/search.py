@@ -9,20 +9,18 @@ from collections.abc import Callable
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.controllers.regulator.bench import SteadyFigures, Traces, run_plants
-from lcmpc_explicit.controllers.regulator.flash import WORD, flash_budget
+from lcmpc_explicit.controllers.regulator.bench import Traces, run_plants
+from lcmpc_explicit.controllers.regulator.flash import WORD, flash_budget, require_fit
 from lcmpc_explicit.controllers.regulator.operating import OperatingPoints
 from lcmpc_explicit.controllers.regulator.pulses.bands import choose_bands, most_rules
 from lcmpc_explicit.controllers.regulator.pulses.gains import Designer, PulseParameters
 from lcmpc_explicit.controllers.regulator.pulses.regulator import PulseRegulator
 from lcmpc_explicit.controllers.regulator.shield import Shield, empty_shield
 from lcmpc_explicit.controllers.regulator.shielding import (
-    CheckedShield,
     Layout,
-    build_shield,
     slow_axis,
 )
-from lcmpc_explicit.errors import NoSolutionError
+from lcmpc_explicit.design import Design
 from lcmpc_explicit.problem import Problem, patterns_of
 
 #: The layouts of the shield to try in turn. Each has the most bands, the cells that the slow state
@@ -52,9 +50,8 @@ _REQUIRED_IMPROVEMENT = 0.99
 #: A trial has this many corners of the tolerances, and settles for at most this many samples.
 _CORNERS = 4
 _MAX_SETTLING = 1000
-#: A steady state is measured over this many samples. The final figures take longer.
+#: A steady state is measured over this many samples.
 _WINDOW = 120
-_FINAL_WINDOW = 400
 #: In the loss, a step response costs its peak, plus its area outside this band spread over this
 #: many samples. The area makes a slow recovery count.
 _RECOVERY_BAND = 0.005
@@ -64,31 +61,36 @@ _STEADY_WEIGHT = 16
 _LEANING = 8
 
 
-def fit_pulses(
-    operating: OperatingPoints, max_bytes: int | None, say: Callable[[str], None]
-) -> tuple[PulseRegulator, SteadyFigures, CheckedShield]:
-    """The regulator, its worst figures in steady state, and what the checker said of its shield."""
-    problem = operating.problem
-    patterns = patterns_of(problem)
-    assert patterns is not None
-    n = len(problem.lower)
-    designer = Designer(operating, patterns)
-    choices = _LAYOUTS if n <= 2 else _LAYOUTS_OF_MORE_STATES
-    band_of = choose_bands(patterns, choices[0][0])
-    unshielded = empty_shield(problem, band_of, operating.scaling)
-    overhead = designer.regulator(unshielded, _INITIAL).flash_bytes(problem) + _SPARE_BYTES
-    least = _shield_bytes(problem, band_of, _MIN_CELLS_PER_AXIS ** (n - 1), _MIN_CELLS_PER_AXIS)
-    budget = flash_budget(problem, max_bytes, overhead + least)
-    layouts = [
-        _layout(operating, choose_bands(patterns, most), share, int(used * (budget - overhead)))
-        for most, share, used in choices
-    ]
-    checked = build_shield(operating, layouts, 1, say)
-    regulator = _tune(operating, designer, checked.shield, say)
-    if max_bytes and (size := regulator.flash_bytes(problem)) > max_bytes:
-        raise NoSolutionError(f"no regulator fits in {budget} bytes; allow at least {size}")
-    traces = _run(operating, regulator, operating.nodes[None], [_FINAL_WINDOW])
-    return regulator, traces.steady(_FINAL_WINDOW).worst(), checked
+class PulseSearch:
+    """Gives the ``layouts`` of a shield that fits the ``budget``, and tunes the rest around it."""
+
+    period = 1.0  # of the switching, in samples
+
+    def __init__(self, design: Design, operating: OperatingPoints, max_bytes: int | None) -> None:
+        problem = design.problem
+        patterns = patterns_of(problem)
+        assert patterns is not None
+        n = len(problem.lower)
+        self._operating, self._max_bytes = operating, max_bytes
+        self._designer = Designer(operating, patterns)
+        choices = _LAYOUTS if n <= 2 else _LAYOUTS_OF_MORE_STATES
+        band_of = choose_bands(patterns, choices[0][0])
+        unshielded = self._designer.regulator(
+            empty_shield(problem, band_of, operating.scaling), _INITIAL
+        )
+        overhead = unshielded.flash_bytes(problem) + _SPARE_BYTES
+        least = _shield_bytes(problem, band_of, _MIN_CELLS_PER_AXIS ** (n - 1), _MIN_CELLS_PER_AXIS)
+        self.budget = flash_budget(problem, max_bytes, overhead + least)
+        room = self.budget - overhead
+        self.layouts = [
+            _layout(operating, choose_bands(patterns, most), share, int(used * room))
+            for most, share, used in choices
+        ]
+
+    def tune(self, shield: Shield, jobs: int, say: Callable[[str], object]) -> PulseRegulator:
+        regulator = _tune(self._operating, self._designer, shield, say)
+        require_fit(regulator.flash_bytes(self._operating.problem), self._max_bytes)
+        return regulator
 
 
 def _shield_bytes(problem: Problem, band_of: Ints, lines: int, blocks: int) -> int:
@@ -115,7 +117,7 @@ def _layout(operating: OperatingPoints, band_of: Ints, share: float, room: int) 
 
 
 def _tune(
-    operating: OperatingPoints, designer: Designer, shield: Shield, say: Callable[[str], None]
+    operating: OperatingPoints, designer: Designer, shield: Shield, say: Callable[[str], object]
 ) -> PulseRegulator:
     """Move one parameter after another, for as long as that lowers the loss."""
     shares = _trial_steps(operating)

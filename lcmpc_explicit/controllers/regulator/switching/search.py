@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from lcmpc_explicit.controllers.regulator.bench import SteadyFigures
-from lcmpc_explicit.controllers.regulator.flash import flash_budget
+from lcmpc_explicit.controllers.regulator.flash import flash_budget, require_fit
 from lcmpc_explicit.controllers.regulator.operating import OperatingPoints
-from lcmpc_explicit.controllers.regulator.shielding import CheckedShield, Layout, build_shield
+from lcmpc_explicit.controllers.regulator.shield import Shield
+from lcmpc_explicit.controllers.regulator.shielding import Layout
 from lcmpc_explicit.controllers.regulator.switching.flash import fixed_bytes, line_bytes
 from lcmpc_explicit.controllers.regulator.switching.regulator import SwitchingRegulator
 from lcmpc_explicit.controllers.regulator.switching.tuning import Tuner
 from lcmpc_explicit.design import Design
-from lcmpc_explicit.errors import NoSolutionError
 
 #: The coarsest useful regulator has this many lines of the shield, and cells of the table, along
 #: each axis.
@@ -30,43 +29,42 @@ _DEFAULT_FREQUENCY = 0.2
 _CYCLE_MARGIN = 1.05
 
 
-def fit_switching(
-    design: Design,
-    operating: OperatingPoints,
-    max_bytes: int | None,
-    jobs: int,
-    say: Callable[[str], None],
-) -> tuple[SwitchingRegulator, SteadyFigures, CheckedShield]:
-    """The regulator, its worst figures in steady state, and what the checker said of its shield."""
-    problem = design.problem
-    m, _, n = problem.plant.C.shape
-    regions = len(operating.centres)
-    overhead = fixed_bytes(problem, regions) + min(m**m, _EXPECTED_ROWS) * m
-    min_lines = _MIN_LINES_PER_AXIS ** (n - 1)
-    min_cells = regions * _MIN_CELLS_PER_AXIS**n
-    min_bytes = overhead + min_lines * line_bytes(problem) + 2 * min_cells  # two bytes to a cell
-    budget = flash_budget(problem, max_bytes, min_bytes)
-    frequency = _allowed_frequency(design)
-    period = 1 / (frequency * problem.plant.sample_time)
-    lines = min_lines + int(_SHIELD_SHARE * (budget - min_bytes) / line_bytes(problem))
-    checked = build_shield(operating, [Layout(lines)], period, say)
-    shield = checked.shield
+class SwitchingSearch:
+    """Gives the ``layouts`` of a shield that fits the ``budget``, and tunes the rest around it."""
 
-    # A cell takes one byte unless the table has many distinct rows. If so, tune again with fewer.
-    free_bytes = budget - overhead - len(shield.start) * line_bytes(problem)
-    cells = min(free_bytes, _CELLS_PER_STATE * n * max(n - 1, 1))
-    while True:
-        regulator, worst = Tuner(operating, shield, frequency, cells, jobs, say).tune()
-        size = regulator.flash_bytes(problem)
-        if size <= budget or cells <= min_cells:
-            break
-        cells = max(min(cells // 2, cells - (size - budget)), min_cells)
-    if max_bytes and size > max_bytes:
-        raise NoSolutionError(f"no regulator fits in {budget} bytes; allow at least {size}")
-    return regulator, worst, checked
+    def __init__(self, design: Design, operating: OperatingPoints, max_bytes: int | None) -> None:
+        problem = design.problem
+        m, _, n = problem.plant.C.shape
+        regions = len(operating.centres)
+        self._operating, self._max_bytes = operating, max_bytes
+        self._overhead = fixed_bytes(problem, regions) + min(m**m, _EXPECTED_ROWS) * m
+        min_lines = _MIN_LINES_PER_AXIS ** (n - 1)
+        self._min_cells = regions * _MIN_CELLS_PER_AXIS**n
+        table_bytes = 2 * self._min_cells  # two bytes to a cell
+        min_bytes = self._overhead + min_lines * line_bytes(problem) + table_bytes
+        self.budget = flash_budget(problem, max_bytes, min_bytes)
+        self._frequency = allowed_frequency(design)
+        self.period = 1 / (self._frequency * problem.plant.sample_time)
+        lines = min_lines + int(_SHIELD_SHARE * (self.budget - min_bytes) / line_bytes(problem))
+        self.layouts = [Layout(lines)]
+
+    def tune(self, shield: Shield, jobs: int, say: Callable[[str], object]) -> SwitchingRegulator:
+        """A cell takes a byte unless the table has many distinct rows; if so, fewer are tried."""
+        problem = self._operating.problem
+        n = len(problem.lower)
+        free_bytes = self.budget - self._overhead - len(shield.start) * line_bytes(problem)
+        cells = min(free_bytes, _CELLS_PER_STATE * n * max(n - 1, 1))
+        while True:
+            regulator = Tuner(self._operating, shield, self._frequency, cells, jobs, say).tune()
+            size = regulator.flash_bytes(problem)
+            if size <= self.budget or cells <= self._min_cells:
+                break
+            cells = max(min(cells // 2, cells - (size - self.budget)), self._min_cells)
+        require_fit(size, self._max_bytes)
+        return regulator
 
 
-def _allowed_frequency(design: Design) -> float:
+def allowed_frequency(design: Design) -> float:
     """The highest switching frequency, in Hz, that the regulator is tuned to reach."""
     return design.problem.max_switching_frequency or max(
         _DEFAULT_FREQUENCY / design.problem.plant.sample_time,

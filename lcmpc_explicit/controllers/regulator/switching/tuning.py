@@ -110,7 +110,7 @@ class Tuner:
         frequency: float,
         max_cells: int,
         jobs: int,
-        say: Callable[[str], None],
+        say: Callable[[str], object],
     ) -> None:
         self._operating = operating
         self._problem = operating.problem
@@ -123,7 +123,7 @@ class Tuner:
         sample_time = self._problem.plant.sample_time
         self._period = max(float(MIN_PERIOD), 1 / (_TARGET_FREQUENCY * frequency * sample_time))
 
-    def tune(self) -> Tuned:
+    def tune(self) -> SwitchingRegulator:
         """Find the parameters, refine the switching weights, and turn the frequency limiter on."""
         best = self._evaluate(_INITIAL, np.ones(len(self._operating.centres)), _FIRST_CANDIDATE)
         for name, factor in _FACTORS._asdict().items():
@@ -132,8 +132,7 @@ class Tuner:
         regulator = self._tune_weights(best.regulator, _BEST_CANDIDATE).regulator
         regulator = self._slow_fast_regions(regulator)
         gains = regulator.gains._replace(bucket_increments=bucket_increments(self._problem))
-        regulator = replace(regulator, gains=gains)
-        return Tuned(regulator, self._run_whole_regions(regulator).worst())
+        return replace(regulator, gains=gains)
 
     def _descend(self, best: _Candidate, name: str, factor: float) -> _Candidate:
         """Multiply one parameter by ``factor`` for as long as that lowers the loss."""

@@ -1,0 +1,1 @@
+"""Remedies for a poor result, and the one search that tries them."""

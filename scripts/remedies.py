@@ -1,0 +1,28 @@
+"""Take the remedies that poor builds print: `python -m scripts.remedies [COUNT [FIRST]]`.
+
+Each generated problem is built, its file is edited as the advice says, and it is built again. The
+exit status is 1 if one gets no remedy, or does not get what was promised.
+"""
+
+import sys
+import tempfile
+
+from joblib import Parallel, delayed
+
+from tests.poor import follow, poor_text
+
+
+def attempt(seed):
+    with tempfile.TemporaryDirectory() as folder:
+        text = poor_text(seed)
+        return seed, text.partition("\n")[0], *follow(text, folder)
+
+
+count, first = (int(word) for word in [*sys.argv[1:], *["30", "0"][len(sys.argv) - 1 :]])
+work = Parallel(-1, batch_size=1, return_as="generator_unordered")
+kept = 0
+for seed, name, words, broken in work(delayed(attempt)(first + k) for k in range(count)):
+    print(f"{seed}, {name}: {broken or 'as promised'}\n  {words}", flush=True)
+    kept += not broken
+print(f"{kept} of {count} got what was promised")
+sys.exit(kept < count)
