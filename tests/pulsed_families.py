@@ -15,10 +15,11 @@ import lcmpc_explicit as lc
 from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.bounds.jumps import enclose
 from lcmpc_explicit.problem import patterns_of
-from tests.toys import at_least, extremes
+from tests.toys import IDLE_DIODE, at_least, extremes
 
 TICKS = 120  # of the simulation in a sample; every edge and every dead time must fall on one
 ROUNDING = 1e-7  # of the simulation
+TWO_INPUTS = ((0, 0), (0, 1), (1, 0), (1, 1))
 GAIN = 0.01  # of each channel's ADC, unless a toy says otherwise
 
 
@@ -36,6 +37,7 @@ class PulsedFamily:
     lower: float = -10
     limit: float | None = None  # a further constraint, x <= limit
     conduction: str = ""  # an expression that must stay at most 0
+    idle_diode: bool = False  # whether IDLE_DIODE comes before that condition
     disturbance: float = 0.0
     delay: int = 0
     sensors: tuple = ()  # by default, they read the states
@@ -56,6 +58,7 @@ class PulsedFamily:
         n, c = self.n, len(self.channels)
         further = {} if self.limit is None else {"H": [[1, 0][:n]], "h": [self.limit]}
         paired = {} if self.interleaved is None else {"interleaved": self.interleaved}
+        idle = IDLE_DIODE if self.idle_diode else {}
         sections = {
             "parameters": {"p": 0, "q": 1},
             "plant": {
@@ -73,7 +76,7 @@ class PulsedFamily:
             "timer": {"levels": self.levels, "dead_time": self.dead, **paired},
             "ranges": {"p": [-1, 1]},
             "tolerances": self.has_part and {"q": 0.5},
-            "conduction": self.conduction and {"diode": f"{self.conduction} <= 0"},
+            "conduction": self.conduction and idle | {"diode": f"{self.conduction} <= 0"},
             "sensors": {f"sensor{k}": text for k, text in enumerate(self.sensors)},
             "adc": self.adc and {"gain": self.adc[0], "offset": self.adc[1], "bits": 12},
             "hardware": {

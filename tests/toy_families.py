@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 import lcmpc_explicit as lc
-from tests.toys import Toy, extremes
+from tests.toys import IDLE_DIODE, Toy, extremes
 
 NOISE = 0.01  # the least measurement error that a regulator allows for: 0.05 % of the box
 # A mode in continuous time that turns once in a sample. A constant p then nearly cancels, and
@@ -59,6 +59,7 @@ class ToyFamily:
     @cached_property
     def problem(self):
         n = self.n
+        idle = IDLE_DIODE if self.idle_diode else {}
         sections = [
             ("parameters", {"p": 0, "q": 1}),
             ("plant", {"states": ["x", "y"][:n], "inputs": ["mode", "s"], "outputs": ["x"]}),
@@ -71,7 +72,7 @@ class ToyFamily:
             ("mpc", {"horizon": 1, "Q": [1] * n, "R": [1, 1]}),
             ("ranges", {"p": [-1, 1]}),
             ("tolerances", {"q": 0.5} if self.has_part else {}),
-            ("conduction", {"diode": f"s*x <= s*({self.diode_text})"} if self.diode else {}),
+            ("conduction", self.diode and idle | {"diode": f"s*x <= s*({self.diode_text})"}),
         ]
         sections[1][1].update(sample_time=1, time="continuous" if self.continuous else "discrete")
         text = "".join(

@@ -21,6 +21,7 @@ DECAY = ([[-6, 0], [0, -6]], [0, 0])  # in continuous time; a sample leaves 0.25
 STEPS = 10  # samples in a simulated run, after those that a proof allows it to settle in
 INSTANTS = 100  # at which a sample of a continuous-time plant is looked at
 MOST_RUNS = 8  # that are followed at once; they are spread evenly from the lowest x to the highest
+IDLE_DIODE = {"idle": "x <= 1000"}  # a condition that always holds
 
 
 def bump(size):
@@ -44,12 +45,15 @@ class Toy:
     upper: object = 4.5
     limit: float | None = None  # a further constraint, x <= limit
     diode: float | None = None  # the equations of mode 1 are true only while x <= diode
+    idle_diode: bool = False  # whether IDLE_DIODE comes before that condition
     error: object = 0.0
     disturbance: object = 0.0
     adc: tuple | None = None  # gain, offset and bits
     delay: int = 0
     period: int = 1
-    cycle: int = 0  # the mode that the cycle holds at every phase
+    cycle: object = 0  # the cycle's mode; this and the next two may have an entry for each phase
+    points: object = 0.0  # the cycle's x
+    weights: object = 1.0  # the factor of P
     P: object = 1.0  # its diagonal
     continuous: bool = False
     between_samples: bool = False
@@ -63,11 +67,14 @@ class Toy:
         self.b = np.stack(sources, axis=1).astype(float)
         for name in ("lower", "upper", "error", "disturbance", "P"):
             setattr(self, name, np.broadcast_to(getattr(self, name), n).astype(float))
+        for name in ("cycle", "points", "weights"):
+            setattr(self, name, np.broadcast_to(getattr(self, name), self.period))
 
     @cached_property
     def design(self):
         n, p, first = self.n, self.period, np.eye(self.n)[:1]
         adc = self.adc and lc.Adc(**dict(zip(("gain", "offset", "bits"), self.adc, strict=True)))
+        diodes = (IDLE_DIODE if self.idle_diode else {}) | {"diode": f"s*x <= s*{self.diode}"}
         problem = lc.Problem(
             A=self.A,
             b=self.b,
@@ -79,7 +86,7 @@ class Toy:
             lower=self.lower,
             upper=self.upper,
             between_samples=self.between_samples,
-            conduction=None if self.diode is None else {"diode": f"s*x <= s*{self.diode}"},
+            conduction=None if self.diode is None else diodes,
             reference=np.zeros(n),
             period=p,
             horizon=1,
@@ -96,9 +103,13 @@ class Toy:
         vars(problem)["_sources"] = sources_of(problem)._replace(
             error=np.full(n, self.source_error), fault=self.source_fault
         )
-        zero, modes = np.zeros(n), np.full(p, self.cycle)
-        cycle = Cycle(modes, np.zeros((p, n)), 0, 0, zero, zero, zero, 0, 0, False, "given")
-        return lc.Design(problem, cycle, np.tile(np.diag(self.P), (p, 1, 1)), (), ())
+        zero, states = np.zeros(n), np.outer(self.points, first)
+        cycle = Cycle(np.array(self.cycle), states, 0, 0, zero, zero, zero, 0, 0, False, "given")
+        return lc.Design(problem, cycle, np.multiply.outer(self.weights, np.diag(self.P)), (), ())
+
+    def cost(self, x, phase):
+        """V at this state."""
+        return self.weights[phase] * self.P @ (x - self.design.cycle.states[phase]) ** 2
 
     @cached_property
     def flows(self):

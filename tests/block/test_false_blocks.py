@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 
+from lcmpc_explicit.controllers.block import checker
 from lcmpc_explicit.controllers.block.checker import check_blocks
 from lcmpc_explicit.controllers.block.proof import BlockProof, BlockTree, Schedule
 from lcmpc_explicit.geometry.grid import Grid
@@ -77,7 +79,7 @@ class Blocks:
             Grid(self.lower, self.upper, (8, 1)[: self.toy.n]),
             self.schedule,
             sequences=np.array([self.sequence(leaf) for leaf in leaves]),
-            sequence=np.array([-1 if one.modes is None else k for k, one in enumerate(leaves)]),
+            sequence=np.array([-1 if one.modes is None else leaves.index(one) for one in leaves]),
             claim=np.array([one.keeps + sum(2 << o for o in one.starts) for one in leaves]),
             roots=np.arange(14 * roots, 15 * roots),
             axis=np.zeros(7 * roots, int),
@@ -441,3 +443,65 @@ def test_a_false_source():
 def test_a_successor_that_the_error_in_b_moves():
     assert Blocks(Toy([HOME, HOME]), home(0), core=1).check().valid
     rejects(Blocks(Toy([HOME, HOME], source_error=0.6), home(0), core=1), "unproven")
+
+
+# Each of these is false only at a later root, sample or phase, or in a later cell or state.
+
+
+def test_a_cost_that_is_no_norm_at_the_second_phase():
+    toy = Toy([HOME, HOME], period=2, weights=(1, -1))
+    rejects(Blocks(toy, home(0), length=2), "not positive definite")
+
+
+def test_a_box_past_the_limit_of_the_second_state():
+    toy = Toy([(np.zeros((2, 2)), [0, 0])] * 2, upper=[4.5, 0.9])
+    rejects(Blocks(toy, home(0), core=3), "the tree's box")
+
+
+@pytest.mark.parametrize("leaf", [passage("1", 20), entry("1")])
+def test_an_unproven_successor_from_the_second_root(leaf):
+    rejects(Blocks(Toy([HOME, (0, 3)], period=2), [home(0), home(0) | {1: leaf}]), "unproven cell")
+
+
+@pytest.mark.parametrize(("point", "weight"), [(0, 0.01), (2, 1)])
+def test_an_unproven_successor_that_is_under_the_ceiling_only_at_the_second_root(point, weight):
+    toy = Toy([(0, [point, 0]), (0, 3)], period=2, points=(0, point), weights=(1, weight))
+    proof = Blocks(toy, [home(0) | {1: entry("1")}, home(point)], ceiling=5)
+    refutes(proof, "unproven cell", "status", start=1)
+
+
+def test_a_source_that_passes_a_constraint_at_the_second_sample():
+    toy = Toy([HOME, (0, [0, 2.3])], limit=2.2, period=2)
+    proof = Blocks(toy, home(0) | {1: Leaf("01")}, length=4)
+    refutes(proof, "can break the constraints", "constraints", start=1)
+
+
+def test_conduction_that_ends_with_a_sample():
+    proof = Blocks(Toy([HOME, (0, 3)], diode=2), home(0) | {1: Leaf("10")}, length=2)
+    refutes(proof, "[conduction]", "conduction", start=1)
+
+
+def test_a_sample_past_a_constraint_from_the_second_slab(monkeypatch):
+    monkeypatch.setattr(checker, "_SLAB", 1)
+    leaves = home(0) | dict.fromkeys((-2, 2), passage("10"))
+    rejects(Blocks(Toy([HOME, (0.5, 1)], limit=2.2), leaves, length=2), "can break the constraints")
+
+
+def test_an_unproven_successor_from_the_second_slab(monkeypatch):
+    monkeypatch.setattr(checker, "_SLAB", 1)
+    proof = Blocks(Toy([HOME, (0.5, 1)]), home(0) | dict.fromkeys((-2, 1), entry("1")))
+    refutes(proof, "unproven cell", "status", start=1.2)
+
+
+def test_the_first_root_s_modes_in_the_core_of_the_second():
+    toy = Toy([(0.1, 0), HOME], period=2, cycle=(0, 1))
+    rejects(Blocks(toy, home(0)), "not with the cycle's modes")
+
+
+def test_another_second_mode_in_the_core():
+    rejects(Blocks(Toy([HOME, HOME]), {0: Leaf("01")}, length=2), "not with the cycle's modes")
+
+
+def test_the_distance_counts_the_second_sample_of_a_block():
+    toy = Toy([HOME, (0, 2)], disturbance=0.1)
+    figures_hold(Blocks(toy, {0: Leaf("010")}, length=3, core=0.2), start=0)

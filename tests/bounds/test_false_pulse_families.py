@@ -3,10 +3,8 @@
 import numpy as np
 import pytest
 
-from tests.pulsed_families import PulsedFamily
+from tests.pulsed_families import TWO_INPUTS, PulsedFamily
 from tests.toys import at_least
-
-TWO_INPUTS = ((0, 0), (0, 1), (1, 0), (1, 1))
 
 # Step 1: the positions.
 
@@ -29,6 +27,11 @@ def test_an_input_whose_pulse_is_centred_on_the_ends():
     PulsedFamily(("s", "r"), positions=TWO_INPUTS, interleaved=True).bounds_hold(0)
 
 
+def test_the_edges_of_a_second_input():
+    """They lie within the even steps, and the first input has none at those instants."""
+    PulsedFamily(("s + r",), levels=5, positions=TWO_INPUTS, interleaved=False).bounds_hold(0)
+
+
 # Steps 2 and 5: the speed of a face.
 
 
@@ -38,6 +41,10 @@ def test_a_whole_cell():
 
 def test_a_condition_in_pieces():
     PulsedFamily(("s + p",)).bounds_hold(0, cuts={"p": [0.5]})
+
+
+def test_a_condition_whose_last_piece_is_lowest():
+    PulsedFamily(("s - p",)).bounds_hold(0, cuts={"p": [0.5]})
 
 
 def test_a_part_in_pieces():
@@ -81,6 +88,10 @@ def test_a_current_that_stops_and_starts_again():
     PulsedFamily(("8*s - 4", "x"), stops=("x",)).bounds_hold(0)
 
 
+def test_a_second_current_that_stops_and_starts_again():
+    PulsedFamily(("y", "8*s - 4"), stops=("x", "y")).bounds_hold(0)
+
+
 def test_a_stopped_current_that_is_disturbed():
     PulsedFamily(("s - 4",), stops=("x",), disturbance=0.1).bounds_hold(0)
 
@@ -96,6 +107,11 @@ def test_a_speed_that_changes_with_its_own_face(rate):
 @pytest.mark.parametrize("rate", ["y", "-y"])
 def test_a_speed_that_grows_with_another_face(rate):
     PulsedFamily((rate, "5*s")).bounds_hold(0)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_speed_that_grows_only_in_the_last_position_and_piece(sign):
+    PulsedFamily((f"{sign}*s*(q - 0.5)*y", "5")).bounds_hold(0, cuts={"q": [0.1]})
 
 
 @pytest.mark.parametrize("rate", [6, 1000])
@@ -133,6 +149,19 @@ def test_conduction_at_the_start_of_a_pulse():
 
 def test_conduction_in_a_position_that_only_dead_time_gives():
     PulsedFamily(("s",), dead=0.1, conduction="s*(x - 2 - p)").bounds_hold(3)
+
+
+def test_a_second_condition():
+    PulsedFamily(("s",), conduction="s*(x - 2)", idle_diode=True).bounds_hold(3)
+
+
+def test_a_condition_that_a_part_moves():
+    PulsedFamily(("s + q/100",), conduction="s*(x - 2 - p - q)").bounds_hold(3)
+
+
+def test_a_disturbance_during_a_later_band_s_pulse():
+    """The pulse of each band ends at another instant, by which the disturbance has grown."""
+    PulsedFamily(("8*s - 4",), levels=5, disturbance=1).bounds_hold(0)
 
 
 def random_family(rng):

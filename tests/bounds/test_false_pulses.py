@@ -13,15 +13,17 @@ import pytest
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.bounds.between import envelopes
-from lcmpc_explicit.bounds.dead_time import disturbance_of, straying
+from lcmpc_explicit.bounds.dead_time import _grown, disturbance_of, straying
 from lcmpc_explicit.bounds.domains import domains
 from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.bounds.jumps import enclose
+from lcmpc_explicit.bounds.stretches import pulse_stretches
 from lcmpc_explicit.cycle.cycle import Cycle
-from lcmpc_explicit.problem import patterns_of
+from lcmpc_explicit.problem import flow_of, patterns_of
 from tests.counter import BOARDS, MANNERS, Board
 from tests.grid.test_false_cells import Cells, home
-from tests.toys import at_least, extremes, rejects
+from tests.pulsed_families import TWO_INPUTS, PulsedFamily
+from tests.toys import IDLE_DIODE, at_least, extremes, rejects
 
 TICKS = 80
 ROUNDING = 1e-11
@@ -36,11 +38,12 @@ class Pulsed:
     dead: float = 0.0
     levels: int = 2
     diode: str | None = None
+    idle_diode: bool = False  # whether IDLE_DIODE comes before that condition
     unidirectional: tuple = ()
     delay: int = 0
     disturbance: float = 0.0
     period = 1
-    cycle = 0
+    cycle = (0,)
 
     def __post_init__(self):
         self.rows = np.array([np.atleast_2d(self.off), np.atleast_2d(self.on)], float)
@@ -49,6 +52,7 @@ class Pulsed:
 
     @cached_property
     def problem(self):
+        idle = IDLE_DIODE if self.idle_diode else {}
         return lc.Problem(
             A=self.rows[..., :-1],
             b=self.rows[..., -1],
@@ -58,7 +62,7 @@ class Pulsed:
             sample_time=1,
             lower=[-4.5] * self.n,
             upper=[4.5] * self.n,
-            conduction=self.diode and {"diode": self.diode},
+            conduction=self.diode and idle | {"diode": self.diode},
             unidirectional=self.unidirectional,
             reference=np.zeros(self.n),
             period=1,
@@ -173,6 +177,27 @@ def test_dead_time_in_a_delayed_start_from_outside_the_box():
     toy_ends_hold([[0, 0, 0], [0, -2, 0]], [[0, 0.1, 0], [0, -2, 0]], delay=1, x=[[0, 30]])
 
 
+def test_dead_time_in_a_delayed_start_that_only_the_last_mode_takes_into_the_box():
+    """Mode 2 takes y = 30 into the box. If its switch closes late, x rises by 0.3."""
+    toy = Pulsed([[0, 0.1, 0], [0, 0, 0]], [[0, 0, 0], [0, -2, 0]], dead=0.1, delay=1)
+    path, _ = samples(toy.problem, toy.board, np.array([[0.0, 30]]), 2)
+    at_least(straying(toy.problem).above[2, 0], path[-1, :, 0].max(), "a rise by dead time")
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_dead_times_of_two_inputs_that_overlap(sign):
+    toy = PulsedFamily((f"s + {sign}*r",), 4, dead=0.2, positions=TWO_INPUTS, interleaved=True)
+    ends_hold(toy.problem, Board(lambda s, r: [[0, s + sign * r]], 2, 1, TICKS, 16))
+
+
+def test_an_error_that_grows_only_in_the_other_position_of_a_dead_time():
+    """The ideal path rests at 0, and the true one starts from x = 1 with the switch still on."""
+    problem = Pulsed([[0, 0, 0], [0, 0, 0]], [[2, 0, 0], [-2, 0, 0]], dead=0.1).problem
+    dead_time = pulse_stretches(problem)[0][0]
+    bounds = _grown(problem, flow_of(problem), dead_time, np.zeros(2), np.eye(4)[0])
+    at_least(bounds + ROUNDING, [np.exp(0.2), 0, 0, np.exp(0.2) - 1], "an error")
+
+
 def test_a_cell_that_dead_time_takes_out_of_the_proof():
     """Mode 0 rests at 0, but the switch can stay on for a dead time and take x to cell 1."""
     toy = Pulsed([-0.5, 0], [-0.5, 10], dead=0.1)
@@ -247,6 +272,26 @@ def test_conduction_that_bends_more_and_more():
 def test_two_conditions_of_which_neither_implies_the_other():
     toy = Pulsed([0, 0], [0, 0], diode="(1 - 2*s)*x <= 2")
     keeps_the_diode(toy, lambda x, s: (1 - 2 * s) * x[..., 0] - 2)
+
+
+def while_on(x, s):
+    return s * x[..., 0]
+
+
+def test_a_second_condition_in_the_second_position_of_a_dead_time():
+    """Mode 0 is off throughout, but its switch may open late."""
+    keeps_the_diode(Pulsed([0, 0], [0, 0], dead=0.1, diode="s*x <= 0", idle_diode=True), while_on)
+
+
+def test_conduction_that_ends_within_a_stretch_of_the_second_position():
+    toy = Pulsed([[0, 0, 0], [0, 0, 0]], [[0, 1, 0], [0, 0, -8]], diode="s*x <= 0")
+    keeps_the_diode(toy, while_on, y=[2])
+
+
+def test_conduction_of_a_later_pulse_in_force_outside_the_box():
+    """Mode 2 takes x = 7 into the box, so that prediction must lie in no domain."""
+    G, g = domains(Pulsed([0, 0], [-1, 0], diode="s*x <= 6", delay=1).problem)
+    at_least((G @ [7 / np.e] - g).max(axis=1, initial=-1), 0, "a margin")
 
 
 def test_a_cell_whose_pulse_breaks_conduction():

@@ -46,7 +46,8 @@ class Cells:
     parts: int = 1  # into which each cell is split
 
     def entry(self, phase, centre):
-        return by_phase(self.cells, self.toy.period)[phase].get(centre, (self.toy.cycle, -1))
+        unproven = self.toy.cycle[phase], -1
+        return by_phase(self.cells, self.toy.period)[phase].get(centre, unproven)
 
     def check(self):
         toy, edge = self.toy, np.array([4.5, 1])[: self.toy.n]
@@ -58,7 +59,7 @@ class Cells:
 
     def answers(self, y, phase, _):
         mode, rank = self.entry(phase, int(np.floor(y[0] + 0.5)))
-        proven = rank >= 0 or (self.radius and self.toy.P @ y**2 <= self.radius**2)
+        proven = rank >= 0 or (self.radius and self.toy.cost(y, phase) <= self.radius**2)
         inside = (np.abs(y) <= [4.5, 1][: len(y)]).all()
         return [(mode, ())] if inside and proven and mode < len(self.toy.A) else []
 
@@ -536,3 +537,117 @@ def test_conduction_of_the_mode_in_force():
 def test_conduction_of_the_mode_in_force_outside_the_box():
     proof = Cells(Toy([HOME, (0.5, 0)], diode=6, delay=1), home(0, 3))
     refutes(proof, "[conduction]", "conduction", start=6.4, held=1)
+
+
+# Each of these is false only at a later phase, or in a later channel, constraint or condition.
+
+
+def two_phases(*modes, **options):
+    return Toy(list(modes), period=2, **options)
+
+
+def test_a_cost_that_is_no_norm_at_the_second_phase():
+    rejects(Cells(two_phases(HOME, HOME, weights=(1, -1)), home(0)), "not positive definite")
+
+
+def test_a_cycle_that_does_not_close_at_the_second_phase():
+    never_settles(Cells(two_phases((0, [0, 0.05]), HOME), home(0)), "not a cycle", start=0)
+
+
+def test_a_cycle_that_is_slow_at_the_second_phase():
+    toy = two_phases((0.1, 0), (0.9, 0), cycle=(0, 1))
+    rejects(Cells(toy, [home(0), {0: (1, 0)}]), "rank is too low")
+
+
+def test_a_core_disturbed_out_of_the_basin_from_the_second_phase():
+    proof = Cells(two_phases(HOME, HOME, weights=(4, 1), disturbance=0.3), {}, core=4, radius=0.45)
+    refutes(proof, "core leaves the basin", "status", start=0)
+
+
+def test_a_core_within_the_error_in_b_of_the_second_phase():
+    toy = two_phases(HOME, HOME, weights=(4, 1), source_error=0.3)
+    rejects(Cells(toy, home(0), core=0.3), "core is too small")
+
+
+def test_a_basin_past_a_constraint_at_the_second_phase():
+    proof = Cells(two_phases(HOME, HOME, weights=(1, 0.25), limit=3), {}, radius=2)
+    rejects(proof, "basin reaches past the constraints")
+
+
+def test_a_core_read_outside_the_basin_at_the_second_phase():
+    toy = two_phases(HOME, HOME, weights=(1, 4), error=0.2, disturbance=0.1)
+    refutes(Cells(toy, {}, core=16, radius=0.5), "core leaves the basin", "status", start=0)
+
+
+def test_the_first_phase_s_mode_in_the_core_of_the_second():
+    proof = Cells(two_phases((0, [0, 0.1]), HOME, cycle=(0, 1)), home(0), core=0.3)
+    never_settles(proof, "not with the cycle's mode", start=0)
+
+
+def test_a_cell_that_only_the_second_phase_s_wider_core_touches():
+    proof = Cells(two_phases(HOME, HOME, weights=(1, 0.01)), home(0) | {1: AWAY})
+    rejects(proof, "not with the cycle's mode")
+
+
+def test_another_mode_at_the_cycle_s_second_point():
+    toy = two_phases((0, [2, 0]), HOME, points=(0, 2))
+    rejects(Cells(toy, [home(0), {2: (1, 0)}]), "not with the cycle's mode")
+
+
+def test_the_first_phase_s_mode_that_raises_the_cost_at_the_second():
+    toy = two_phases((0, [0, 0.6]), HOME, cycle=(0, 1))
+    rejects(Cells(toy, [home(0, 1), home(1) | {0: (1, 0)}], gain=10), "rank is too low")
+
+
+def test_an_image_past_the_lower_limit_at_the_second_phase():
+    proof = Cells(two_phases(HOME, (0, [-3, -3.3]), lower=-3.2), home(0, -3) | {1: AWAY})
+    refutes(proof, "mode 1 can break the constraints", "constraints", start=1, phase=1)
+
+
+def test_a_source_that_leads_to_an_unproven_cell_at_the_second_phase():
+    proof = Cells(two_phases(HOME, (0, [0, 3])), home(0) | {1: AWAY})
+    refutes(proof, "unproven cell", "status", start=1, phase=1)
+
+
+def test_a_cell_on_a_rail_of_the_second_channel():
+    rejects(Cells(Toy([DECAY, DECAY], adc=(0.1, [-6.4, -0.9], 7), **FLAT), home(0)), "on a rail")
+
+
+def test_the_distance_counts_the_second_phase():
+    toy = two_phases(HOME, (0, 2), weights=(1, 1 / 16), disturbance=0.1)
+    figures_hold(Cells(toy, [{0: (1, 0)}, home(2)], core=1), start=0)
+
+
+def test_a_bump_past_the_lower_limit():
+    proof = Cells(Toy([DECAY, bump(75)], between_samples=True, **FLAT), home(0) | {-1: AWAY})
+    refutes(proof, "between samples", "between", start=[-1.4, -0.99])
+
+
+@pytest.mark.parametrize("first_source", [0, 2])
+def test_the_excess_of_a_disturbance_that_turns_round_at_the_second_phase(first_source):
+    toy = two_phases((-1, 0), (0, [first_source, 1]), disturbance=0.2, continuous=True)
+    excess = excess_in_cells(toy.design, 1, 1, np.array([[3.7]]), np.zeros(1), np.array([np.inf]))
+    at_least(excess[0, 0], 0.4 - 1e-9, "an excess")
+
+
+def test_a_cell_outside_the_domain_of_a_second_condition():
+    proof = Cells(Toy([HOME, HOME], diode=1.2, idle_diode=True), home(0) | {1: AWAY})
+    refutes(proof, "[conduction]", "conduction", start=1.4)
+
+
+def test_conduction_that_a_growing_state_ends():
+    proof = Cells(Toy([HOME, (0.5, 1.6)], diode=2.2), home(0, 2) | {1: AWAY})
+    refutes(proof, "[conduction]", "conduction", start=1.4)
+
+
+def test_conduction_of_a_mode_in_force_with_a_source():
+    proof = Cells(Toy([HOME, (0.5, -1)], diode=4, delay=1), home(0, 1))
+    refutes(proof, "[conduction]", "conduction", start=4.2, held=1)
+
+
+def test_an_unproven_successor_under_the_second_mode_s_gain():
+    refutes(Cells(Toy([HOME, (1.5, 0)]), home(0) | {2: AWAY}), "unproven cell", "status", start=2)
+
+
+def test_the_trap_holds_the_cells_of_the_second_phase():
+    figures_hold(Cells(two_phases(HOME, HOME, disturbance=1.2), home(-1, 0, 1), core=4), start=0)

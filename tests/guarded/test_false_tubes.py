@@ -96,6 +96,16 @@ def test_a_terminal_cost_that_rises_to_the_next_phase():
     rejects(proof, "less than the stage cost")
 
 
+def test_a_cycle_that_does_not_close_at_the_second_phase():
+    proof = Tube(Toy([(0.5, [0, 0.01]), HOME], period=2), [within(1)] * 2)
+    rejects(proof, "not a cycle of this plant")
+
+
+def test_a_terminal_cost_that_falls_too_little_under_the_second_mode():
+    proof = Tube(Toy([HALVES, (0.9, 0)], period=2, cycle=(0, 1)), [within(1)] * 2)
+    rejects(proof, "less than the stage cost")
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_designs_pass_and_a_swollen_set_is_judged_as_by_a_linear_program(random_problem, seed):
     design = lc.compute_design(random_problem(seed, 2 + seed % 2, period=3))

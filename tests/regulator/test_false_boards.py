@@ -33,7 +33,7 @@ def settles(at=0, **options):
 
 @dataclass
 class Board(Sets):
-    """The estimate is ``slope`` times the first channel, plus ``bias``.
+    """The estimate is ``slope`` times the reading of ``channel``, plus ``bias``.
 
     ``accepted`` and ``window`` are the first and last counts that are not OUTSIDE, and that can be
     SAFE. ``changed`` replaces fields of the finished scaling.
@@ -41,6 +41,7 @@ class Board(Sets):
 
     allowed: object = (WIDE,)
     stride: int = 1
+    channel: int = 0
     slope: float = 1.0
     bias: float = 0.0
     accepted: tuple = (1, 4094)
@@ -53,12 +54,12 @@ class Board(Sets):
         gain, offset = toy.adc
         unit = (10 - toy.lower) / ONE
         ones = np.ones(len(toy.channels), int)
-        times = np.zeros((2, len(ones)), int)
-        times[0, 0] = round(self.slope * gain / unit * 2 ** (32 - self.shift))
+        times = np.zeros((toy.n + 1, len(ones)), int)
+        times[0, self.channel] = round(self.slope * gain / unit * 2 ** (32 - self.shift))
         plus = round((self.slope * (offset + gain * first) + self.bias - toy.lower) / unit)
         ends = np.outer([first, last, *(self.window or self.accepted), self.shift], ones)
         changed = {name: np.array(value) for name, value in self.changed.items()}
-        return Scaling(*ends, times, np.array([plus, 0]))._replace(**changed)
+        return Scaling(*ends, times, np.array([plus] + [0] * toy.n))._replace(**changed)
 
     def shield(self):
         parts = {"band_of": self.toy.bands, "stride": self.stride, "scaling": self.scaling()}
@@ -66,12 +67,12 @@ class Board(Sets):
 
     def estimate(self, counts):
         gain, offset = self.toy.adc
-        return self.slope * (offset + gain * counts[..., :1]) + self.bias
+        return self.slope * (offset + gain * counts[..., [self.channel]]) + self.bias
 
     def answers(self, reading, phase, memory):
         counts, held = reading
         for least, most in (self.accepted, self.window or self.accepted):
-            if not least <= counts[0] <= most:
+            if not least <= counts[self.channel] <= most:
                 return []
         block = 0.1 * self.stride
         start = np.floor((self.estimate(counts) + 10) / block + 1e-9) * block - 10
@@ -132,7 +133,7 @@ def saturated(sensor, rail, value, stops=()):
     """A proof whose window holds this rail, on which the sensor reads ``value``."""
     low = rail == "low"
     toy = settles(sensors=(sensor,), adc=(GAIN, value - 40.95 * (not low)), stops=stops)
-    return Board(toy, slope=1 if sensor == "x" else -1, accepted=(0, 4094) if low else (1, 4095))
+    return Board(toy, slope=-1 if sensor[0] == "-" else 1, accepted=(0, 4094) if low else (1, 4095))
 
 
 def test_a_start_on_the_lower_rail():
@@ -217,8 +218,9 @@ def test_a_window_that_ends_between_the_stopped_cell_and_zero():
 # E: the error of the estimate.
 
 
-def error_holds(sensor, cuts=None, error=0.01, **scaling):
-    proof = Board(settles(sensors=(sensor,), error=error), **scaling)
+def error_holds(sensor, cuts=None, error=0.01, channel=0, **scaling):
+    sensors = ("p",) * channel + (sensor,)
+    proof = Board(settles(sensors=sensors, error=error), channel=channel, **scaling)
     true = max(np.abs(proof.estimate(proof.toy.counts([x])) - x).max() for x in (-10, 0, 10))
     at_least(estimate_error(proof.toy.problem, cuts or {}, proof.scaling()), true, "an error")
 
@@ -244,8 +246,9 @@ def test_a_sensor_with_a_tolerance():
     error_holds("x*q")
 
 
-def test_an_estimate_that_amplifies_the_noise():
-    error_holds("-x/4", error=0.1, slope=-4)
+@pytest.mark.parametrize("channel", [0, 1])
+def test_an_estimate_that_amplifies_the_noise(channel):
+    error_holds("-x/4", error=0.1, channel=channel, slope=-4)
 
 
 def test_no_mode_for_a_poor_estimate():
@@ -309,3 +312,67 @@ def test_a_current_that_has_only_nearly_stopped():
 
 def test_a_state_that_no_diode_stops():
     refutes(Board(settles(-7)), "leave the kept set", "status", start=0, **SHORT)
+
+
+# Each of these is false only in a later channel, position, band, state or cell.
+
+
+def with_a_second_channel(sensor="p", **changed):
+    return Board(settles(sensors=("x", sensor)), changed=changed)
+
+
+def test_a_second_channel_s_shifted_count_beyond_a_word():
+    assert with_a_second_channel().check().valid
+    rejects(with_a_second_channel(shift=[18, 20]), "overflow")
+
+
+def test_a_second_channel_s_gain_beyond_a_word():
+    times = [with_a_second_channel().scaling().times[0], [0, 2**31]]
+    rejects(with_a_second_channel(times=times, shift=[18, 0]), "overflow")
+
+
+def test_a_second_channel_s_product_near_the_end_of_a_word():
+    times, plus = with_a_second_channel().scaling()[-2:]
+    changed = {"times": [times[0], [0, 2**30]], "plus": [plus[0], 2**30 - 1]}
+    rejects(with_a_second_channel(**changed), "overflow")
+
+
+def test_a_second_channel_s_window_below_its_accepted_counts():
+    rejects(with_a_second_channel(first=[1, count_of(0)]), "is refused")
+
+
+def test_a_second_channel_s_window_on_its_rail():
+    rejects(with_a_second_channel("3*x", first=[1, 0], least=[1, 0]), "saturated")
+
+
+@pytest.mark.parametrize(("sensor", "rail"), [("x - s/2", "low"), ("-x + s/2", "high")])
+def test_a_stopped_current_that_a_switch_moves_beyond_a_rail(sensor, rail):
+    rejects(saturated(sensor, rail, 0, stops=("x",)), "saturated")
+
+
+@pytest.mark.parametrize(("sensors", "rail"), [(("x", "y + x"), 0), (("-x", "y - x"), 1)])
+def test_a_second_channel_that_also_reads_a_state_without_a_diode(sensors, rail):
+    is_harmless = harmless_rails(PulsedFamily(("s", "-y"), stops=("x",), sensors=sensors).problem)
+    if is_harmless[rail, 1]:
+        raise FalseClaimError("the checker takes a channel that reads y never to saturate")
+    assert is_harmless[rail, 0]
+
+
+def test_a_second_state_that_is_not_estimated():
+    toy = PulsedFamily(("s/100 - x", "-y"), band_of=(0, 0, 0))
+    rejects(Board(toy), "may be of a state outside the box")
+
+
+def test_a_kept_state_that_a_switch_moves_beyond_its_window():
+    proof = Board(settles(4.8, sensors=("x + s/2",)), window=(1, count_of(5.2)))
+    refutes(proof, "beyond its window", "status", start=3, **SHORT)
+
+
+def test_a_second_band_s_run_that_ends_within_a_block_with_that_band_in_force():
+    toy = replace(settles(4.8, delay=1), band_of=(0, 0, 1))
+    proof = Board(toy, [(WIDE, None), (None, (-5.2, 5.1))], stride=8)
+    refutes(proof, "within a block", "status", start=0, held=1, **SHORT)
+
+
+def test_a_current_that_stops_only_from_the_bottom_of_a_run():
+    refutes(stopping("s/100 - 3", top=0.1), "leave the kept set", "status", start=3.9, **SHORT)

@@ -22,7 +22,7 @@ WIDE = (-6, 6)  # holds every reading of a state within ±5
 
 @dataclass
 class Sets:
-    """A shield whose sets are intervals of x; None is empty. In y it keeps ±5.
+    """A shield whose sets are intervals of x; None is empty. In y it starts within ±4.
 
     With a delay, each of the three may be a list with an entry for each mode in force.
     """
@@ -31,6 +31,8 @@ class Sets:
     allowed: object = (WIDE, None)  # for each mode
     kept: object = (-5, 5)
     start: object = (-4, 4)
+    kept_y: tuple = (-5, 5)
+    allowed_y: tuple = WIDE
     cells: int = 200
     axis: int = 0  # if it is 1, the lines run along y, and x goes from one line to the next
     readings: int = 0  # the reading grid's cells along x, if they are fewer
@@ -62,9 +64,11 @@ class Sets:
             for count in (self.cells, self.readings or self.cells)
         )
         held = range(len(toy.modes) if toy.delay else 1)
-        kept = np.stack([self.runs(grid, self.of("kept", a), (-5, 5)) for a in held], 1)
+        kept = np.stack([self.runs(grid, self.of("kept", a), self.kept_y) for a in held], 1)
         start = np.stack([self.runs(readings, self.of("start", a), (-4, 4)) for a in held], 1)
-        allowed = [[self.runs(readings, x, WIDE) for x in self.of("allowed", a)] for a in held]
+        allowed = [
+            [self.runs(readings, x, self.allowed_y) for x in self.of("allowed", a)] for a in held
+        ]
         allowed = np.moveaxis(allowed, 2, 0)
         return Shield(grid, readings, self.axis, {"p": self.cuts}, toy.jumps, kept, start, allowed)
 
@@ -73,11 +77,13 @@ class Sets:
         y, held = reading
 
         def within(x, side):
-            return x and x[0] <= y[0] < x[1] and (np.abs(y[1:]) < side).all()
+            return x and x[0] <= y[0] < x[1] and ((side[0] < y[1:]) & (y[1:] < side[1])).all()
 
-        if np.abs(y).max() > 10 or (memory is None and not within(self.of("start", held), 4)):
+        may_answer = memory is not None or within(self.of("start", held), (-4, 4))
+        if np.abs(y).max() > 10 or not may_answer:
             return []
-        return [(u, ()) for u, x in enumerate(self.of("allowed", held)) if within(x, WIDE[1])]
+        allowed = enumerate(self.of("allowed", held))
+        return [(u, ()) for u, x in allowed if within(x, self.allowed_y)]
 
 
 def across(modes, **options):
@@ -330,3 +336,78 @@ def test_no_margin_for_conduction_at_the_end():
     """The margin is 15 / 8, and the sample ends at up to 3.2."""
     toy = ToyFamily([(-1, 0), (-1, 5)], diode="4", continuous=True, jumps=False)
     rejects(Sets(toy, (WIDE, (-1, 0))), "[conduction]")
+
+
+# Each of these is false only in a later mode, mode in force, state or condition.
+
+
+def test_bounds_that_miss_the_second_state_of_the_second_mode(monkeypatch):
+    def lowered(enclosure, mode, *given, highest=HeldEnclosure.highest):
+        return highest(enclosure, mode, *given) - mode * np.array([0, 0.5, 0, 0])
+
+    monkeypatch.setattr(HeldEnclosure, "highest", lowered)
+    rejects(Sets(across([HOME, HOME])), "bounds miss the plant")
+
+
+def test_a_second_state_read_outside_the_box():
+    proof = Sets(across([HOME, HOME], error=[0, 0.25]), kept_y=(-5, 9.9), allowed_y=(-6, 10))
+    rejects(proof, "read outside the box")
+
+
+def test_no_mode_for_a_poor_second_channel():
+    rejects(Sets(across([HOME, HOME], error=[0, 1.05])), "has no mode")
+
+
+def test_no_mode_with_another_mode_in_force():
+    proof = Sets(ToyFamily([HOME, (0, 4.995)], delay=1), [(WIDE, None), ((-6, 5), (0, 1))])
+    refutes(proof, "has no mode", "status", start=0.5, held=1)
+
+
+def test_a_mode_that_is_allowed_only_with_another_mode_in_force():
+    sets = {"kept": [(-5, 5), (-1, 1)], "start": (-0.5, 0.5)}
+    proof = Sets(ToyFamily([HOME, (0, 3)], delay=1), [(WIDE, None), ((-2, 2), (0, 1))], **sets)
+    refutes(proof, "leave the kept set", "status", start=0.2, held=1)
+
+
+@pytest.mark.parametrize(("kept", "x"), [((-1, 5), 3.9), ((-5, 1), -3.9)])
+def test_a_state_that_leaves_from_the_wider_set_of_another_mode_in_force(kept, x):
+    sets = {"kept": [(-2, 2), kept], "start": [None, (x - 0.1, x + 0.1)]}
+    proof = Sets(ToyFamily([HOME, (0.9, 0)], delay=1), [((-3, 3), None), (WIDE, None)], **sets)
+    refutes(proof, "leave the kept set", "status", start=x, held=1)
+
+
+def test_the_top_of_a_run_that_leaves_downwards():
+    proof = Sets(ToyFamily([HOME, (-1, -0.94)], error=0.095), ((-5.1, 6), (0, 4)))
+    refutes(proof, "leave the kept set", "status", start=4.09)
+
+
+def test_a_false_start_with_another_mode_in_force():
+    toy = ToyFamily([HOME, (-0.99, 0)], error=0.095, delay=1)
+    proof = Sets(toy, ((-5.1, 5.1), None), start=[None, (-4, 5)])
+    refutes(proof, "where nothing is kept", "status", start=5.09, held=1)
+
+
+def test_a_start_on_the_first_line_with_another_mode_in_force():
+    toy, start = across([HOME, HOME], delay=1), [None, (-10, -9.9)]
+    rejects(Sets(toy, ((-10, 6), None), (-9.9, 5), start, axis=1), "may be outside")
+
+
+def test_a_second_condition_that_the_last_piece_breaks():
+    toy = ToyFamily([HOME, HOME], diode="3 - p", idle_diode=True)
+    refutes(Sets(toy, (WIDE, (0, 2.2)), cuts=[0.5]), "[conduction]", "conduction", start=2.1)
+
+
+def test_a_state_outside_its_domain_that_only_the_second_mode_in_force_keeps():
+    toy = ToyFamily([HOME, HOME], diode="2", delay=1)
+    proof = Sets(toy, kept=[(-1, 1), (-5, 5)], start=[None, (-4, 4)])
+    refutes(proof, "[conduction]", "conduction", start=3, held=1)
+
+
+def test_no_margin_for_conduction_in_the_only_mode_that_bends():
+    toy = ToyFamily([(-0.1, 0), (-1, 0)], diode="4", continuous=True, jumps=False)
+    rejects(Sets(toy, ((2, 6), (-6, 3))), "[conduction]")
+
+
+def test_only_the_widest_images_leave():
+    toy = across([HOME, ("0.3*p", 3.9)], limit=5.01)
+    refutes(Sets(toy, (WIDE, (0, 4)), axis=1), "leave the kept set", "constraints", [3.9, 0])
