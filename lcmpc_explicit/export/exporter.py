@@ -16,6 +16,7 @@ from lcmpc_explicit.controllers.check import Checked
 from lcmpc_explicit.controllers.kind import Kind
 from lcmpc_explicit.controllers.recommendation import better_kind_warnings, size_warnings
 from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.host import write_files
 from lcmpc_explicit.table import Table, catalog_of
 from lcmpc_explicit.text import format_warnings
 
@@ -86,6 +87,7 @@ def export_table(
     ranges or tolerances, and otherwise the tree; a warning says if that is a poor choice.
     ``prefix`` names the files and identifiers. With ``max_bytes``, the best one within that much
     flash is fitted and proven first. Only files of an earlier export are ever overwritten.
+    If the export fails or is interrupted, the folder stays as it was.
     """
     if target not in TARGETS:
         raise InputError(f"target: {target!r} is unknown; use one of {', '.join(TARGETS)}")
@@ -152,7 +154,7 @@ def write_export(
         least_clock=timing.least_clock if timing else None,
     )
     about = result.summary() | {"files": list(files), "origin": MARK}
-    for name, content in ({record.name: json.dumps(about, indent=2).encode()} | files).items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_bytes(content)
+    # The record comes first, so that no file is ever there without what marks it as an export.
+    files = {record.name: json.dumps(about, indent=2).encode()} | files
+    write_files({folder / name: content for name, content in files.items()})
     return result

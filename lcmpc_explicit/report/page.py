@@ -6,7 +6,6 @@ import base64
 import io
 import os
 from dataclasses import replace
-from pathlib import Path
 
 import jinja2
 from matplotlib.figure import Figure
@@ -17,6 +16,7 @@ from lcmpc_explicit.controllers.kind import Kind, Page
 from lcmpc_explicit.controllers.pictures import Picture
 from lcmpc_explicit.controllers.verdict import Verification, findings, replay_command
 from lcmpc_explicit.design.steady import nominal_state
+from lcmpc_explicit.host import write_file
 from lcmpc_explicit.problem.units import output_labels, state_labels
 from lcmpc_explicit.report.waves import plot_circuit, plot_ripple, plot_run, plot_spectrum
 from lcmpc_explicit.table import Table, catalog_of
@@ -85,8 +85,7 @@ def write_report(
         else None,
         facts=table_section(catalog_of(table).store),
     )
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    Path(path).write_text(page, encoding="utf-8")
+    write_file(path, page)
     return result
 
 

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-import errno
 import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
 from lcmpc_explicit.errors import NoSolutionError, TableError
-from lcmpc_explicit.host import is_clutter, retried
+from lcmpc_explicit.host import flush, is_clutter, retried
 from lcmpc_explicit.store.lease import leased
 from lcmpc_explicit.store.location import local_path, staging_folder
 from lcmpc_explicit.store.overwrite import SCRAP, busy, require_only_table
@@ -89,7 +88,7 @@ def _remove_if_idle(staging: Path) -> None:
 def _replace(path: Path, new: Path, old: Path) -> None:
     """Put ``new`` at ``path``. If the power fails meanwhile, the disk holds one table whole."""
     for entry in (*new.rglob("*"), new):
-        retried(_flush, entry)
+        retried(flush, entry)
     if path.exists():
         retried(path.rename, old)
     try:
@@ -98,23 +97,7 @@ def _replace(path: Path, new: Path, old: Path) -> None:
         if old.exists():
             retried(old.rename, path)
         raise
-    _flush(path.parent)
-
-
-def _flush(entry: Path) -> None:
-    """Write a file, or a folder's list of names, through to the disk where the system can."""
-    is_folder = entry.is_dir()
-    if is_clutter(entry.name) and not is_folder:
-        return
-    try:
-        handle = os.open(entry, os.O_RDONLY if is_folder else os.O_RDWR)
-        try:
-            os.fsync(handle)
-        finally:
-            os.close(handle)
-    except OSError as error:  # Windows opens no folder, and some file systems cannot flush
-        if not (is_folder or error.errno in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)):
-            raise
+    flush(path.parent)
 
 
 def _entries(folder: Path) -> set[str]:

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import csv
 import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +15,7 @@ from lcmpc_explicit.controllers.law import Status
 from lcmpc_explicit.controllers.scenario import Bench
 from lcmpc_explicit.controllers.waveform import Played, needs_player
 from lcmpc_explicit.cycle.candidates import switching_frequency
+from lcmpc_explicit.host import write_csv
 from lcmpc_explicit.problem import conduction_of, flow_of, patterns_of, positions_of
 from lcmpc_explicit.problem.conduction import breaks_conduction
 from lcmpc_explicit.problem.views import constraint_names, constraints
@@ -373,10 +372,8 @@ class CircuitRun:
         """Write a row for each of the simulator's steps: time, mode, status and states."""
         own, names = ["time", "mode", "status"], map(as_text, self._problem.plant.states)
         modes, status = (np.append(part, -1)[self._sample] for part in (self.modes, self.status))
-        with Path(path).open("w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file)
-            writer.writerow([*own, *distinct_names(names, own)])
-            writer.writerows(zip(self.time, modes, status, *self.states.T, strict=True))
+        rows = zip(self.time, modes, status, *self.states.T, strict=True)
+        write_csv(path, [[*own, *distinct_names(names, own)], *rows])
 
     def __str__(self) -> str:
         return "\n".join([*format_sections(self.sections()), *format_warnings(self.warnings)])

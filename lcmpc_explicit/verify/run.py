@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import csv
 import os
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +19,7 @@ from lcmpc_explicit.controllers.waveform import Played, breaks_limits, needs_pla
 from lcmpc_explicit.cycle.candidates import switching_frequency
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError, NoSolutionError
+from lcmpc_explicit.host import write_csv
 from lcmpc_explicit.table import Table, catalog_of
 from lcmpc_explicit.text import as_text, distinct_names
 
@@ -167,14 +166,12 @@ class Run:
         plant = self.design.problem.plant
         names = [*plant.states, *plant.inputs, *(f"output {name}" for name in plant.outputs)]
         numbers = np.hstack([self.states[:-1], plant.u[self.modes], self.outputs]).tolist()
-        with Path(path).open("w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file)
-            own = ["time", "phase", "mode", "status"]
-            writer.writerow([*own, *distinct_names(map(as_text, names), own)])
-            for k, row in enumerate(numbers):
-                writer.writerow(
-                    [f"{self.time[k]:.12g}", self.phases[k], self.modes[k], self.status[k], *row]
-                )
+        own = ["time", "phase", "mode", "status"]
+        rows = (
+            [f"{self.time[k]:.12g}", self.phases[k], self.modes[k], self.status[k], *row]
+            for k, row in enumerate(numbers)
+        )
+        write_csv(path, [[*own, *distinct_names(map(as_text, names), own)], *rows])
 
     def __repr__(self) -> str:
         return f"<Run of {self.controller!r}: {len(self.modes)} steps>"
