@@ -21,11 +21,12 @@ from lcmpc_explicit.circuit.network import IDEAL_SWITCHES, Network, idealise
 from lcmpc_explicit.circuit.parts import GROUND, Netlist, node_name
 from lcmpc_explicit.circuit.review import is_unloaded, review
 from lcmpc_explicit.circuit.sensing import propose_sensors
-from lcmpc_explicit.circuit.stops import align_with_diodes, find_stops
+from lcmpc_explicit.circuit.stops import align_with_diodes, find_stops, warn_of_shunts
 from lcmpc_explicit.circuit.writing import Draft, has_leg, is_unedited
 from lcmpc_explicit.design import compute_design
 from lcmpc_explicit.design.proposal import propose, propose_for_timer, propose_period, propose_timer
 from lcmpc_explicit.errors import InputError, LcmpcError, NoSolutionError
+from lcmpc_explicit.host import write_file
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.checks import positive, shaped, shown, suggestion
 from lcmpc_explicit.text import format_warnings
@@ -143,8 +144,7 @@ def import_netlist(
     try:
         draft = _draft(circuit, sample_time, names, wanted, switches, timer)
         text, warnings, refusal = _complete(draft)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        target.write_text(text, "utf-8")
+        write_file(target, text)
         if refusal:
             raise NoSolutionError(f"{target} was written, but has no design. {refusal}")
     except LcmpcError as error:
@@ -212,6 +212,7 @@ def _draft(
         timer = propose_timer(len(inputs), network.gates.dead_time)
         sensors = propose_sensors(network, operation.states, probes)
         stops = find_stops(network, operation)
+        warn_of_shunts(network, operation, stops)
         _note_dead_time(network, timer.dead_time)
     formulas = write_formulas(network, probes, operation.modes, inputs, sensors, stops)
     return Draft(

@@ -11,7 +11,7 @@ import numpy as np
 from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.circuit.devices import is_ideal_diode, is_p_type, switch_resistances, threshold
 from lcmpc_explicit.circuit.gates import Setting
-from lcmpc_explicit.circuit.keys import RATINGS
+from lcmpc_explicit.circuit.keys import RATINGS, VDMOS_DEFAULTS
 from lcmpc_explicit.circuit.network import Network
 from lcmpc_explicit.circuit.parts import GROUND, Level, Part
 from lcmpc_explicit.errors import InputError
@@ -239,6 +239,7 @@ class Deck:
             own |= {key: count * own[key] for key in ("rs", "bv") if key in own}
             own["n"] = count * own.get("n", 1)
         elif kind == "vdmos":
+            own = VDMOS_DEFAULTS | own
             own.pop("ron", None)  # a rating
             options = {"m": options.get("m", 1)}
         elif part.kind == "M":

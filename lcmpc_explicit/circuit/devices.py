@@ -9,6 +9,7 @@ import math
 from functools import partial
 from typing import NamedTuple
 
+from lcmpc_explicit.circuit.keys import IDEAL_DIODE, VDMOS_DEFAULTS
 from lcmpc_explicit.circuit.parts import Netlist, Part
 
 FORCED_GAIN = 10  # a bipolar transistor's base gets this much less current than its collector
@@ -82,7 +83,7 @@ def mosfet_resistance(netlist: Netlist, part: Part, gate: float) -> float:
         raise part.card.error("only MOSFET models of level 1 to 3 and VDMOS are read; use a switch")
     overdrive = gate - threshold(netlist, part).level
     if part.model.kind == "vdmos":
-        gain = setting("kp", 1) * setting("mtriode", 1)
+        gain = setting("kp", VDMOS_DEFAULTS["kp"]) * setting("mtriode", 1)
     else:
         # Without Kp, the gain comes from the mobility and the oxide. Level 1 has no default oxide.
         oxide = setting("tox", 1e-7 if level > 1 else 0)
@@ -110,7 +111,7 @@ def bipolar_resistance(netlist: Netlist, part: Part, current: float) -> float:
 def is_ideal_diode(part: Part) -> bool:
     """Whether a diode has LTspice's piecewise linear model."""
     model = part.model
-    return bool(model and model.kind == "d" and {"vfwd", "ron"} & model.values.keys())
+    return bool(model and model.kind == "d" and IDEAL_DIODE & model.values.keys())
 
 
 def linearise_diode(netlist: Netlist, diode: Part, current: float, tangent: bool = True) -> None:

@@ -6,6 +6,7 @@ import re
 from dataclasses import replace
 
 from lcmpc_explicit.circuit.cards import MAX_NESTING, Card
+from lcmpc_explicit.circuit.devices import is_ideal_diode
 from lcmpc_explicit.circuit.expressions import (
     SIGNAL,
     Expression,
@@ -16,7 +17,7 @@ from lcmpc_explicit.circuit.expressions import (
     number,
     parse,
 )
-from lcmpc_explicit.circuit.keys import LABELS, SYNONYMS, remarks_on, used_keys
+from lcmpc_explicit.circuit.keys import LABELS, SYNONYMS, remarks_on, remarks_on_defaults, used_keys
 from lcmpc_explicit.circuit.parts import Level, Model, Part
 from lcmpc_explicit.circuit.scope import Scope, placed
 from lcmpc_explicit.circuit.values import assignments, fields, head_and_assignments
@@ -352,7 +353,7 @@ class _Element:
         if not all(value > 0 for value in options.values()):
             raise InputError("its size must be above 0")
         self._set(model=model, options=options)
-        is_ideal = model.kind == "d" and {"vfwd", "ron"} & model.values.keys()
+        is_ideal = is_ideal_diode(self._part)
         if is_ideal or model.kind in ("vswitch", "csw", "iswitch") or "n" in options:
             scope.remark(_FOREIGN)
         if letter == "S":
@@ -394,7 +395,9 @@ class _Element:
             raise placed(source, error) from None
         spelling = fields(source.text)[0][1]
         family = kind if letter in _MODELS else "r"
-        for remark in (*inner.remarks, *remarks_on(f"the model {spelling}", family, unused)):
+        owner = f"the model {spelling}"
+        own = (*remarks_on(owner, family, unused), *remarks_on_defaults(owner, family, values))
+        for remark in (*inner.remarks, *own):
             scope.remark(remark)
         return Model(home.qualified(spelling), kind, values, flags, source, home)
 

@@ -251,7 +251,8 @@ class _Relations:
         if _is_pattern(self._waves[one]) and _is_pattern(self._waves[other]):
             if (a != b).mean() <= _SKEW and (a & b).any():
                 return True
-            gap = _DEAD_TIME if self._swinging[one] & self._swinging[other] else _SKEW
+            is_leg = self._swinging[one] & self._swinging[other]
+            gap = _DEAD_TIME if is_leg or self._across[one] == self._across[other] else _SKEW
             return False if (a & b).mean() <= _SKEW and (~a & ~b).mean() <= gap else None
         if self._place[one] == self._place[other]:
             return True

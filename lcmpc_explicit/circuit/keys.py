@@ -8,17 +8,19 @@ matter, and gets a warning.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 from lcmpc_explicit.circuit.expressions import Remark
 
 LABELS = ("mfg", "type", "pn", "version")  # keys whose values are words
 RATINGS = ("iave", "ipk", "vpk", "vds", "qg", "irms", "diss", "vceo", "icrating")
-SYNONYMS = {"js": "is", "ik": "ikf", "vt0": "vto", "u0": "uo", "vrev": "bv"}
+SYNONYMS = {"js": "is", "ik": "ikf", "vt0": "vto", "u0": "uo"}
+IDEAL_DIODE = {"ron", "roff", "vfwd", "vrev", "rrev"}  # any of these selects LTspice's ideal model
+VDMOS_DEFAULTS = {"vto": 0.0, "kp": 1.0}  # as in ngspice up to version 39
 
 _MOSFET = "level vto kp uo tox w l ld rd rs theta is n"
 _USED = {
-    "d": "is n rs ikf bv vfwd ron roff",
+    "d": "is n rs ikf bv vrev vfwd ron roff",
     "sw": "ron roff vt vh von voff",
     "csw": "ron roff it ih",
     "nmos": _MOSFET,
@@ -55,6 +57,25 @@ _NEUTRAL = {
 def used_keys(kind: str) -> list[str]:
     """The keys of a model of this type that the equations rest on."""
     return _USED.get(_ALIKE.get(kind, kind), "").split()
+
+
+def remarks_on_defaults(owner: str, kind: str, keys: Collection[str]) -> Iterator[Remark]:
+    """The remarks on a model with these ``keys``, where simulators would fill in other values."""
+    if kind == "d" and IDEAL_DIODE.intersection(keys):
+        chosen = ", ".join(sorted(key.capitalize() for key in keys if key in IDEAL_DIODE))
+        opening = f"With {chosen}, {owner} is LTspice's ideal diode"
+        defaults = {"vfwd": "Vfwd = 0 V", "ron": "Ron = 1 ohm"}
+        if lacking := [text for key, text in defaults.items() if key not in keys]:
+            yield Remark(f"{opening}, and gets its default {' and '.join(lacking)}.")
+        if unused := [key.capitalize() for key in ("is", "n", "rs", "ikf") if key in keys]:
+            text = f"{opening}, which ignores {', '.join(unused)}. To use those, remove {chosen}."
+            yield Remark(text, is_warning=True)
+    for key, value in VDMOS_DEFAULTS.items() if kind == "vdmos" else ():
+        if key not in keys:
+            yield Remark(
+                f"{key.capitalize()} is left out of {owner}, and is taken as {value:g}, as in "
+                "ngspice up to version 39. Later versions take that of an IRF540 or an IRF9540."
+            )
 
 
 def remarks_on(owner: str, kind: str, values: Mapping[str, float | None]) -> Iterator[Remark]:

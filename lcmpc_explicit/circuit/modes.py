@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcmpc_explicit.arrays import Floats
+from lcmpc_explicit.arrays import Bools, Floats
 from lcmpc_explicit.circuit.analysis import Probe
 from lcmpc_explicit.circuit.devices import linearise_diode
 from lcmpc_explicit.circuit.gates import Setting
@@ -27,6 +27,7 @@ _SATURATED = 1 / 4  # a closed switch that drops this share of the supply carrie
 
 # These serve the least-squares search for the duty ratios.
 _UNDECIDED = 1e-7  # of the largest singular value: a direction in which nothing restores the state
+_WEAK = 0.02  # amperes for each volt: a conductance that leaves a flying capacitor flying
 _AT_REST = 1e-6  # of the largest state: a smaller rate counts as none
 _OUTPUT_WEIGHT = 300  # of the output's error, against leaving the netlist's own duty ratios
 _IMBALANCE_WEIGHT = 30  # of a flying capacitor's mean current, against the output's error
@@ -52,6 +53,7 @@ class _Balance(NamedTuple):
     x: Floats
     y: Floats
     miss: float  # the output's relative error, plus 1 if the state is not at rest
+    drift: Floats  # in each direction that the averaged circuit leaves undecided
 
 
 def find_operation(network: Network, outputs: list[Probe], reference: Floats) -> Operation:
@@ -102,6 +104,15 @@ def _retime(
     parts = [(index[setting], share) for setting, share in pattern if setting in index]
     timing = [(k, share / old[k] * new[k]) for k, share in parts]
     return timing + [(k, new[k]) for k in range(len(modes)) if not old[k]]
+
+
+def _are_flying(A: Floats) -> Bools:
+    """Which states (n,) one other state drives up in one mode and down in another, and little else.
+
+    Each state's rows of ``A`` (modes, n, n) are scaled so that their largest entry is 1.
+    """
+    reverses = (A.max(axis=0) > 1 - _WEAK) & (A.min(axis=0) < _WEAK - 1)
+    return reverses.any(axis=1) & ((np.abs(A).max(axis=0) > _WEAK).sum(axis=1) == 1)
 
 
 class _Finder(Positions):
@@ -240,25 +251,42 @@ class _Finder(Positions):
         n = len(self.states)
         rows = np.array([mode.rows[: self._first_diode] for mode in modes])
         rows[:, :n] /= np.abs(rows[:, :n, :n]).max(axis=(0, 2), initial=1e-300)[:, None]
-        # The averaged circuit leaves a flying capacitor's voltage undecided. So it is given a leak,
-        # which makes that voltage proportional to its mean current. The search drives that to 0.
-        _, sizes, directions = np.linalg.svd(np.tensordot(start, rows, 1)[:n, :n])
+        # The averaged circuit leaves a flying capacitor's voltage undecided, or all but so. It is
+        # put where the ripple is least, unless an output sets it. The search drives its mean
+        # current to 0.
+        is_voltage = [name[0] == "v" for name in self.states]
+        flying = np.flatnonzero(_are_flying(rows[:, :n, :n]) & is_voltage & (len(start) > 2))
+        size = np.abs(self._reference).max() or 1.0
+
+        def equations(shares: Floats) -> Floats:
+            """Rows (n, n + 1) that the steady state makes 0."""
+            mean = np.tensordot(shares, rows, 1)
+            errors = mean[n:] - np.outer(self._reference, np.eye(n + 1)[n])
+            ripple = np.sqrt(shares)[:, None, None] * rows[:, :n]
+            terms = np.vstack([*ripple, _OUTPUT_WEIGHT * errors])
+            least = terms[:, flying].T @ terms
+            mean[flying] = least / np.abs(least[:, :n]).max(axis=1, keepdims=True, initial=1e-300)
+            return mean[:n]
+
+        # Any other direction in which nothing restores the state is given a leak. The state's part
+        # in it is then proportional to its rate there, and the search drives that to 0 too.
+        _, sizes, directions = np.linalg.svd(equations(start)[:, :n])
         loose = directions[(sizes < _UNDECIDED * sizes[0]) & (len(start) > 2)]
         rows[:, :n, :n] -= loose.T @ loose
-        size = np.abs(self._reference).max() or 1.0
 
         def at(shares: Floats) -> _Balance:
             mean = np.tensordot(shares := shares / shares.sum(), rows, 1)
-            x = np.linalg.lstsq(mean[:n, :n], -mean[:n, n], rcond=1e-10)[0]
+            rest = equations(shares)
+            x = np.linalg.lstsq(rest[:, :n], -rest[:, n], rcond=1e-10)[0]
+            is_moving = np.abs(rest @ [*x, 1]).max() > _AT_REST * np.abs(x).max()
+            drift = np.append(loose @ x, mean[flying] @ [*x, 1]) / (np.abs(x).max() or 1)
             y = mean[n:] @ [*x, 1]
-            drift = np.abs(mean[:n] @ [*x, 1]).max()
-            miss = np.abs(y - self._reference).max() / size + (drift > _AT_REST * np.abs(x).max())
-            return _Balance(shares, x, y, float(miss))
+            miss = np.abs(y - self._reference).max() / size + is_moving
+            return _Balance(shares, x, y, float(miss), drift)
 
         def residuals(own: Floats, free: Floats) -> Floats:
             one = at(own @ free)
-            drift = loose @ one.x / (np.abs(one.x).max() or 1)
-            error = np.append((one.y - self._reference) / size, _IMBALANCE_WEIGHT * drift)
+            error = np.append((one.y - self._reference) / size, _IMBALANCE_WEIGHT * one.drift)
             return np.concatenate(
                 [_OUTPUT_WEIGHT * np.arcsinh(error), own @ free - start, [own.sum() - 1]]
             )

@@ -16,14 +16,16 @@ from lcmpc_explicit.circuit.devices import (
     switch_resistances,
 )
 from lcmpc_explicit.circuit.drives import last_value
-from lcmpc_explicit.circuit.dropped import account
+from lcmpc_explicit.circuit.dropped import account, switching_nodes
 from lcmpc_explicit.circuit.gates import Gates, find_gates
 from lcmpc_explicit.circuit.graph import contraction
 from lcmpc_explicit.circuit.parts import GROUND, Netlist, Part, listed
 from lcmpc_explicit.circuit.stage import (
     JUNCTION_FARADS,
+    SIGNAL_OHMS,
     STRAY_OHMS,
     STRAY_RATIO,
+    Leak,
     Stage,
     ends,
     find_stage,
@@ -121,6 +123,7 @@ def idealise(
     sensing = [part for part in branches if part.kind in "EFGH"]
     _require_sensed(sensing, branches)
     observed = {*observed, *(node for part in sensing for node in part.controls)}
+    branches = _without_leaks(netlist, stage, branches, sample_time, observed, sensed)
     cores, mutual = _couple(netlist, [part for part in stage.parts if part.kind == "K"], branches)
     wound = {part.name for core in cores for part in core.windings}
     coupled = wound | {name for pair in mutual for name in pair}
@@ -291,8 +294,9 @@ def _diode(netlist: Netlist, part: Part, name: str, nodes: tuple[str, ...]) -> P
     assert part.model
     define, place = netlist.parameters.define, part.card.place
     levels = tuple(define(f"{name}_{key}", "0", place, "V") for key in ("drop", "knee"))
-    if rating := part.model.values.get("bv"):
-        rating = f"abs({rating})" if netlist.setting(part, "bv", 0) < 0 else rating
+    breakdown = "vrev" if "vrev" in part.model.values else "bv"
+    if rating := part.model.values.get(breakdown):
+        rating = f"abs({rating})" if netlist.setting(part, breakdown, 0) < 0 else rating
         rating = f"({rating})*{part.options['n']!r}" if "n" in part.options else rating
         levels += (define(f"{name}_BV", rating, place, "V"),)
     value = define(f"{name}_R", "0", place, "ohm")
@@ -364,6 +368,58 @@ def terminals(part: Part, branches: list[Part], observed: set[str]) -> tuple[str
 def _ohms(netlist: Netlist, *chains: Chain) -> float:
     values = netlist.parameters.values
     return sum(values.get(resistor.value, 0) for chain in chains for resistor in chain.resistors)
+
+
+def shunting(
+    netlist: Netlist, stage: Stage, branches: list[Part], observed: set[str]
+) -> Iterator[tuple[Chain, Part]]:
+    """Each chain of resistors across a switch, a diode or an inductor that switches, with that."""
+    zeros = [part for part in branches if part.kind == "V" and not netlist.size(part)]
+    wired = contraction(ends([*wires(netlist, branches), *zeros]))
+    swinging = switching_nodes(netlist, stage.parts)
+    across: dict[frozenset[object], Part] = {}
+    for part in (part for kind in "SDL" for part in branches if part.kind == kind):
+        for nodes in (part.nodes, _chain(part, branches, observed).ends):
+            if swinging & set(nodes):
+                across.setdefault(frozenset(map(wired, nodes)), part)
+    seen = set[Part]()
+    for part in (part for part in branches if part.kind == "R" and part not in seen):
+        outer, rest = _chain(part, branches, observed)
+        seen.update(rest)
+        place = frozenset(map(wired, outer))
+        if len(place) == 2 and place in across:
+            yield Chain(outer, [part, *rest]), across[place]
+
+
+def _without_leaks(
+    netlist: Netlist,
+    stage: Stage,
+    branches: list[Part],
+    sample_time: float,
+    observed: set[str],
+    sensed: Collection[str],
+) -> list[Part]:
+    """Open each large resistance across a switch, a diode or an inductor, and list it as a leak.
+
+    With it, no diode would carry an inductor's current alone, and no switch would ever be open.
+    """
+    inductance = max(
+        (netlist.size(part) for part in branches if part.kind == "L"), default=math.inf
+    )
+    least = max(SIGNAL_OHMS, STRAY_RATIO * inductance / sample_time)
+    gone = list[Part]()
+    for chain, part in shunting(netlist, stage, branches, observed):
+        ohms, names = _ohms(netlist, chain), listed(chain.resistors)
+        is_needed = any(
+            one.name in sensed or one.key in other.others
+            for one in chain.resistors
+            for other in branches
+        )
+        if ohms >= least and not is_needed:
+            netlist.notes.append(f"The leak across {part.name}, through {names}, is left out.")
+            stage.leaks.append(Leak(names, chain.ends, ohms))
+            gone += chain.resistors
+    return [part for part in branches if part not in gone]
 
 
 def _without_fast_parts(

@@ -12,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -132,7 +132,7 @@ class _Library:
         self._callbacks = text, point, source, ignore  # ctypes frees a callback that nothing holds
         # ngspice runs the .spiceinit of the working folder, or else that of the home folder. Only
         # later versions can be told not to, so it is started beside an empty one.
-        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        with _own_folder():
             Path(".spiceinit").write_text("* empty\n")
             if hasattr(self.calls, "ngSpice_nospiceinit"):
                 self.calls.ngSpice_nospiceinit()
@@ -153,6 +153,16 @@ class _Library:
     def _on_source(self, value: Any, time: float, name: bytes, *_: Any) -> int:
         value[0] = self.run.level(name.decode().lower(), time) if self.run else np.nan
         return 0
+
+
+@contextlib.contextmanager
+def _own_folder() -> Iterator[None]:
+    """Work in an empty folder, which is removed afterwards. That holds for the whole process."""
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
+        contextlib.chdir(folder),
+    ):
+        yield
 
 
 @functools.cache
@@ -200,9 +210,11 @@ def run_transient(
         library.run = run
         try:
             library.calls.ngSpice_Circ((c.c_char_p * (len(deck) + 1))(*deck, None))
-            library.calls.ngSpice_Command(
-                f"tran {step} {steps * sample_time} 0 {step} uic".encode()
-            )
+            # The deck's relative paths have been followed by now. Some models write logs in a run.
+            with _own_folder():
+                library.calls.ngSpice_Command(
+                    f"tran {step} {steps * sample_time} 0 {step} uic".encode()
+                )
         finally:
             library.run = None
             for command in (b"remcirc", b"destroy all"):

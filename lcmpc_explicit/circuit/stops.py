@@ -10,7 +10,8 @@ import numpy as np
 
 from lcmpc_explicit.circuit.analysis import Probe
 from lcmpc_explicit.circuit.modes import Operation
-from lcmpc_explicit.circuit.network import Network
+from lcmpc_explicit.circuit.network import Network, shunting
+from lcmpc_explicit.circuit.parts import listed
 from lcmpc_explicit.circuit.positions import NEGLIGIBLE, Positions
 
 REVERSED = "_rev"  # ends the name of a current that is counted against its inductor's nodes
@@ -48,6 +49,21 @@ def find_stops(network: Network, operation: Operation) -> dict[str, Stop]:
         return all(stop.sign * mode.rows[i] @ at_zero >= 0 for mode in others)
 
     return {name: stop for name, stop in found.items() if is_driven_forwards(name, stop)}
+
+
+def warn_of_shunts(network: Network, operation: Operation, stops: dict[str, Stop]) -> None:
+    """Say so if a resistor may be why a diode that conducts is not taken to stop its current."""
+    conducting = {name for mode in operation.modes for name in mode.closed}
+    conducting -= {name for stop in stops.values() for name in stop.diodes}
+    diodes = listed(diode for diode in network.diodes() if diode.name in conducting)
+    shunts = shunting(network.netlist, network.stage, network.branches, set()) if diodes else ()
+    for chain, part in shunts:
+        names = listed(chain.resistors)
+        network.netlist.warnings.append(
+            f"The current through {names}, across {part.name}, is too large to leave out as a "
+            f"leak. With it, {diodes} must conduct continuously, which rules out light loads. To "
+            f"cover those, remove {names}."
+        )
 
 
 def reverse_states(network: Network, states: Collection[str]) -> Network:
