@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import re
 from argparse import Namespace
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import Any
 import lcmpc_explicit as lc
 from lcmpc_explicit.cli import values
 from lcmpc_explicit.errors import InputError
-from lcmpc_explicit.host import is_device_name, on_windows
+from lcmpc_explicit.host import is_device_name, on_windows, write_file
 from lcmpc_explicit.problem import example_names, example_text
 
 Result = tuple[dict[str, Any], str, bool]
@@ -40,7 +41,7 @@ def import_(options: Namespace) -> Result:
     result = lc.import_netlist(
         options.netlist,
         options.file or f"{Path(options.netlist).stem}.toml",
-        sample_time=None if given is None else values.number(given, "--sample-time"),
+        sample_time=None if given is None else values.seconds(given, "--sample-time"),
         outputs=options.output,
         reference=values.numbers(",".join(options.reference), "--reference"),
         switches=options.switches or (),
@@ -181,7 +182,6 @@ def _run_circuit(table: lc.Table, options: Namespace, **settings: Any) -> lc.Cir
 
 def _save_run(run: lc.Run | lc.CircuitRun, options: Namespace) -> None:
     if options.output:
-        Path(options.output).parent.mkdir(parents=True, exist_ok=True)
         run.to_csv(options.output)
     if options.plot:
         _save(lc.plot_run(run) if isinstance(run, lc.Run) else lc.plot_circuit(run), options.plot)
@@ -263,7 +263,5 @@ def _compare(source: Any, x: list[float] | None, options: Namespace) -> lc.Compa
 
 
 def _save(figure: Any, path: str) -> None:
-    if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise InputError(f"--plot: {path} has no known type; end it in .png, .svg or .pdf")
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path)
+    figure.savefig(picture := io.BytesIO(), format=path.rpartition(".")[2].lower())
+    write_file(path, picture.getvalue())

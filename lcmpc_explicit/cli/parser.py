@@ -36,7 +36,11 @@ def parse(words: list[str]) -> argparse.Namespace:
             joined[-1] += f"={word}"
         else:
             joined.append(word)
-    return _build_parser().parse_args(joined)
+    options = _build_parser().parse_args(joined)
+    plot = getattr(options, "plot", None)
+    if plot and not plot.lower().endswith((".png", ".svg", ".pdf")):
+        raise InputError(f"--plot: {plot} has no known type; end it in .png, .svg or .pdf")
+    return options
 
 
 def _build_parser() -> argparse.ArgumentParser:

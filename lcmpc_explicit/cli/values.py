@@ -7,6 +7,7 @@ import re
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.problem.file.dimensions import TIME, require_dimension
 from lcmpc_explicit.problem.file.expression import Scope
 
 _BYTES_IN = {"": 1, "k": 1024, "m": 1024**2}  # for each prefix of a size
@@ -15,6 +16,12 @@ _BYTES_IN = {"": 1, "k": 1024, "m": 1024**2}  # for each prefix of a size
 def number(text: str, flag: str) -> float:
     """One number, such as ``22u``."""
     return float(Scope({}).numbers(text, flag))
+
+
+def seconds(text: str, flag: str) -> float:
+    """A time, such as ``2ms`` or ``1/200kHz``."""
+    require_dimension(text, TIME, flag, {})
+    return number(text, flag)
 
 
 def numbers(text: str, flag: str) -> list[float]:
@@ -81,7 +88,7 @@ def scenario(options: argparse.Namespace) -> lc.Scenario | None:
         value, _, time = rest.partition("@")
         if not time:
             raise InputError(f"--step: {text!r} has no time; write it as {name}={value}@2ms")
-        changes.append((number(time, "--step"), {name: number(value, "--step")}))
+        changes.append((seconds(time, "the time of --step"), {name: number(value, "--step")}))
     noise = numbers(options.noise, "--noise") if options.noise else None
     return lc.Scenario(
         parameters={name: number(value, "--set") for name, value in fixed.items()},

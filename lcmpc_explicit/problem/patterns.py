@@ -33,6 +33,10 @@ _MOST_IMBALANCE = 0.1
 _MOST_DEAD_TIME = 0.25
 #: A pulse that falls short of ``min_pulse`` only by rounding is long enough.
 _ROUNDING = 1e-9
+#: Patterns may lack this share of the span by which the positions can change a state's rate.
+_MOST_LACK = 0.25
+#: That span counts as at least this share of the widest state's. A narrower one comes from losses.
+_LEAST_SPREAD = 1e-3
 #: The order in which inputs switch is chosen among all orders, so their number is limited.
 _MOST_LEGS = 6
 
@@ -50,7 +54,7 @@ def choose_patterns(
     if interleaved:
         high, inverted = _interleave(timer, plant.sample_time, is_high)
     else:
-        high, inverted = _one_at_a_time(timer, plant.sample_time, is_high, rows)
+        high, inverted = _one_at_a_time(timer, plant, is_high, rows)
     if len(high) > MAX_PATTERNS:
         fewer = (MAX_PATTERNS - 1) * timer.levels // (len(high) - 1)
         raise InputError(
@@ -121,10 +125,10 @@ def _require_suitable(timer: Timer, plant: Plant, flow: Flow | None) -> Flow:
     return flow
 
 
-def _widths(timer: Timer, sample_time: float) -> Ints:
-    """The numbers of levels for which an input may be high."""
+def _widths(timer: Timer, sample_time: float, pieces: int = 1) -> Ints:
+    """The numbers of levels for which an input may be high, if its pulse is in so many pieces."""
     widths = np.arange(timer.levels + 1)
-    shorter = np.minimum(widths, timer.levels - widths) * sample_time / timer.levels
+    shorter = np.minimum(widths / pieces, timer.levels - widths) * sample_time / timer.levels
     return widths[(shorter == 0) | (shorter >= timer.min_pulse * (1 - _ROUNDING))]
 
 
@@ -156,7 +160,9 @@ def _interleave(timer: Timer, sample_time: float, is_high: Bools) -> tuple[Ints,
             "of their positions in the control set; drive several phases from one input, or set "
             "interleaved = false to switch one input at a time"
         )
-    widths = _widths(timer, sample_time)
+    # The second input's pulse is half at each end of the sample, and next to a sample without a
+    # pulse each half stands alone. The first input gets the same widths, for balance.
+    widths = _widths(timer, sample_time, pieces=2)
     coarse = [np.abs(widths - duty * timer.levels).argmin() for duty in _COARSE_DUTIES]
     pairs = np.array(list(itertools.product(range(len(widths)), repeat=2)))
     pairs = pairs[np.argsort(pairs.sum(axis=1), kind="stable")]
@@ -167,15 +173,15 @@ def _interleave(timer: Timer, sample_time: float, is_high: Bools) -> tuple[Ints,
     ], np.array([False, True])
 
 
-def _one_at_a_time(
-    timer: Timer, sample_time: float, is_high: Bools, rows: Floats
-) -> tuple[Ints, Bools]:
+def _one_at_a_time(timer: Timer, plant: Plant, is_high: Bools, rows: Floats) -> tuple[Ints, Bools]:
     """Each pattern's high times (m, nu), and which inputs are inverted.
 
     The patterns lead from each position of the chain to the next, a level at a time.
     """
-    chain = is_high[_chain(is_high, rows)].astype(np.int64)
-    widths = _widths(timer, sample_time)[1:, None]
+    order = _chain(is_high, rows)
+    _require_reach(plant, _rates(rows), order)
+    chain = is_high[order].astype(np.int64)
+    widths = _widths(timer, plant.sample_time)[1:, None]
     high = [chain[:1] * timer.levels]
     inverted = np.zeros(is_high.shape[1], bool)
     for before, after in itertools.pairwise(chain):
@@ -183,6 +189,23 @@ def _one_at_a_time(
         high.append(before * timer.levels + widths * change)
         inverted |= change == -change[np.flatnonzero(change)[0]]  # it is another's complement
     return np.vstack(high), inverted
+
+
+def _require_reach(plant: Plant, rates: Floats, chain: list[int]) -> None:
+    """Refuse a chain that cannot drive some state as far as a position outside it does."""
+    spread = np.ptp(rates, axis=0)
+    lack = np.array([rates - rates[chain].max(axis=0), rates[chain].min(axis=0) - rates])
+    lack /= np.maximum(spread, _LEAST_SPREAD * spread.max()) + 1e-300
+    if lack.max() > _MOST_LACK:
+        falls, position, state = np.unravel_index(lack.argmax(), lack.shape)
+        values = zip(plant.inputs, plant.u[position], strict=True)
+        raise InputError(
+            f"[timer]: its patterns switch one input at a time, and none of them drives "
+            f"{plant.states[state]} {'down' if falls else 'up'} as the position "
+            f"{', '.join(f'{name} = {value:g}' for name, value in values)} does. This plant needs "
+            "its inputs modulated independently, as a three-phase inverter does; drop [timer], so "
+            "that each position is a mode"
+        )
 
 
 def _chain(is_high: Bools, rows: Floats) -> list[int]:

@@ -332,9 +332,18 @@ class Problem:
 
     @classmethod
     def _from_text(
-        cls, text: str, name: str, overrides: Mapping[str, float], changes: Mapping[str, Any]
+        cls,
+        text: str,
+        name: str,
+        overrides: Mapping[str, float],
+        changes: Mapping[str, Any],
+        earlier: Patterns | None = None,
     ) -> Self:
+        """The ``earlier`` patterns stay if the timer does, so that each mode keeps its meaning."""
         arguments, values = read_document(text, overrides, changes)
+        timing = arguments["timer"], arguments["sample_time"]
+        if earlier and timing == (earlier.timer, earlier.sample_time):
+            arguments["_patterns"] = pattern_record(earlier)
         origin = _Origin(text, dict(values), tuple(sorted(overrides)), tuple(sorted(changes)))
         arguments.setdefault("name", name)
         problem = cls(**arguments, _origin=origin)
@@ -350,6 +359,7 @@ class Problem:
             self.name,
             {key: origin.parameters[key] for key in origin.overridden} | dict(overrides),
             {key: getattr(self, key) for key in origin.replaced} | dict(changes),
+            self._patterns,
         )
 
     @property

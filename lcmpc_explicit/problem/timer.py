@@ -31,7 +31,8 @@ class Timer:
     dead_time : float
         In seconds. After each edge, the input may have either value for this long.
     min_pulse : float
-        In seconds. Patterns with a shorter pulse or a shorter gap are left out.
+        In seconds. Patterns with a shorter pulse or a shorter gap are left out. With
+        interleaved inputs, each half of a pulse must be this long.
     interleaved : bool, optional
         Whether two inputs switch half a period apart, or else one at a time. By default this
         follows from the equations.

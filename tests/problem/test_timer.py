@@ -133,3 +133,35 @@ def test_a_stopped_current_has_room_for_its_noise():
 def test_refusals_name_the_remedy(name, changes, message):
     with pytest.raises(lc.InputError, match=message):
         case(name, **changes)
+
+
+def test_patterns_that_cannot_drive_a_state_both_ways_are_refused():
+    with pytest.raises(lc.InputError, match=r"none of them drives i_beta .*drop \[timer\]"):
+        case("inverter", timer=lc.Timer(levels=8))
+    with pytest.raises(lc.InputError, match="none of them drives"):
+        case("flying-capacitor", timer=lc.Timer(levels=8, interleaved=False))
+
+
+def two_phases(min_pulse):
+    timer = lc.Timer(levels=32, min_pulse=min_pulse)
+    return case("twophase-range", timer=timer, max_switching_frequency=None)
+
+
+def test_an_interleaved_pulse_is_long_enough_next_to_any_sample():
+    problem = two_phases(100e-9)
+    patterns, period = patterns_of(problem), problem.plant.sample_time
+    edges, position = patterns.segments
+    is_high = patterns.is_high[position, 1]
+    first_half = (np.diff(np.minimum(edges, 0.5)) * is_high).sum(axis=1) * period
+    assert 100e-9 <= first_half[first_half > 0].min() < 100e-9 + period / 64
+    # A gap counts as a whole, so that next to a sample that is high throughout it may be halved.
+    gaps = (1 - patterns.duty) * period
+    assert 100e-9 <= gaps[gaps > 0].min() < 100e-9 + period / 32
+
+
+def test_stored_patterns_keep_their_meaning_under_other_parameters():
+    data = two_phases(100e-9).to_dict()
+    data["patterns"] = two_phases(0).to_dict()["patterns"]
+    stored = lc.Problem.from_dict(data)
+    changed = stored.with_parameters({"Vin": 11})
+    assert changed.plant.u.tolist() == stored.plant.u.tolist() == two_phases(0).plant.u.tolist()
