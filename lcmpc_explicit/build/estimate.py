@@ -14,7 +14,12 @@ from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.build.plan import Plan, refine_cells
 from lcmpc_explicit.build.search import ChunkSolver
 from lcmpc_explicit.controllers.grid.evaluator import Evaluator, evaluator_of
-from lcmpc_explicit.controllers.grid.refine import FAIR_COVERAGE, MOST_PAIRS, search_whole
+from lcmpc_explicit.controllers.grid.refine import (
+    FAIR_COVERAGE,
+    MOST_PAIRS,
+    proof_work,
+    search_whole,
+)
 from lcmpc_explicit.controllers.grid.sizing import (
     count_provers,
     first_grid,
@@ -29,7 +34,7 @@ from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem import is_regulated
 from lcmpc_explicit.store.chunks import chunk_counts, tile_shape
 
-_PROOF_SECONDS = 2e-7  # for each (phase, cell), mode and state, tree included; rough
+_PROOF_SECONDS = 8e-7  # for each unit of a proof's work, tree included; rough
 _FIXED_SECONDS = 3.5  # of any proof and its tree, however small
 # With three states or more, the tree needs most of the grid. This is for each (phase, cell); rough.
 _LARGE_TREE_SECONDS = 8e-6
@@ -86,6 +91,12 @@ class Estimate:
         return "\n".join(lines)
 
 
+def seconds_for_proof(design: Design, grid: Grid) -> float:
+    """Roughly the part of a proof's time that grows with its grid."""
+    pairs = grid.size * design.problem.period
+    return _PROOF_SECONDS * proof_work(design, grid) * pairs * count_provers(design)
+
+
 def seconds_for_blocks(design: Design, jobs: int) -> float:
     """Roughly what a block controller adds to a build. A problem with ranges never gets one."""
     if is_regulated(design.problem):
@@ -134,8 +145,7 @@ def _estimate(design: Design, grid: Grid, adaptive: bool, certify: bool, jobs: i
         count += 1
         if seconds > 3 and count >= 4:
             break
-    work = grid.size * p * len(design.problem.plant.A) * len(grid.cells) * count_provers(design)
-    proof_seconds = _FIXED_SECONDS + _PHASE_SECONDS * p + _PROOF_SECONDS * work
+    proof_seconds = _FIXED_SECONDS + _PHASE_SECONDS * p + seconds_for_proof(design, grid)
     if len(grid.cells) > 2:
         proof_seconds += _LARGE_TREE_SECONDS * grid.size * p / jobs
     if is_regulated(design.problem):

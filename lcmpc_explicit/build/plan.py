@@ -88,6 +88,7 @@ def _require_regulator(problem: Problem, certify: bool, refusal: str) -> None:
 def refine_cells(site: Site) -> None:
     """Give the site the cells that the trials choose, starting from its present ones."""
     design = site.design
+    site.progress.say(f"choosing the cells by trial, starting from {site.grid}")
     # This compiles the search's kernels, while another process may be compiling the prover's.
     site.solver.solve(design.cycle.states[:1], np.zeros(1, int))
     site.await_kernels(CertifiedKind.name)

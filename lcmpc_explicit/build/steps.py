@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from lcmpc_explicit.arguments import require_count
 from lcmpc_explicit.build.cluster import connect, solve_on_cluster
+from lcmpc_explicit.build.estimate import seconds_for_proof
 from lcmpc_explicit.build.plan import Plan, refine_cells
 from lcmpc_explicit.build.precompile import precompiling
 from lcmpc_explicit.build.search import ChunkSolver
@@ -27,6 +28,8 @@ from lcmpc_explicit.store.format import BuildFigures
 from lcmpc_explicit.store.resume import find_unfinished
 from lcmpc_explicit.store.staging import building_at, free_bytes
 from lcmpc_explicit.store.writer import Writer
+
+_LONG_MINUTES = 2  # a proof of the user's own cells that will take this long is announced
 
 
 def write_table(
@@ -44,6 +47,12 @@ def write_table(
     if plan.searches:
         with _explained(location):
             require_room(plan.design, plan.grid, plan.certify, free_bytes(location))
+    minutes = seconds_for_proof(plan.design, plan.grid) / 60
+    if plan.searches and plan.certify and not plan.refine and minutes >= _LONG_MINUTES:
+        progress.say(
+            f"the proof of {plan.grid} cells will take roughly {minutes:.0f} minutes; "
+            "fewer cells would be quicker"
+        )
     precompiles = plan.searches and plan.certify and plan.jobs > 1
     with (
         _explained(location),

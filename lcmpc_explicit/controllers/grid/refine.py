@@ -21,7 +21,7 @@ from lcmpc_explicit.controllers.grid.costs import score_modes
 from lcmpc_explicit.controllers.grid.evaluator import Evaluator
 from lcmpc_explicit.controllers.grid.proof import Proof
 from lcmpc_explicit.controllers.grid.prover import Prover
-from lcmpc_explicit.controllers.grid.sizing import cell_limits
+from lcmpc_explicit.controllers.grid.sizing import cell_limits, error_spans, touched_cells
 from lcmpc_explicit.controllers.nominal.figures import Performance
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.sampling import nodes_per_state
@@ -46,10 +46,13 @@ _PRICED_PHASES = 200
 # With a hopeless coverage, no grid of more pairs is tried. Above three states, it is a quarter.
 _HOPELESS_PAIRS = 2**21
 _COSTED_PAIRS = 2**20  # the most pairs in a trial for cost, while the cost is worse than fair
+_FINEST_SPAN = 32  # once the errors span so many cells of a state, finer ones gain next to nothing
 _BATCH = 2  # trials that run together; it is fixed, so that the choice is the same on any machine
 
 # A unit of work takes one core about a microsecond.
 _PROOF_WORK = 0.25  # of a trial's proof, for each (phase, cell) pair, mode and state
+_BETWEEN_WORK = 0.4  # more for each of those, if the constraints must hold between the samples
+_TOUCH_WORK = 0.0035  # for each pair, and each cell that the errors add to its images
 _NODE_WORK = 0.02  # of one node of the exact search
 _GAMES_FOR_COST = 4  # a trial for cost solves the first game, and up to three more for its modes
 
@@ -191,9 +194,13 @@ class Refiner:
         return math.prod(cells) * self._design.problem.period
 
     def _finer(self, cells: Cells) -> list[Cells]:
-        """Twice the cells along one state, for each state."""
+        """Twice the cells along one state, for each state that could gain by it."""
+        spans = error_spans(self._design, self._grid(cells)).min(axis=0)
         limits = cell_limits(self._design)
-        finer = [(*cells[:i], 2 * cells[i], *cells[i + 1 :]) for i in range(len(cells))]
+        finer = [
+            (*cells[:i], 2 * cells[i], *cells[i + 1 :])
+            for i in np.flatnonzero(spans < _FINEST_SPAN)
+        ]
         most = min(self._budget.pairs, MOST_PAIRS)
         return [c for c in finer if (c <= limits).all() and self._pairs(c) <= most]
 
@@ -206,12 +213,14 @@ class Refiner:
             if work > self._work_left or not all(map(self._has_room, batch)):
                 break
             self._work_left -= work
+            used = 1 - self._work_left / self._budget.work
+            self._announce(f"choosing the cells: the next trials take the budget to {used:.0%}")
             self._run(batch, with_cost)
             done += batch
         return done
 
     def _work(self, cells: Cells, with_cost: bool) -> float:
-        proof = _PROOF_WORK * len(self._design.problem.plant.A) * len(cells)
+        proof = proof_work(self._design, self._grid(cells))
         each = _GAMES_FOR_COST * proof + search_work(self._design) if with_cost else proof
         return each * self._pairs(cells)
 
@@ -257,6 +266,13 @@ class Refiner:
             own if g.cells == own.grid.cells else search_whole(g, evaluator.solver) for g in grids
         ]
         return [evaluator.measure(proof) for proof in share_out(self._jobs, prove, searches)]
+
+
+def proof_work(design: Design, grid: Grid) -> float:
+    """The work of one proof on this grid, for each (phase, cell) pair."""
+    problem = design.problem
+    each = _PROOF_WORK + _BETWEEN_WORK * problem.between_samples
+    return each * len(problem.plant.A) * len(grid.cells) + _TOUCH_WORK * touched_cells(design, grid)
 
 
 @lru_cache(maxsize=1)

@@ -12,6 +12,7 @@ import psutil
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.bounds.dead_time import disturbance_of
 from lcmpc_explicit.controllers.grid.prover import proof_bytes_per_cell
+from lcmpc_explicit.controllers.nominal.margins import state_error
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.exact.solver import BOUND_BYTES
@@ -37,6 +38,24 @@ def cells_per_step(design: Design, cells: tuple[int, ...]) -> Floats:
     problem = design.problem
     step = step_sizes(problem, design.cycle.states).mean(axis=0)
     return step * cells / (problem.upper - problem.lower)
+
+
+def error_spans(design: Design, grid: Grid) -> Floats:
+    """How many cells (m, n) the errors, the delay and the dead time add to each mode's image."""
+    error = state_error(design, grid) - grid.rounding
+    spread = np.abs(design.problem.plant.A) @ error + error + disturbance_of(design.problem)
+    return 2 * spread / grid.width
+
+
+def touched_cells(design: Design, grid: Grid) -> float:
+    """How many cells those errors add to the images of one cell, under all modes together.
+
+    A proof looks at each of them. Errors do not shrink with the cells, so its work can grow with
+    the square of the grid's size.
+    """
+    own = np.abs(design.problem.plant.A) @ grid.width / grid.width + 1
+    spans = np.minimum([own, own + error_spans(design, grid)], grid.cells)
+    return float(np.diff(spans.prod(axis=2).sum(axis=1))[0])
 
 
 def first_grid(design: Design, pairs: int = _FIRST_PAIRS) -> Grid:
