@@ -31,6 +31,8 @@ _COARSE_DUTIES = (0, 1 / 4, 1 / 2, 1)
 _MOST_IMBALANCE = 0.1
 #: A dead time must be below this share of the sample. More is surely a slip in its prefix.
 _MOST_DEAD_TIME = 0.25
+#: So is a sample of this many times the slowest time constant of some position.
+_MOST_TIME_CONSTANTS = 100
 #: A pulse that falls short of ``min_pulse`` only by rounding is long enough.
 _ROUNDING = 1e-9
 #: Patterns may lack this share of the span by which the positions can change a state's rate.
@@ -46,6 +48,13 @@ def choose_patterns(
 ) -> Patterns:
     """The patterns for a ``plant`` that has a mode for each position."""
     flow = _require_suitable(timer, plant, flow)
+    slowest = np.abs(np.linalg.eigvals(flow.A)).min(axis=1).max()
+    if slowest * plant.sample_time > _MOST_TIME_CONSTANTS:
+        raise InputError(
+            f"[plant] sample_time: {plant.sample_time:g} s is far too long a switching period for "
+            f"a plant whose slowest time constant is {1 / slowest:.2g} s. Check its prefix and "
+            'those of the parts, and write a frequency as in "1/200 kHz"'
+        )
     is_high = plant.u > plant.u.min(axis=0)
     # Each position's equations, with the states as shares of the box.
     extent = upper - lower

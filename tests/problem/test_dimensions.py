@@ -1,5 +1,7 @@
 """A time or a frequency with a unit of another dimension."""
 
+from pathlib import Path
+
 import pytest
 
 import lcmpc_explicit as lc
@@ -76,3 +78,11 @@ def test_flags(line, place, capsys):
     assert main(line.split()) == 2
     error = capsys.readouterr().err
     assert place in error and "must be a time" in error
+
+
+@pytest.mark.parametrize("text", ["200k", "5"])
+def test_a_switching_period_without_its_unit(tmp_path, text):
+    board = (Path(__file__).parents[1] / "cases/late-start.toml").read_text()
+    (tmp_path / "p.toml").write_text(board.replace('"10u"', f'"{text}"'))
+    with pytest.raises(lc.InputError, match=r"sample_time.*far too long.*1/200 kHz"):
+        lc.load_problem(tmp_path / "p.toml")

@@ -45,8 +45,8 @@ def test_an_export_to_a_full_disk_changes_nothing(table_of, tmp_path, monkeypatc
         lc.export_table(table, folder, target=target, controller="nearest")
     assert contents(tmp_path) == before
     files = lc.export_table(table, folder, target=target, controller="nearest").files
-    names = {Path(name).name for name in files} | {f"lcmpc.{target}.json"}
-    assert {path.name for path in folder.iterdir()} - {"mine.c"} == names
+    wanted = {*map(Path, files), folder / f"lcmpc.{target}.json"}
+    assert set(filter(Path.is_file, folder.rglob("*"))) - {folder / "mine.c"} == wanted
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt(), FULL])
