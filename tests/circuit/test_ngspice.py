@@ -113,3 +113,15 @@ def test_the_regulator_holds_a_lossy_circuit_through_a_load_step(regulator_of, t
     assert found["worst_status"] == lc.Status.SAFE
     assert [mean[0] for mean in found["means"][1:]] == pytest.approx([18.2] * 7, rel=0.005)
     assert found["means"][-1][1] > 1.5 * found["means"][3][1]
+
+
+@pytest.mark.slow
+def test_a_models_log_stays_out_of_the_working_folder(boost, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    logging = (CASES / "netlists/log-file.cir").read_text().splitlines()[-4:]
+    Path("more.inc").write_text("\n".join(logging).replace(" gate ", " drv "))
+    Path("n.cir").write_text(BOOST.read_text().replace("\n", "\n.include more.inc\n", 1))
+    Path("b3v33check.log").write_text("mine")
+    run = lc.simulate_netlist(boost, "n.cir", [2.4, 24], steps=20)
+    assert run.summary()["own_text"] and "M9" not in run.summary()["reading"]
+    assert Path("b3v33check.log").read_text() == "mine" and len(list(tmp_path.iterdir())) == 3
