@@ -6,6 +6,7 @@ exit status is 1 if one gets no remedy, or does not get what was promised.
 
 import sys
 import tempfile
+import time
 
 from joblib import Parallel, delayed
 
@@ -15,7 +16,10 @@ from tests.poor import follow, poor_text
 def attempt(seed):
     with tempfile.TemporaryDirectory() as folder:
         text = poor_text(seed)
-        return seed, text.partition("\n")[0], *follow(text, folder)
+        began = time.process_time()
+        words, broken = follow(text, folder)
+    seconds = time.process_time() - began
+    return seed, f"{text.splitlines()[0]}, {seconds:.0f} s", words, broken
 
 
 count, first = (int(word) for word in [*sys.argv[1:], *["30", "0"][len(sys.argv) - 1 :]])

@@ -18,6 +18,7 @@ from lcmpc_explicit.controllers.grid.refine import (
     Budget,
     Cells,
     Refiner,
+    proof_work,
     search_whole,
     search_work,
 )
@@ -46,7 +47,7 @@ _MOST_ADVISED_STATES = 3  # with more, finer cells are too dear to be worth a tr
 _LESS_ERROR = (1 / 4, 1 / 32)  # a trial has these shares of an error, or of the dead time
 _MORE_BITS, _MOST_BITS = 2, 24  # of an ADC
 _WIDENING = 0.5  # of each half width of the box
-_PROOF_WORK = 1.0  # of a whole proof, for each (phase, cell) pair, mode and state
+_GAMES = 4  # that a whole proof solves, about
 _DESIGN_WORK = 1e6
 # A change helps if it adds this much coverage, or wins this share of what was unproven.
 _HELPFUL_COVERAGE = 0.1
@@ -140,7 +141,7 @@ def _has_same_mpc(one: Design, other: Design) -> bool:
 
 
 def _work(site: Site, problem: Problem) -> float:
-    each = _PROOF_WORK * len(problem.plant.A) * len(problem.lower) + search_work(site.design)
+    each = _GAMES * proof_work(site.design, site.grid) + search_work(site.design)
     return _DESIGN_WORK + each * site.grid.size * problem.period
 
 
