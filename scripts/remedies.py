@@ -2,11 +2,14 @@
 
 Each generated problem is built, its file is edited as the advice says, and it is built again. The
 exit status is 1 if one gets no remedy, or does not get what was promised.
+
+The builds leave out `block`, which takes minutes after a poor proof and is no edit of the file.
 """
 
 import sys
 import tempfile
 import time
+from unittest.mock import patch
 
 from joblib import Parallel, delayed
 
@@ -14,7 +17,8 @@ from tests.poor import follow, poor_text
 
 
 def attempt(seed):
-    with tempfile.TemporaryDirectory() as folder:
+    no_blocks = patch("lcmpc_explicit.controllers.block.kind._ADDS_BLOCKS", False)
+    with tempfile.TemporaryDirectory() as folder, no_blocks:
         text = poor_text(seed)
         began = time.process_time()
         words, broken = follow(text, folder)

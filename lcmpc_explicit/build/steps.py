@@ -47,8 +47,9 @@ def write_table(
     if plan.searches:
         with _explained(location):
             require_room(plan.design, plan.grid, plan.certify, free_bytes(location))
-    minutes = seconds_for_proof(plan.design, plan.grid) / 60
-    if plan.searches and plan.certify and not plan.refine and minutes >= _LONG_MINUTES:
+    proves_given_cells = plan.searches and plan.certify and not plan.refine
+    minutes = seconds_for_proof(plan.design, plan.grid) / 60 if proves_given_cells else 0
+    if minutes >= _LONG_MINUTES:
         progress.say(
             f"the proof of {plan.grid} cells will take roughly {minutes:.0f} minutes; "
             "fewer cells would be quicker"

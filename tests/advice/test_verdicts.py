@@ -63,7 +63,7 @@ def test_a_cycle_off_its_reference_fails_and_is_not_recommended(table_of):
     table = table_of("light-boost")
     assert "misses its reference" in lc.verify_table(table, samples=100, runs=3).failures[-1]
     assert table.summary()["recommended"] is None
-    assert lc.simulate(table, table.design.cycle.states[0]).summary()["near_reference"] is False
+    assert lc.simulate(table.design, table.design.cycle.states[0], steps=60).summary()["near_reference"] is False
 
 
 def outcome(capsys, *flags):
