@@ -119,7 +119,7 @@ def test_an_adc_that_begins_at_zero_is_why_rest_is_not_safe(tutorial, build):
 def test_an_earlier_release_s_table_says_whether_rest_is_safe():
     table = lc.open_table(PINNED)
     assert table.summary()["regulator"]["rest"] == {"safe": True, "verdict": "SAFE"}
-    assert table.controller().lookup([0, 0], 0)[1] is lc.Status.SAFE
+    assert lc.simulate(table, [0, 0], steps=1).status[0] == lc.Status.SAFE
 
 
 @pytest.mark.slow
