@@ -30,6 +30,7 @@ class Claim:
     headline: str = ""  # the coverage in words, for the top of a header
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    terms: list[str] = field(default_factory=list)  # what the proof assumes; only files hold this
 
 
 class Sources(NamedTuple):
@@ -104,7 +105,8 @@ class Generator(ABC):
             templates, context = self.verilog_templates, self.verilog_context()
         else:
             return Sources({f"{prefix}.{target}": self.data(target, claim)})
-        remarks = [*claim.notes, *(f"WARNING: {sentence}" for sentence in claim.warnings)]
+        warnings = (f"WARNING: {sentence}" for sentence in claim.warnings)
+        remarks = [*claim.notes, *warnings, *claim.terms]
         context |= {"hash": self.hash, "claim": claim.headline, "remarks": remarks}
         texts = (self.render(template, context, prefix) for template in templates)
         steps, size = context.get("steps"), context.get("bytes")

@@ -36,6 +36,7 @@ class Controller:
         self._shape, self._period = self._problem.lower.shape, self._problem.period
         self._memory = law.blank_memory(1)
         self._planned_for: Floats | None = None  # the state of a `reset` that chose the first mode
+        self._proven_mode = -1  # the last answer, if it was CERTIFIED
 
     def __repr__(self) -> str:
         return f"<Controller {self.kind!r} for {self._problem.name!r}>"
@@ -86,8 +87,10 @@ class Controller:
         else:
             self.phase = as_index(phase, self._period, "phase")
         self._memory[:], self.mode, self._planned_for = -1, applied, None
+        self._proven_mode = -1
         if self._problem.hardware.delay and mode is None and self.phase >= 0:
-            self.mode, self._planned_for = self._decide(state, self.phase)[0], state.copy()
+            self._take(*self._decide(state, self.phase))
+            self._planned_for = state.copy()
         return self.phase
 
     def step(self, x: ArrayLike) -> tuple[int, Status]:
@@ -96,9 +99,10 @@ class Controller:
         With a computation delay, the mode is for the next sample. If there is none, the
         controller no longer knows what is applied and answers OUTSIDE until it is `reset`.
 
-        The first step after a `reset` judges the state that it is given. From then on ``block`` and
-        ``regulator`` rely on their earlier answers, so call `reset` again if one was not applied,
-        a sample was missed, or the state has jumped.
+        The first step after a `reset` judges the state that it is given, and with a delay the
+        sample in force. From then on ``block``, ``regulator`` and every kind with a delay rely on
+        their earlier answers, so call `reset` again if one was not applied, a sample was missed, or
+        the state has jumped.
         """
         state = as_state(x, self._shape[0])
         refusal = -1, Status.OUTSIDE if np.isfinite(state).all() else Status.INVALID
@@ -112,12 +116,13 @@ class Controller:
         if self.mode < 0:
             return refusal
         if self._planned_for is not None and not np.array_equal(state, self._planned_for):
-            self._memory[:] = -1  # what `reset` proved of its state says nothing about this one
+            # What `reset` proved of its state says nothing about this one.
+            self._memory[:], self._proven_mode = -1, -1
         self._planned_for = None
-        modes, statuses = self._law.step(
-            state[None], np.array([phase]), np.array([self.mode]), self._memory
-        )
-        self.mode = int(modes[0])
+        reading, applied = state[None], np.array([self.mode])
+        modes, statuses = self._law.step(reading, np.array([phase]), applied, self._memory)
+        statuses = self._law.with_start(statuses, reading, applied, applied == self._proven_mode)
+        self._take(int(modes[0]), statuses[0])
         return refusal if self.mode < 0 else (self.mode, _STATUSES[statuses[0]])
 
     def set_point(self, value: float | Mapping[str, float]) -> None:
@@ -128,6 +133,10 @@ class Controller:
         raise InputError(
             "set_point: only a regulator has one, and only if its reference uses a name in [ranges]"
         )
+
+    def _take(self, mode: int, status: int) -> None:
+        """Note the answer that is in force from the next reading on."""
+        self.mode, self._proven_mode = mode, mode if status == Status.CERTIFIED else -1
 
     def _given_mode(self, mode: int | None) -> int:
         if mode is not None and not self._problem.hardware.delay:

@@ -20,7 +20,8 @@ from lcmpc_explicit.controllers.controller import Controller
 from lcmpc_explicit.controllers.law import Law, Stepping
 from lcmpc_explicit.controllers.pictures import Picture
 from lcmpc_explicit.controllers.site import Site
-from lcmpc_explicit.controllers.verdict import Verification
+from lcmpc_explicit.controllers.verdict import Verification, findings
+from lcmpc_explicit.controllers.words import assumptions
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.store.format import Part
@@ -142,7 +143,13 @@ class Kind(ABC):
         """Try the law, or its firmware, in closed loop."""
 
     def with_timing(self, result: Verification) -> Verification:
-        """Add to a verification whether the C's step fits in a sample, if the clock is known."""
+        """Add to a verification what it asks of the hardware.
+
+        That is what a proof assumes and, if the clock is known, that the C's step fits in a sample.
+        """
+        if result.coverage:
+            assumed = assumptions(self.problem, self.name)
+            result = replace(result, _findings=[*findings(result), assumed])
         if not self.problem.hardware.clock:
             return result
         failures, warnings = self.timing.failures(), self.timing.warnings()

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.hardware import Adc, rails
@@ -23,9 +23,8 @@ _FEWEST_PERIODS = 8
 class Status(enum.IntEnum):
     """What a controller's answer is worth.
 
-    A proof is of the problem's model, with the delay and the errors that the problem states. It
-    holds as long as every answer is applied and no sample is missed. The constraints are kept at
-    the samples, and between them to within the proof's excess.
+    A proof holds as far as the hardware meets "What the proofs assume" in docs/guarantees.md. The
+    constraints are kept at the samples, and between them to within the proof's excess.
     """
 
     CERTIFIED = 0
@@ -50,8 +49,23 @@ class Stepping(ABC):
         """Modes and statuses for the readings ``x`` (M, n) of this sample; updates ``memory``.
 
         With a delay, ``applied`` are the modes now in force, and the answers are for the next
-        sample. The mode is -1 where there is none.
+        sample. The mode is -1 where there is none. A CERTIFIED may then still need `with_start`.
         """
+
+    def may_start(self, x: Any, applied: Ints) -> Bools:
+        """Which readings pass the start test. All do, if `step` makes that test itself."""
+        return np.ones(len(x), bool)
+
+    def with_start(self, status: Ints, x: Any, applied: Ints, is_proven: Bools) -> Ints:
+        """The statuses of a `step` with a delay, made to cover the sample in force too.
+
+        Where the mode in force ``is_proven``, because it was itself a CERTIFIED answer, that answer
+        covers the sample. Any other CERTIFIED must pass the start test.
+        """
+        first = np.flatnonzero((status == Status.CERTIFIED) & ~is_proven)
+        if len(first):
+            status[first[~self.may_start(x[first], applied[first])]] = Status.UNCERTIFIED
+        return status
 
     def blank_memory(self, runs: int) -> Any:
         """The memory of runs that have not begun."""

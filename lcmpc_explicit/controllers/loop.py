@@ -34,6 +34,7 @@ class Loop:
     ) -> None:
         self._law, self._delay, self._period = law, problem.hardware.delay, problem.period
         self.phase, self.applied = phase, applied
+        self.is_proven = np.zeros(len(phase), bool)  # where ``applied`` was a CERTIFIED answer
         self.memory = law.blank_memory(len(phase)) if memory is None else memory
 
     def give_set_points(self, conditions: Floats) -> None:
@@ -44,6 +45,9 @@ class Loop:
         """Answer this sample's readings (M, n), and move on to the next sample."""
         before = self.applied
         answer, status = self._law.step(readings, self.phase, before, self.memory)
+        if self._delay:
+            status = self._law.with_start(status, readings, before, self.is_proven)
+            self.is_proven = status == Status.CERTIFIED
         self.phase = (self.phase + 1) % self._period
         self.applied = np.where(answer < 0, before, answer)
         acting = before if self._delay else self.applied
@@ -66,10 +70,12 @@ class SelfStartingLoop(Loop):
             return super().tick(readings)
         if (self.pending < 0).all():
             self.pending, self._pending_status = self._own.decide(readings, self.phase, self.memory)
+            self.is_proven = self._pending_status == Status.CERTIFIED
         mode, status, self.applied = self.pending, self._pending_status, np.maximum(self.pending, 0)
         tick = super().tick(readings)
         self.pending = np.where(mode < 0, -1, tick.answer)
         self._pending_status = np.where(mode < 0, status, tick.status)
+        self.is_proven &= mode >= 0
         if not self._own.follows_cycle:
             mode, status = np.minimum(mode, tick.mode), tick.status
         elif (refused := mode < 0).any():

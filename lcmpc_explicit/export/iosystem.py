@@ -26,7 +26,8 @@ def io_system(table: Table, *, controller: str | None = None) -> NonlinearIOSyst
     ratio over the sample.
 
     Its state is the phase, then one more than the delayed mode, then each number that the
-    controller remembers, less its value at a start. So zeros start a run at phase 0.
+    controller remembers, less its value at a start. So zeros start a run at phase 0. The second
+    entry is higher by the number of modes if the delayed mode was a CERTIFIED answer.
 
     Where there is no mode, ``mode`` is -1 and the inputs are those of mode 0: python-control
     cannot close a loop through NaN. A regulator's set points are further inputs.
@@ -42,14 +43,14 @@ def io_system(table: Table, *, controller: str | None = None) -> NonlinearIOSyst
 
     def decide(state: Floats, given: Floats) -> tuple[int, int, Floats]:
         loop = SelfStartingLoop(law, np.array([round(state[0])]))
-        loop.pending = np.array([round(state[1]) - 1])
+        loop.is_proven = np.array([round(state[1]) > len(plant.u)])
+        loop.pending = round(state[1]) - 1 - len(plant.u) * loop.is_proven
         loop.memory = blank + np.round(state[2:]).astype(blank.dtype)
         values = dict(zip(set_points, given[len(readings) :], strict=True))
         loop.give_set_points(np.array([[values.get(name, 0) for name in problem.ranges]]))
         tick = loop.tick(np.array([given[: len(readings)]], np.float64))
-        after = np.concatenate(
-            [loop.phase, loop.pending + 1, loop.memory[0] - blank[0]], dtype=float
-        )
+        delayed = loop.pending + 1 + len(plant.u) * loop.is_proven
+        after = np.concatenate([loop.phase, delayed, loop.memory[0] - blank[0]], dtype=float)
         return int(tick.mode[0]), int(tick.status[0]), after
 
     def output(time: float, state: Floats, x: Floats, parameters: Any) -> Floats:

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.controllers.law import predict
-from tests.kinds import kind_of
+from tests.controllers.test_late_start import passes_its_own_tests
+from tests.kinds import compile_export, kind_of
 
 GOOD, BAD = [3, 16.8], [8.5, 22]  # the second is within the box, and past H x <= h
 
@@ -54,3 +56,28 @@ def test_a_refused_start_leaves_no_plan_behind(table, kind):
         after = system.dynamics(0, blank, start)
         assert system.output(0, after, BAD)[-1] != lc.Status.CERTIFIED
         assert not after[1:].any()
+
+
+@pytest.mark.slow
+def test_a_block_covers_the_sample_in_force_through_its_c(table, tmp_path):
+    """The boost is simulated from its own equations, with the readings' errors at their bounds."""
+    lc.export_table(table, tmp_path, controller="block")
+    c, rng, runs = compile_export(table, "block", tmp_path)[0], np.random.default_rng(0), 20_000
+    rates = [[[-0.15, s - 1, 11.5 + s / 2], [1 - s, -1 / 8, 0], [0, 0, 0]] for s in (0, 1)]
+    rates = np.array(rates) / [[100e-6], [150e-6], [1]]
+    flows = expm(rates * np.linspace(0, 5e-6, 9)[:, None, None, None])
+    x, applied = rng.uniform([-1, 9.5], [9.5, 24.5], (runs, 2)), rng.integers(2, size=runs)
+    state, phase, proven = np.zeros((runs, 4), "i4"), np.zeros(runs, int), np.zeros(runs, bool)
+    c.call("init", phase[:, None].repeat(2, axis=1), phase, None, state)
+    for step in range(20):
+        seen = x + rng.choice([-0.01, 0.01], x.shape)
+        q = np.clip((seen - [-1, 0]) / [10, 30] * 4095, 0, 4095).astype(int)
+        mode, status, _ = c.call("control", q, phase, applied, state)
+        path = np.einsum("tkij,kj->tki", flows[:, applied, :2], np.c_[x, np.ones(runs)])
+        keeps = ((path >= [-1, 10]) & (path <= [9, 24])).all(axis=2) & (path @ [1, 0.5] <= 18.5)
+        if step == 0:  # Some of the starts that break a limit have a proven prediction.
+            assert (c.step(seen, phase, applied, c.blank_memory(runs))[1][~keeps[0]] == 0).any()
+        assert (status[proven] == 0).all() and keeps[:, status == 0].all()
+        x, proven, applied = path[-1], status == 0, np.where(mode < 0, applied, mode)
+    assert proven.mean() > 0.05
+    passes_its_own_tests(table, "block", tmp_path)

@@ -16,6 +16,7 @@ extern "C" {
 
 {% include "timing.h" %}
 #define {{ X }}_STATES {{ n }}
+#define {{ X }}_READINGS {{ channels | length }}
 #define {{ X }}_INPUTS {{ plant.u.shape[1] }}
 #define {{ X }}_MODES {{ m }}
 {% if patterns %}

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.codegen.flash import index_bytes
 from lcmpc_explicit.controllers.block.cycles import block_cycles
-from lcmpc_explicit.controllers.block.law import BlockLaw
+from lcmpc_explicit.controllers.block.law import STATUS, BlockLaw
 from lcmpc_explicit.controllers.block.proof import BlockTree
 from lcmpc_explicit.controllers.law import Status, Stepping
 from lcmpc_explicit.controllers.loop import Loop
@@ -56,15 +56,16 @@ class IntegerStep(Stepping):
         plan, last = memory
         q = x
         valid, on_rail = ((q >= 0) & (q <= counts.top)).all(axis=1), counts.on_rail(q)
-        inside = valid
-        if problem.hardware.delay:
+        inside, may_start = valid, ~on_rail
+        if counts.start:
             plan[applied != last] = -1
+            may_start = (plan[:, STATUS] == Status.CERTIFIED) | counts.start.passes(q, applied)
             q, phase = counts.predict(q, phase, applied), (phase + 1) % problem.period
             inside = valid & ~(on_rail & (problem.hardware.adc is not None))
         inside = inside & ((q >= counts.first) & (q <= counts.last)).all(axis=1)
         cell = np.where(valid, -Status.OUTSIDE, -Status.INVALID)
         cell[inside] = self._law.grid.flatten(counts.cells(q[inside]))
-        mode, status = self._law.decide_cells(cell, phase, ~on_rail, plan)
+        mode, status = self._law.decide_cells(cell, phase, may_start, plan)
         np.copyto(last, mode, where=mode >= 0)
         return mode, status
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from functools import cached_property
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
+from lcmpc_explicit.codegen.flash import flash_bytes
 from lcmpc_explicit.codegen.timing import Timing
 from lcmpc_explicit.controllers.block.checker import check_blocks
 from lcmpc_explicit.controllers.block.cycles import block_cycles
-from lcmpc_explicit.controllers.block.generator import BlockGenerator
+from lcmpc_explicit.controllers.block.generator import BlockGenerator, block_table_bytes
 from lcmpc_explicit.controllers.block.law import BlockLaw
 from lcmpc_explicit.controllers.block.proof import BlockProof
 from lcmpc_explicit.controllers.block.search import build_blocks, reason_for_blocks
@@ -61,15 +61,22 @@ class BlockKind(NominalKind):
     def _fitted(self) -> CheckedBlocks | None:
         """A newly built controller, or None if the stored one fits in the budget."""
         stored = figures_in(self.store.attributes, self.name)
-        if stored and stored.size and stored.size.bytes <= (self.max_bytes or np.inf):
+        if stored and stored.size and (not self.max_bytes or self._stored_bytes <= self.max_bytes):
             return None
         with threadpool_limits(1, "blas"):  # as in a build, so that its sums round in the same way
             return _fit(self.site, self.max_bytes)
 
-    @cached_property
+    @property
+    def _stored_bytes(self) -> int:
+        """The flash of the stored tree in today's C, which can be more than when it was built."""
+        return flash_bytes(self.design, block_table_bytes(self._stored_proof.tree), False)
+
+    @property
     def proof(self) -> BlockProof:
-        if self._fitted:
-            return self._fitted.proof
+        return self._fitted.proof if self._fitted else self._stored_proof
+
+    @cached_property
+    def _stored_proof(self) -> BlockProof:
         with self.store.reading("the block controller"):
             return read_blocks(self.problem, self.store.attributes[self.name], self.store.read)
 

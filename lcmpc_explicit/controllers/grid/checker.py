@@ -18,7 +18,7 @@ from lcmpc_explicit.bounds.domains import domains
 from lcmpc_explicit.controllers.check import ProofCheck
 from lcmpc_explicit.controllers.grid.proof import Proof
 from lcmpc_explicit.controllers.grid.trap import cells_between, image_spans, trap
-from lcmpc_explicit.controllers.nominal.excess import excess_in_cells
+from lcmpc_explicit.controllers.nominal.excess import excess_in_cells, excess_under_any_mode
 from lcmpc_explicit.controllers.nominal.margins import between_rails, level_error, state_error
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.problem import flow_of, sources_of
@@ -102,6 +102,10 @@ class _Checker:
             trapped, more = trap(self.design, proof, cells)
             distance, steps = np.minimum(distance, trapped), steps + more
         excess = dict(zip(constraint_names(self.problem), self.excess.tolist(), strict=True))
+        if self.problem.hardware.delay and not self.problem.between_samples:
+            # The sample in force at a first answer can be of any mode.
+            for name, most in (excess_under_any_mode(self.design) or {}).items():
+                excess[name] = max(excess[name], most)
         return ProofCheck(
             valid=True,
             message="every condition holds",

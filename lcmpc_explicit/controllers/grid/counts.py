@@ -29,7 +29,7 @@ def look_up_counts(controller: CellLaw, counts: Counts, q: Ints, phase: Ints) ->
 def look_ahead_counts(
     controller: CellLaw, counts: Counts, q: Ints, phase: Ints, applied: Ints
 ) -> tuple[Ints, Ints]:
-    """The same through a delay: the answer for the sample after the one in which ``q`` is read."""
+    """The same through a delay: the answer for the next sample, without the start test."""
     problem = controller.design.problem
     valid = ((q >= 0) & (q <= counts.top)).all(axis=1) & (phase < problem.period)
     ahead = counts.predict(q, phase, applied)
@@ -44,11 +44,11 @@ def first_control_step(
     controller: CellLaw, counts: Counts, q: Ints, phase: Ints, applied: Ints
 ) -> tuple[Ints, Ints]:
     """What the C's control step answers when it has just been set to ``phase``."""
-    if controller.design.problem.hardware.delay:
+    # A reading that fails the start test, or is on a rail, is UNCERTIFIED (1) at best.
+    if counts.start:
         mode, status = look_ahead_counts(controller, counts, q, phase, applied)
-    else:
-        mode, status = look_up_counts(controller, counts, q, phase)
-    # A reading on a rail is UNCERTIFIED (1) at best.
+        return mode, np.maximum(status, ~counts.start.passes(q, applied))
+    mode, status = look_up_counts(controller, counts, q, phase)
     return mode, np.maximum(status, counts.on_rail(q))
 
 

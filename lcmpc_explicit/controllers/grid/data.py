@@ -12,6 +12,7 @@ from lcmpc_explicit.controllers.grid.counts import answers_without_basin
 from lcmpc_explicit.controllers.grid.law import CellLaw
 from lcmpc_explicit.controllers.grid.proof import decode
 from lcmpc_explicit.controllers.law import Status, rail_thresholds
+from lcmpc_explicit.controllers.nominal.start import start_test
 from lcmpc_explicit.text import as_text, distinct_names
 
 
@@ -57,11 +58,14 @@ def mat_file(controller: CellLaw, claim: Claim, digest: str, usage: str) -> byte
         "controller_hash": digest,
         "coverage": claim.coverage or 0.0,
         "warnings": "\n".join(claim.warnings),
+        "assumptions": "\n".join(claim.terms),
         "usage": usage,
     }
     if delay:
         unbounded = np.outer([-np.inf, np.inf], np.ones(len(grid.cells)))
+        start = start_test(problem).inequalities()
         plant |= {
+            "start": start[np.arange(len(problem.plant.A)) % len(start)].transpose(1, 2, 0),
             "A": problem.plant.A.transpose(1, 2, 0),
             "b": controller.design.b.transpose(2, 1, 0),
             "rails": rail_thresholds(adc).astype(float) if adc else unbounded,

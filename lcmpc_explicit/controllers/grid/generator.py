@@ -20,6 +20,7 @@ from lcmpc_explicit.controllers.grid.cycles import lookup_cycles
 from lcmpc_explicit.controllers.grid.data import csv_file, mat_file
 from lcmpc_explicit.controllers.grid.law import CellLaw
 from lcmpc_explicit.controllers.grid.proof import answer_codes
+from lcmpc_explicit.controllers.law import Status
 from lcmpc_explicit.controllers.nominal.compiled import CompiledLaw
 from lcmpc_explicit.controllers.nominal.counts import Counts, make_counts
 from lcmpc_explicit.controllers.nominal.generator import (
@@ -30,7 +31,7 @@ from lcmpc_explicit.controllers.nominal.generator import (
 from lcmpc_explicit.controllers.nominal.routes import ControlStep, Parts, Route
 from lcmpc_explicit.controllers.nominal.vectors import count_vectors
 
-_STATE_WORDS = 2  # of the C's lcmpc_state: the phase and the last status
+_STATE_WORDS = 3  # the most in the C's lcmpc_state: the phase, the last status and the last mode
 _PIPELINE = 3  # clocks of the Verilog besides its lookup and a delay's prediction
 _BASIN_CLOCKS = 2  # of the basin test, which runs beside the lookup
 
@@ -76,7 +77,9 @@ class CellGenerator(NominalGenerator):
         nodes, own = self.verilog_tables()
         delay = self.problem.hardware.delay
         q, phase, applied = self._vectors(VERILOG_VECTORS)
-        answers = self._expect_of_counts(q, phase, applied if delay else None)
+        answers = (
+            self._in_turn(q, phase, applied) if delay else self._expect_of_counts(q, phase, None)
+        )
         lookup = max(context["steps"], _BASIN_CLOCKS if self.counts.basin else 0)
         return {
             **context,
@@ -103,7 +106,23 @@ class CellGenerator(NominalGenerator):
     def _expect_of_counts(self, q: Ints, phase: Ints, applied: Ints | None) -> tuple[Ints, Ints]:
         if applied is None:
             return look_up_counts(self.law, self.counts, q, phase)
-        return look_ahead_counts(self.law, self.counts, q, phase, applied)
+        return first_control_step(self.law, self.counts, q, phase, applied)
+
+    def _in_turn(self, q: Ints, phase: Ints, applied: Ints) -> tuple[Ints, Ints]:
+        """The Verilog's answers to these vectors, one after another, if there is a delay.
+
+        ``phase`` and ``applied`` are changed so that every fourth vector follows on from the last.
+        """
+        p, ahead = self.problem.period, partial(look_ahead_counts, self.law, self.counts, q)
+        phase[2::4] = (phase[1::4] + 1) % p
+        applied[2::4] = np.maximum(ahead(phase, applied)[0][1::4], 0)
+        mode, status = first_control_step(self.law, self.counts, q, phase, applied)
+        follows = (applied[1:] == mode[:-1]) & (phase[1:] == (phase[:-1] + 1) % p)
+        untested = ahead(phase, applied)[1]
+        for k in np.flatnonzero(follows):
+            if status[k] == Status.CERTIFIED:
+                status[k + 1] = untested[k + 1]
+        return mode, status
 
     def _vectors(self, count: int) -> tuple[Ints, Ints, Ints]:
         """Seeded counts, phases and modes in force."""

@@ -83,7 +83,9 @@ class CellKind(NominalKind):
             claim.notes.append(f"{_INDEXING[target]} Here cells = {list(law.grid.cells)}.")
         if target == "mat" and self.problem.hardware.delay:
             claim.notes.append(
-                "Under the delay only predicted_status, of the predicted state, can certify."
+                "Under the delay only predicted_status, of the predicted state, can certify. It "
+                "says nothing of the sample in force, so a first answer must also pass the test in "
+                "start, as the code in usage has it."
             )
         return claim
 

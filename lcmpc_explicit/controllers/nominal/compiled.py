@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.codegen.library import Library
 from lcmpc_explicit.controllers.law import Law, Status
 
@@ -70,6 +70,12 @@ class CompiledLaw(Law):
         phase = np.where(refused, problem.period, (phase + 1) % problem.period)
         mode, status = self.decide(ahead, phase, memory)
         return mode, np.where(refused, refused, status)
+
+    def may_start(self, x: Floats | Ints, applied: Ints) -> Bools:
+        """The C's start test. The export of an earlier release has none, and refuses nothing."""
+        if not self.library.has(function := entry_for("may_start", x)):
+            return super().may_start(x, applied)
+        return self.call(function, x, np.zeros(len(x), int), applied).status != 0
 
 
 def entry_for(function: str, readings: Floats | Ints) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.controllers.nominal.law import NominalLaw
 from lcmpc_explicit.controllers.nominal.margins import BASIN_COUNTS, IDEAL_COUNTS, level_factors
+from lcmpc_explicit.controllers.nominal.start import HALF, StartTest, start_test
 from lcmpc_explicit.errors import InputError
 
 SHIFT = 36  # binary places of the fixed-point constants
@@ -40,6 +41,25 @@ class CountBasin:
 
 
 @dataclass(frozen=True)
+class CountStart:
+    """The start test on counts. Those from ``first`` to ``last`` lie in its box, at the place
+    ``((counts - first) * times + plus >> SHIFT) - HALF``.
+    """
+
+    test: StartTest
+    first: Ints  # (n,), as are the others
+    last: Ints
+    times: Ints
+    plus: Ints
+
+    def passes(self, counts: Ints, applied: Ints) -> Bools:
+        """Which of these counts (M, n) pass the test."""
+        inside = (counts >= self.first) & (counts <= self.last)
+        place = ((counts - self.first) * inside * self.times + self.plus >> SHIFT) - HALF
+        return inside.all(axis=1) & self.test.meets_rows(place, applied)
+
+
+@dataclass(frozen=True)
 class Counts:
     """``state = gain * count + offset`` for counts up to ``top``; each array has shape (n,).
 
@@ -57,6 +77,7 @@ class Counts:
     A: Ints  # (m, n, n)
     b: Ints  # (1 or p, m, n)
     basin: CountBasin | None
+    start: CountStart | None  # with a delay
 
     def cells(self, counts: Ints) -> Ints:
         """The cell indices of counts that lie in the table."""
@@ -115,13 +136,24 @@ def make_counts(controller: NominalLaw) -> Counts:
     if has_basin:
         basin = _count_basin(controller, gain, offset + gain * first, last - first)
     plus = start - first * times
-    counts = Counts(gain, offset, top, first, last, times, plus, fixed_A, fixed_b, basin)
+    test = _count_start(start_test(problem), gain, offset, top) if problem.hardware.delay else None
+    counts = Counts(gain, offset, top, first, last, times, plus, fixed_A, fixed_b, basin, test)
     # The map is linear, so its error is greatest at the ends; the proof's margin must cover it.
     for end, exact in ((first, low), (last, high)):
         error = np.abs((end * times + counts.plus) / one - exact) * grid.width
         if (error > grid.rounding / 2).any():
             raise InputError("[adc]: its counts are too fine for this grid; use fewer bits")
     return counts
+
+
+def _count_start(test: StartTest, gain: Floats, offset: Floats, top: Ints) -> CountStart:
+    """No count on a rail passes, because the state could lie anywhere beyond it."""
+    first = np.maximum(np.ceil((test.lower - offset) / gain), 1).astype(np.int64)
+    last = np.clip(np.floor((test.upper - offset) / gain), 0, top - 1).astype(np.int64)
+    places = np.array([gain, offset + gain * first - test.lower]) * test.scale
+    # The clip changes only a number that is never used, as the box then holds one count or none.
+    times, plus = np.floor(np.clip(places, 0, 2 * HALF) * 2.0**SHIFT).astype(np.int64)
+    return CountStart(test, first, last, times, plus)
 
 
 def _count_basin(controller: NominalLaw, gain: Floats, origin: Floats, span: Ints) -> CountBasin:

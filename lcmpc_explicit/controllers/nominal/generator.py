@@ -18,6 +18,7 @@ from lcmpc_explicit.controllers.nominal.compiled import CompiledLaw
 from lcmpc_explicit.controllers.nominal.counts import LEVEL_SHIFT, SHIFT, Counts
 from lcmpc_explicit.controllers.nominal.law import NominalLaw, ellipsoid_constants
 from lcmpc_explicit.controllers.nominal.routes import Parts, Route, expect_of_floats
+from lcmpc_explicit.controllers.nominal.start import HALF, start_test
 from lcmpc_explicit.controllers.nominal.vectors import state_vectors
 from lcmpc_explicit.errors import InputError
 
@@ -57,7 +58,11 @@ class NominalGenerator(Generator):
     def hashed(self) -> tuple[str, Iterable[ArrayLike]]:
         law = self.law
         about = self.problem.fingerprint, law.kind, law.grid.cells, law.design.cycle.modes.tolist()
-        return repr(about), self.decisive_arrays()
+        arrays = list(self.decisive_arrays())
+        if self.problem.hardware.delay:
+            start = start_test(self.problem)
+            arrays += [start.lower, start.upper, start.rows]
+        return repr(about), arrays
 
     def c_context(self) -> dict[str, Any]:
         law, context = self.law, self.context()
@@ -98,6 +103,8 @@ class NominalGenerator(Generator):
             "basin": law.basin,
             "shift": SHIFT,
             "level_shift": LEVEL_SHIFT,
+            "start": start_test(self.problem) if self.problem.hardware.delay else None,
+            "half": HALF,
             "adc": adc,
             "rails": adc and rail_thresholds(adc),
         }

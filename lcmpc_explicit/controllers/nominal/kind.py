@@ -34,7 +34,12 @@ from lcmpc_explicit.controllers.nominal.verification import verify_against_exact
 from lcmpc_explicit.controllers.nominal.warnings import design_warnings, shortfall, stored_advice
 from lcmpc_explicit.controllers.site import Site
 from lcmpc_explicit.controllers.verdict import Verification
-from lcmpc_explicit.controllers.words import ASSUMPTIONS, describe_distance, describe_excess
+from lcmpc_explicit.controllers.words import (
+    ASSUMPTIONS,
+    describe_distance,
+    describe_excess,
+    describe_terms,
+)
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem import Problem, sources_of
 
@@ -149,14 +154,17 @@ class NominalKind(Kind):
         if reason := self.why_unproven(target):
             coverage = coverage and 0.0
             warnings.append(f"NOTHING IS PROVEN of this export, as {reason}.")
+        terms = []
         if coverage:
             notes.append(f"Proven at the samples; {describe_excess(checked.excess)}.")
             notes += _pulse_notes(self.problem)
             notes += [_convergence_note(self.problem, checked.proof), ASSUMPTIONS]
+            notes += _start_notes(self.problem)
+            terms = describe_terms(self.problem, self.name, self.law.covered_noise())
         ending = ", estimated from samples" if coverage else ": NOTHING"
         headline = f"{coverage or 0:.2%} of the feasible set{ending}"
         cost_ratio = checked.figures.cost_ratio if checked.figures else None
-        return Claim(coverage, cost_ratio, headline, notes, warnings)
+        return Claim(coverage, cost_ratio, headline, notes, warnings, terms)
 
     def firmware(self, library: Library) -> CompiledLaw:
         return CompiledLaw(self.law, library)
@@ -188,6 +196,20 @@ class NominalKind(Kind):
 
 def _starts(site: Site) -> tuple[Floats, Ints]:
     return feasible_starts(site.solver)
+
+
+def _start_notes(problem: Problem) -> list[str]:
+    if problem.hardware.delay:
+        return [
+            "The share of the feasible set is for a start under the controller's own choice of "
+            "mode. Near a limit, another mode in force can leave a first answer without a proof."
+        ]
+    if problem.hardware.measurement_error.any() or problem.hardware.adc:
+        return [
+            "At a first CERTIFIED answer the state may be past a limit by its reading's error. The "
+            "proof then holds from the next sample on."
+        ]
+    return []
 
 
 def _pulse_notes(problem: Problem) -> list[str]:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from lcmpc_explicit.arguments import require_count
-from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.controllers.kind import Trials
 from lcmpc_explicit.controllers.law import Law, Status, Stepping, default_steps
 from lcmpc_explicit.controllers.loop import Loop, close_loop
@@ -91,6 +91,9 @@ class Parts(Route):
     def step(self, x: Floats, phase: Ints, applied: Ints, memory: Ints) -> Answer:
         return self._compiled.step(self.read(x), phase, applied, memory)
 
+    def may_start(self, x: Floats, applied: Ints) -> Bools:
+        return self._compiled.may_start(self.read(x), applied)
+
     def other_fault(self, x: Floats) -> str | None:
         return "the start differs from the table's" if self._start_differs(self.read(x)) else None
 
@@ -152,7 +155,8 @@ def expect_of_floats(law: Law, x: Floats, phase: Ints, applied: Ints | None) -> 
     """The `Expected` of the float functions."""
     if applied is None:
         return law.first_answers(x, phase)
-    return law.step(x, phase, applied, law.blank_memory(len(x)))
+    tick = Loop(law, law.design.problem, phase, applied).tick(x)
+    return tick.answer, tick.status
 
 
 def check_routes(compiled: CompiledLaw, routes: list[Route], trials: Trials) -> None:
@@ -195,12 +199,13 @@ def _first_fault(
     for k, (x, _, tick, after) in enumerate(close_loop(loop, bench, start, errors)):
         lost = proven & (tick.status != Status.CERTIFIED)
         proven = tick.status == Status.CERTIFIED
+        covered = np.array([x, after] if problem.hardware.delay else [after])
         faults = {
             "begin with another answer than the table's": (k == 0)
             & (np.array([tick.answer, tick.status]) != expected).any(axis=0),
             "lose the CERTIFIED status": lost,
             "violate a constraint after a CERTIFIED answer": proven
-            & (after @ allowed.H.T > allowed.h).any(axis=1),
+            & (covered @ allowed.H.T > allowed.h).any(axis=(0, 2)),
             "break [conduction] after a CERTIFIED answer": proven
             & breaks_conduction(conduction, x, after, tick.acting),
         }

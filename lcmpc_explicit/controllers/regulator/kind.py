@@ -36,7 +36,7 @@ from lcmpc_explicit.controllers.regulator.words import (
 )
 from lcmpc_explicit.controllers.site import Site
 from lcmpc_explicit.controllers.verdict import Verification
-from lcmpc_explicit.controllers.words import ASSUMPTIONS
+from lcmpc_explicit.controllers.words import ASSUMPTIONS, describe_terms
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem import is_regulated
 from lcmpc_explicit.store.format import Part
@@ -138,7 +138,7 @@ class RegulatorKind(Kind):
     def claim(self, checked: Checked, target: str) -> Claim:
         coverage = checked.coverage
         proof = checked.proof
-        notes = []
+        notes, terms = [], []
         if coverage and proof:
             when = describe_when(self.problem, proof)
             notes = [
@@ -147,12 +147,13 @@ class RegulatorKind(Kind):
                 "regulated is simulated.",
                 ASSUMPTIONS,
             ]
+            terms = describe_terms(self.problem, self.name, self.law.covered_noise())
             if self.problem.hardware.delay:
                 notes.append(
                     "The share of the box counts a start that is SAFE under some mode in force."
                 )
         headline = f"SAFE on {coverage:.1%} of the box{'' if coverage else ': NOTHING'}"
-        return Claim(coverage, None, headline, notes, self.warnings(checked.figures))
+        return Claim(coverage, None, headline, notes, self.warnings(checked.figures), terms)
 
     def generator(self) -> RegulatorGenerator:
         return RegulatorGenerator(self.law)

@@ -44,6 +44,7 @@ class Reader:
         self.scaling = scaling or _state_scaling(problem)
         self.top = top_counts(problem)
         self._no_top = np.full_like(self.top, _COUNT_LIMIT)
+        self._saturates = problem.hardware.adc is not None
         #: A float ``y`` becomes the count ``int((y - origin) * per_unit + 0.5)``, in float32.
         self.origin, self.per_unit = np.array([adc.offset, 1 / adc.gain], np.float32)
 
@@ -51,8 +52,9 @@ class Reader:
         return _shares(self.scaling, self._n, self.top, np.ascontiguousarray(counts, np.int64))
 
     def of_floats(self, readings: Floats) -> Ints:
-        """A finite float that lies beyond the ADC is OUTSIDE, where such a count is INVALID."""
-        counts = _counts(self.origin, self.per_unit, np.ascontiguousarray(readings, np.float64))
+        """A finite float saturates as the problem's ADC does. Beyond an ideal one it is OUTSIDE."""
+        y = np.ascontiguousarray(readings, np.float64)
+        counts = _counts(self.origin, self.per_unit, self.top, self._saturates, y)
         return _shares(self.scaling, self._n, self._no_top, counts)
 
 
@@ -117,12 +119,14 @@ def _shares(scaling: Scaling, n: int, top: Ints, counts: Ints) -> Ints:
 
 
 @kernel
-def _counts(origin: Floats, per_unit: Floats, y: Floats) -> Ints:
-    """The nearest counts. A float beyond every ADC gives the limit, and NaN or infinity -1."""
+def _counts(origin: Floats, per_unit: Floats, top: Ints, saturates: bool, y: Floats) -> Ints:
+    """The nearest counts. A float that has none gives the limit, and NaN or infinity -1."""
     counts = np.empty(y.shape, np.int64)
     for s, c in np.ndindex(y.shape):
         count = (np.float32(y[s, c]) - origin[c]) * per_unit[c] + np.float32(0.5)
         counts[s, c] = int(count) if 0 <= count < _COUNT_LIMIT else _COUNT_LIMIT
+        if saturates:
+            counts[s, c] = 0 if count < 0 else min(counts[s, c], top[c])
         if not np.isfinite(np.float32(y[s, c])):
             counts[s, c] = -1
     return counts

@@ -15,9 +15,6 @@ typedef struct {
     {{ x }}_plan plan;
 {% endblock %}
 
-{% block init_note %}, and again after a sample was missed, a CERTIFIED
- * answer was not applied, or the state has jumped{% endblock %}
-
 {% block lookup %}{% endblock %}
 
 {% block reset_note %}

@@ -96,8 +96,12 @@ int {{ x }}_control({{ x }}_state *state, const int32_t *counts, uint8_t applied
     (void)applied;
     status = locate_counts(counts, phase, cell);
 {% endif %}
+{% if delay %}
+    status = advance(&state->plan, status, cell, state->phase, state->plan.status == {{ X }}_CERTIFIED || {{ x }}_may_start_counts(counts, applied), mode);
+{% else %}
     /* No run starts from a reading that may have saturated. */
-    status = advance(&state->plan, status, cell, {{ "state->phase" if delay else "phase" }}, !on_rail(counts), mode);
+    status = advance(&state->plan, status, cell, phase, !on_rail(counts), mode);
+{% endif %}
     if (status <= {{ X }}_UNCERTIFIED) state->last = *mode;
     return status;
 }

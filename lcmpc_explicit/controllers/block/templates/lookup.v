@@ -39,10 +39,10 @@
     reg [{{ sequence_bits - 1 }}:0] found, sequence_now;
     reg [{{ block.mode_bits * schedule.length - 1 }}:0] modes;
     reg [7:0] place, left;
-    reg on_rail, obeyed;
+    reg {{ "on_rail, " if not delay }}obeyed;
     wire running = obeyed && left != 0;
     wire trusted = obeyed && status == 0;
-    wire proven = (trusted && offset == 0 && claim[0]) || (!on_rail && claim[offset + 1]);
+    wire proven = (trusted && offset == 0 && claim[0]) || ({{ "(trusted || may_start)" if delay else "!on_rail" }} && claim[offset + 1]);
     wire replan = !running || (!trusted && proven);
     wire next_trusted = !replan ? trusted : proven;
     wire [{{ sequence_bits - 1 }}:0] next_sequence = replan ? found : sequence_now;
@@ -53,7 +53,9 @@
         modes <= sequences[next_sequence];
         if (rst) left <= 0;
         else if (start) begin
+{% if not delay %}
             on_rail <= {% for i in range(n) %}count{{ i }} == 0 || count{{ i }} == {{ counts.top[i] }}{{ " || " if not loop.last }}{% endfor %};
+{% endif %}
             obeyed <= tick == 0{{ " && applied == mode" if delay }};
         end else if (tick == {{ latency - 1 }}) begin
             sequence_now <= next_sequence;

@@ -73,6 +73,7 @@ int {{ x }}_start_counts(const int32_t *counts, unsigned *phase)
 {% if delay %}
         for (applied = 0; applied < MODES && status == {{ X }}_CERTIFIED; applied++)
             if (look_ahead(counts, j, applied, &mode)) status = {{ X }}_UNCERTIFIED;
+            else if (!{{ x }}_may_start_counts(counts, applied)) status = {{ X }}_UNCERTIFIED;
 {% endif %}
         if (status < best && (best = status) <= {{ X }}_UNCERTIFIED) *phase = j;
     }
@@ -83,17 +84,26 @@ void {{ x }}_init({{ x }}_state *state, unsigned phase)
 {
     state->phase = phase;
     state->status = {{ X }}_INVALID;
+{% if delay %}
+    state->last = 0;
+{% endif %}
 }
 
 int {{ x }}_control({{ x }}_state *state, const int32_t *counts, uint8_t applied, uint8_t *mode)
 {
 {% if delay %}
+    /* The last answer covers the sample in force if it was CERTIFIED and has been applied. */
+    const int is_covered = (state->status == {{ X }}_CERTIFIED && state->last == applied) || {{ x }}_may_start_counts(counts, applied);
     int status = look_ahead(counts, state->phase, applied, mode);
+    if (status == {{ X }}_CERTIFIED) {
+        state->last = *mode;
+        if (!is_covered) status = {{ X }}_UNCERTIFIED;
+    }
 {% else %}
     int status = {{ x }}_lookup_counts(counts, state->phase, mode);
     (void)applied;
 {% endif %}
-{% if not adc %}
+{% if not (adc or delay) %}
     /* A converter may have saturated, unless the last answer has proven the state to be in range. */
     if (status == {{ X }}_CERTIFIED && state->status != {{ X }}_CERTIFIED && on_rail(counts))
         status = {{ X }}_UNCERTIFIED;

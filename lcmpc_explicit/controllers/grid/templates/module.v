@@ -1,5 +1,11 @@
 {% extends "nominal.v" %}
 {% block lookup %}
+{% if delay %}
+    // The last answer covers the sample in force if it was CERTIFIED and has been applied.
+    reg trusted;
+    always @(posedge clk) if (start) trusted <= tick == 0 && status == 0 && applied == mode && phase == j;
+
+{% endif %}
 {% if counts.basin %}
     // The test of the terminal cost, in three clocks: the rows and the centre, the sums, their squares.
     reg [{{ 32 * n * (n + 1) - 1 }}:0] ellipsoids [0:{{ p - 1 }}];
@@ -33,7 +39,7 @@
 {% block answer %}
             else if (outside || code < 2) status <= 2;
             else begin
-                status <= {{ "code[0] || in_basin ? 0 : 1" if counts.basin else "1" if basin else "code[0] ? 0 : 1" }};
+                status <= {{ "!(trusted || may_start) ? 1 : " if delay }}{{ "code[0] || in_basin ? 0 : 1" if counts.basin else "1" if basin else "code[0] ? 0 : 1" }};
                 mode <= (code >> 1) - 1;
             end
 {% endblock %}

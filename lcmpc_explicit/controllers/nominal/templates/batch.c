@@ -47,6 +47,18 @@ status[k] = {{ x }}_predict_counts(input, phase[k], mode[k], (int32_t *)memory +
 {% endcall %}
 {% endif %}
 {% endif %}
+{% if delay %}
+#ifdef {{ X }}_READINGS /* earlier releases had neither this nor the start test */
+{% call wrapper("may_start", "float") %}
+status[k] = {{ x }}_may_start(input, mode[k]);
+{% endcall %}
+{% if has_counts %}
+{% call wrapper("may_start_counts", "int32_t") %}
+status[k] = {{ x }}_may_start_counts(input, mode[k]);
+{% endcall %}
+{% endif %}
+#endif
+{% endif %}
 {% if has_counts %}
 #ifdef {{ X }}_CONTROLLER_HASH /* the first release had no control step */
 {% call wrapper("init", "int32_t") %}

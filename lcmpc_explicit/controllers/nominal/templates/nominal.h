@@ -48,12 +48,14 @@ typedef struct {
 {% block state %}{% endblock %}
 } {{ x }}_state;
 
-/* Call this before the first control step{% block init_note %}{% endblock %}. {{ "Give the phase of the periodic source at the first reading." if plant.b | length > 1 else "Any phase will do, such as 0." }} */
+/* Call this before the first control step{% if delay or has_plan %}, and again after a sample was missed, a CERTIFIED
+ * answer was not applied, or the state has jumped{% endif %}. {{ "Give the phase of the periodic source at the first reading." if plant.b | length > 1 else "Any phase will do, such as 0." }} */
 void {{ x }}_init({{ x }}_state *state, unsigned phase);
 
 /* One whole control step from this sample's ADC counts; call it at every sample.
 {% if delay %}
  * applied is the mode in force until the next sample, and *mode must take over exactly then.
+ * A CERTIFIED answer also covers the present state and the sample in force.
 {% else %}
  * The proof has no delay: *mode must take over at the instant of the reading. applied is not used.
 {% endif %}
@@ -69,7 +71,7 @@ int {{ x }}_lookup(const float *x, unsigned phase, uint8_t *mode);
 
 {% endblock %}
 /* The phase to start from: of best status, then nearest the cycle.{{ "
- * It is CERTIFIED only if the next sample is too, whichever mode is in force until then." if delay }}{{ "
+ * It is CERTIFIED only if the first answer from there is too, whichever mode is in force." if delay }}{{ "
  * This plant has a periodic source: do not use this; take the phase from the source." if plant.b | length > 1 }} */
 int {{ x }}_start(const float *x, unsigned *phase);
 
@@ -93,6 +95,14 @@ int {{ x }}_start_counts(const int32_t *counts, unsigned *phase);
 int {{ x }}_predict(const float *x, unsigned phase, uint8_t applied, float *next);
 {% if has_counts %}
 int {{ x }}_predict_counts(const int32_t *counts, unsigned phase, uint8_t applied, int32_t *next);
+{% endif %}
+
+/* The status of a predicted state says NOTHING of the present state or of the sample in force.
+ * Unless applied was itself the last answer and CERTIFIED, take a CERTIFIED as UNCERTIFIED if this
+ * start test of the present reading returns 0. */
+int {{ x }}_may_start(const float *x, uint8_t applied);
+{% if has_counts %}
+int {{ x }}_may_start_counts(const int32_t *counts, uint8_t applied);
 {% endif %}
 
 {% endif %}

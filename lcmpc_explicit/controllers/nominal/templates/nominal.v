@@ -14,12 +14,16 @@
 // The inputs are taken at a rising edge with start high. Exactly {{ latency }} clocks later, counting that
 // edge, valid is high for one clock; a new start before then abandons the lookup.
 // status: 0 CERTIFIED, 1 UNCERTIFIED, 2 OUTSIDE, 3 INVALID. With 2 and 3, mode keeps its value.
-{% block note %}{% endblock %}
 {% if not adc %}
 // The problem has no [adc]: give a state beyond the range as a count above its top, and never clamp it.
 {% endif %}
 {% if delay %}
 // The delay is compensated: give the mode now applied, and the answer is for the next sample.
+// A CERTIFIED answer also covers the present state and the sample in force.
+{% endif %}
+{% if delay or has_plan %}
+// It remembers its last answers: start it at every sample, with the phase going up by one. Use rst before
+// the first sample, and after one was missed, a CERTIFIED answer was not applied, or the state has jumped.
 {% endif %}
 {% include "opening.v" %}
 {% for i in range(n) %}
@@ -57,6 +61,7 @@
 {% endfor %}
 {% endfor %}
     endcase
+{% include "start.v" %}
 {% endif %}
 
 {% block lookup %}

@@ -3,7 +3,7 @@ static int is_reading(const int32_t *counts)
     return {% for i in range(n) %}counts[{{ i }}] >= 0 && counts[{{ i }}] <= {{ counts.top[i] }}{{ " && " if not loop.last }}{% endfor %};
 }
 
-{% if delay or has_plan or not adc %}
+{% if (adc if delay else has_plan or not adc) %}
 static int on_rail(const int32_t *counts)
 {
     return {% for i in range(n) %}counts[{{ i }}] == 0 || counts[{{ i }}] == {{ counts.top[i] }}{{ " || " if not loop.last }}{% endfor %};

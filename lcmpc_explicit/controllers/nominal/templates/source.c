@@ -38,6 +38,9 @@ static float terminal_cost(const float *x, unsigned phase)
     return value;
 }
 
+{% if delay %}
+{% include "start.c" %}
+{% endif %}
 {% include "lookup.c" %}
 
 int {{ x }}_start(const float *x, unsigned *phase)
@@ -53,7 +56,7 @@ int {{ x }}_start(const float *x, unsigned *phase)
         uint8_t applied;
         for (applied = 0; applied < MODES && status == {{ X }}_CERTIFIED; applied++) {
             float next[N];
-            if ({{ x }}_predict(x, j, applied, next) || {{ "first_step" if has_plan else x + "_lookup" }}(next, j + 1u < PERIOD ? j + 1u : 0u, &mode))
+            if (!{{ x }}_may_start(x, applied) || {{ x }}_predict(x, j, applied, next) || {{ "first_step" if has_plan else x + "_lookup" }}(next, j + 1u < PERIOD ? j + 1u : 0u, &mode))
                 status = {{ X }}_UNCERTIFIED;
         }
 {% endif %}

@@ -63,7 +63,16 @@ int {{ x }}_control({{ x }}_state *state, const int32_t *counts, uint8_t applied
 int {{ x }}_control_float({{ x }}_state *state, const float *x, uint8_t applied, uint8_t *mode)
 {
 {% for i in channels %}
-    const float count{{ i }} = (float)((float)(x[{{ i }}] - {{ reader.origin[i] | literal }}) * {{ reader.per_unit[i] | literal }}) + 0.5f;
+    float count{{ i }} = (float)((float)(x[{{ i }}] - {{ reader.origin[i] | literal }}) * {{ reader.per_unit[i] | literal }}) + 0.5f;
+{% endfor %}
+{# Beyond a rail whose count is refused, the answer is OUTSIDE without saturating. #}
+{% for i in channels if problem.hardware.adc %}
+{% if scaling.first[i] == 0 %}
+    if (count{{ i }} < 0.0f && x[{{ i }}] >= -LARGEST) count{{ i }} = 0.0f; /* as the ADC saturates */
+{% endif %}
+{% if scaling.last[i] == reader.top[i] %}
+    if (count{{ i }} > {{ reader.top[i] }}.0f && x[{{ i }}] <= LARGEST) count{{ i }} = {{ reader.top[i] }}.0f; /* as the ADC saturates */
+{% endif %}
 {% endfor %}
     if ({% for i in channels %}count{{ i }} >= {{ scaling.first[i] }}.0f && count{{ i }} < {{ scaling.last[i] + 1 }}.0f{{ " && " if not loop.last }}{% endfor %}) {
         const int32_t counts[] = { {% for i in channels %}(int32_t)count{{ i }}{{ ", " if not loop.last }}{% endfor %} };

@@ -22,7 +22,6 @@
  *
  * A control step returns the status, and leaves *mode alone when there is none.
 {% include "opening.h" %}
-#define {{ X }}_READINGS {{ channels | length }}
 #define {{ X }}_PERIOD 1 /* a regulator has no phase */
 #define {{ X }}_DELAY {{ delay }}
 #define {{ X }}_SET_POINTS {{ set_points | length }}
@@ -68,7 +67,7 @@ void {{ x }}_init({{ x }}_state *state, unsigned phase);
 {% endif %}
 int {{ x }}_control({{ x }}_state *state, const int32_t *counts, uint8_t applied, uint8_t *mode);
 
-/* The same from the readings in floating point. */
+/* The same from the readings in floating point.{{ " A finite one beyond a rail counts as that rail." if problem.hardware.adc }} */
 int {{ x }}_control_float({{ x }}_state *state, const float *x, uint8_t applied, uint8_t *mode);
 {% if set_points %}
 
