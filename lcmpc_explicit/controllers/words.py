@@ -10,7 +10,7 @@ from lcmpc_explicit.problem import Problem, flow_of, reading_names
 from lcmpc_explicit.problem.views import constraint_names, has_diodes
 from lcmpc_explicit.text import Section
 
-ASSUMPTIONS = "That holds only as far as your hardware meets what the proof assumes."
+ASSUMPTIONS = "The proof holds only if your hardware meets the assumptions that verify lists."
 
 
 class Assumption(NamedTuple):

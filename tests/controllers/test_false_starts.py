@@ -94,8 +94,8 @@ def test_a_sample_in_force_that_passes_a_limit_and_returns():
 
 
 def test_a_peak_between_the_knots():
-    """Every start that passes is followed, so the peak falls on all sides of the knot."""
-    toy = Toy([DECAY, bump(20)], delay=1, between_samples=True, **PLANE)
+    """The state turns by two radians in a sample, so its peak can fall at any instant."""
+    toy = Toy([DECAY, ([[0, 9], [-4 / 9, 0]], [0, 0])], delay=1, between_samples=True, **PLANE)
     x = np.random.default_rng(0).uniform(toy.lower, toy.upper, (20_000, 2))
     x = x[start_test(toy.design.problem).passes(x, np.ones(len(x), int))]
     assert len(x) > 5000

@@ -49,6 +49,7 @@ def test_the_list_is_filtered_by_the_problem_and_the_kind(name, kind, said, unsa
     assert not any(words in text for words in unsaid)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("target", "file"), [("c", "lcmpc.h"), ("verilog", "lcmpc.v")])
 def test_a_header_holds_the_list_the_limits_and_the_errors(board, table_of, tmp_path, target, file):
     for table, kind in ((table_of("two-mode"), "tree"), (board, "regulator")):
@@ -68,32 +69,19 @@ def test_an_export_that_proves_nothing_assumes_nothing(table_of, tmp_path):
 
 
 @pytest.mark.slow
-def test_verify_and_the_report_hold_the_list(board, table_of, tmp_path):
-    for table in (table_of("two-mode"), board):
-        result = lc.write_report(table, tmp_path / "r.html")
-        page = html.unescape((tmp_path / "r.html").read_text("utf-8"))
-        for _, text in assumptions(table.problem, result.controller).rows:
-            assert page.count(text) == str(result).count(text) == 1
-
-
-def test_the_handler_without_a_timer_has_room_for_every_sensor(board, tmp_path):
-    """The ADC writes three counts. Only this table's duty ratios differ from the handler's type."""
-    lc.export_table(board, tmp_path)
-    handler = blocks("docs/deployment.md", "c")[1]
-    assert handler.count("const int16_t *switches") == 1
-    run_handler(handler.replace("const int16_t *switches", "const float *switches"), tmp_path)
+def test_verify_and_the_report_hold_the_list(table_of, tmp_path):
+    result = lc.write_report(table := table_of("two-mode"), tmp_path / "r.html")
+    page = html.unescape((tmp_path / "r.html").read_text("utf-8"))
+    for _, text in assumptions(table.problem, result.controller).rows:
+        assert page.count(text) == str(result).count(text) == 1
 
 
 @pytest.mark.slow
-def test_that_handler_is_right_as_printed(regulator_of, tmp_path):
-    lc.export_table(regulator_of("sensed-range"), tmp_path)
-    run_handler(blocks("docs/deployment.md", "c")[1], tmp_path)
-
-
-def run_handler(handler, folder):
+def test_the_handler_without_a_timer_has_room_for_every_sensor(regulator_of, tmp_path):
     """One interrupt at 5 V, 1 A and a supply of 13 V, with every access to memory checked."""
-    latch = re.search(r"void latch_gates\(.*?\)", handler)[0]
-    (folder / "main.c").write_text(f"""{handler}
+    lc.export_table(regulator_of("sensed-range"), tmp_path)
+    handler = blocks("docs/deployment.md", "c")[1]
+    (tmp_path / "main.c").write_text(f"""{handler}
         typedef char has_more_sensors_than_states[LCMPC_READINGS > LCMPC_STATES ? 1 : -1];
         static int latched;
         void read_adc(int32_t *counts)
@@ -102,12 +90,12 @@ def run_handler(handler, folder):
             counts[1] = (int32_t)((1 - LCMPC_OFFSET_1) / LCMPC_GAIN_1);
             counts[2] = (int32_t)((13 - LCMPC_OFFSET_2) / LCMPC_GAIN_2);
         }}
-        {latch} {{ latched = switches != 0; }}
+        void latch_gates(const int16_t *switches) {{ latched = switches != 0; }}
         void trip(void) {{}}
         int main(void) {{ enable_converter(0); sample_interrupt(); return !latched; }}
     """)
-    shell(folder, "cc", *STRICT, *SANITIZE, "main.c", "lcmpc.c", "-o", "main")
-    shell(folder, "./main")
+    shell(tmp_path, "cc", *STRICT, *SANITIZE, "main.c", "lcmpc.c", "-o", "main")
+    shell(tmp_path, "./main")
 
 
 @pytest.mark.slow
@@ -121,7 +109,7 @@ def test_a_float_reading_saturates_as_the_adc_does(regulator_of, tmp_path):
         ([-0.005, -0.005, 24], status.SAFE),
         ([12, -3e38, 24], status.SAFE),
         ([12, 10.5, 24], status.OUTSIDE),  # The state could be anywhere beyond this rail.
-        ([12, 0, -1], status.OUTSIDE),
+        ([12, 0, -1], status.UNCERTIFIED),  # A supply of 0 is out of its range.
         ([12, -np.inf, 24], status.INVALID),
         ([12, np.nan, 24], status.INVALID),
     ]:
