@@ -159,6 +159,7 @@ def passes_its_own_tests(table, kind, tmp_path):
     export = lc.export_table(table, tmp_path, controller=kind)
     shell(tmp_path, "cc", *STRICT, *SANITIZE, "lcmpc.c", "selftest/lcmpc_selftest.c", "-o", "test")
     shell(tmp_path, "./test")
+    assert lc.verify_export(table, tmp_path, samples=100, runs=4).passed
     generator, rng = kind_of(table, kind).generator(), np.random.default_rng(0)
     for level in ("-O2", "-Os"):
         cortex = Cortex(tmp_path, level)

@@ -21,6 +21,7 @@ from lcmpc_explicit.controllers.nominal.compiled import CompiledLaw, entry_for
 from lcmpc_explicit.controllers.nominal.counts import Counts
 from lcmpc_explicit.controllers.nominal.margins import level_unit
 from lcmpc_explicit.controllers.scenario import Bench
+from lcmpc_explicit.controllers.waveform import first_positions
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.model import quadratic
 from lcmpc_explicit.problem import conduction_of
@@ -190,7 +191,7 @@ def _first_fault(
 ) -> str | None:
     """A wrong first answer, or a CERTIFIED answer that is not kept."""
     problem, seen = bench.problem, bench.measure(0, start, np.zeros(len(start), int), errors[0, 0])
-    allowed, conduction = constraints(problem), conduction_of(problem)
+    allowed, conduction = constraints(problem), conduction_of(problem)[first_positions(problem)]
     phase, status, memory = route.begin(seen, phase)
     if (phase >= problem.period).any():
         return "the start gives a phase out of range"
