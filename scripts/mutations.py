@@ -28,6 +28,9 @@ JUMPS = "lcmpc_explicit.bounds.jumps"
 AFFINE = "lcmpc_explicit.bounds.affine"
 PULSES = "lcmpc_explicit.bounds.pulses"
 INTERVAL = "lcmpc_explicit.bounds.interval"
+START = "lcmpc_explicit.controllers.nominal.start"
+COUNTS = "lcmpc_explicit.controllers.nominal.counts"
+LOOP = "lcmpc_explicit.controllers.loop"
 
 CELL_TESTS = "tests/grid/test_false_cells.py"
 TUBE_TESTS = "tests/guarded/test_false_tubes.py"
@@ -37,6 +40,7 @@ BOUND_TESTS = "tests/bounds/test_false_bounds.py"
 PULSE_TESTS = "tests/bounds/test_false_pulses.py"
 BOARD_TESTS = "tests/regulator/test_false_boards.py"
 PULSE_FAMILY_TESTS = "tests/bounds/test_false_pulse_families.py"
+START_TESTS = "tests/controllers/test_false_starts.py"
 
 DROP = None
 
@@ -1395,9 +1399,48 @@ LATER_IN_BOUNDS = [
     ("7 family with jumps, every mode's bound", JUMPS, "self.highest(mode, own",
      "self.highest(0, own", "conduction_at_the_end_of_a_sample_that_jumps"),
 ]
+
+THE_START = [
+    ("start, the test is made", LOOP,
+     "status = self._law.with_start(status, readings, before, self.is_proven)", "pass",
+     "a_start_above_the_box"),
+    ("start, only CERTIFIED spares it", LOOP, "self.is_proven = status == Status.CERTIFIED",
+     "self.is_proven = status <= Status.UNCERTIFIED", "only_a_certified_answer_spares_the_test"),
+    ("start (s1) upper limit", START, "problem.upper - error", "problem.upper",
+     "a_start_above_the_box"),
+    ("start (s1) lower limit", START, "problem.lower + error", "problem.lower",
+     "a_start_below_the_box"),
+    ("start (s1) upper limit, counts", COUNTS, "(counts >= self.first) & (counts <= self.last)",
+     "counts >= self.first", "a_start_above_the_box"),
+    ("start (s1) lower limit, counts", COUNTS, "(counts >= self.first) & (counts <= self.last)",
+     "counts <= self.last", "a_start_below_the_box"),
+    ("start (s1) measurement error", START, "problem.hardware.measurement_error + count", "count",
+     "a_start_above_the_box"),
+    ("start (s1) a count", START, "adc.gain if adc", "0 if adc", "a_start_truncated_into_the_box"),
+    ("start (s1) ideal ADC", START, "/ IDEAL_COUNTS", "* 0", "a_start_truncated_by_the_ideal_adc"),
+    ("start (s1) further rows", START, "[problem.H, -problem.h]", "[0 * problem.H, -problem.h]",
+     "a_start_past_a_further_constraint"),
+    ("start, the rows' reading error", START, "+ np.abs(slopes) @ error", "",
+     "a_start_past_a_further_constraint"),
+    ("start (s2)", START, "if problem.between_samples:", "if False:",
+     "a_sample_in_force_that_passes_a_limit_and_returns"),
+    ("start (s2) the mode in force", START, "_sample_rows(problem, u) for",
+     "_sample_rows(problem, 0) for", "a_sample_in_force_that_passes_a_limit_and_returns"),
+    ("start (s2) the remainder", START, "rises[best, each] - allowed.h", "-allowed.h",
+     "a_peak_between_the_knots"),
+    ("start (s2) every phase", START, "c.max(axis=1)", "c[:, 0]",
+     "a_sample_in_force_at_a_later_phase_of_a_source"),
+    ("start, rounded slopes", START, "np.abs(whole - exact).sum(axis=-1) +", "",
+     "whole_rows_allow_for_their_rounding"),
+    ("start, rounded places", START, "+ 2 * (size > 0)", "", "whole_rows_allow_for_their_rounding"),
+    ("start, overflow", START, "nan=_MOST", "nan=0", "a_row_that_is_not_finite_is_never_met"),
+    ("4 excess with a delay, any mode in force", CHECKER, "max(excess[name], most)", "excess[name]",
+     "the_excess_covers_any_mode_in_force"),
+]
 # fmt: on
 
 MUTATIONS = [
+    *held_by(START_TESTS, THE_START),
     *held_by(CELL_TESTS, THEOREM_2 + THEOREM_4 + THEOREM_7 + SOURCES_IN_CELLS + LATER_IN_CELLS),
     *held_by(TUBE_TESTS, THEOREM_3 + LATER_IN_TUBES),
     *held_by(BLOCK_TESTS, THEOREM_6 + SOURCES_IN_BLOCKS + LATER_IN_BLOCKS),
@@ -1420,5 +1463,6 @@ UNISOLATED = {
     "MARGIN of the enclosures, and _ROUNDING of affine arithmetic": "float64 rounding",
     "_ROUNDING of interval arithmetic, and _BELOW_ZERO of the stopped cell": "float64 rounding",
     "_STIFF_ROUNDING of the bounds with jumps": "float64 rounding in a stiff exponential",
+    "float32 rounding in the start test's error": "the count beside it is many times larger",
     "the tail of the exponential's series": "it is below 1e-14, and so below _ROUNDING",
 }
