@@ -9,7 +9,7 @@ import numpy as np
 
 from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.controllers.law import Status
-from lcmpc_explicit.controllers.regulator.channels import LEAST_NOISE
+from lcmpc_explicit.controllers.regulator.sensing.channels import LEAST_NOISE
 from lcmpc_explicit.cycle.candidates import input_changes
 
 #: The PWM is simulated in slices of a sample, which are this many halvings long. Within a slice,

@@ -12,8 +12,8 @@ import numpy as np
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.bounds.family import family_of
-from lcmpc_explicit.controllers.regulator.bench import run_plants
-from lcmpc_explicit.controllers.regulator.readings import nearest_counts
+from lcmpc_explicit.controllers.regulator.datasheet.bench import run_plants
+from lcmpc_explicit.controllers.regulator.sensing.reader import nearest_counts
 from scripts.baselines import PI_GAINS, OnlineMpc, load_current, run_pi
 from tests.kinds import kind_of
 

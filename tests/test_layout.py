@@ -21,7 +21,9 @@ KIND_FOLDERS = {"controllers.nominal", *(".".join(one.split(".")[1:3]) for one i
 
 # What a checker may import of the controllers and of the exact solver, however indirectly: the
 # other checkers' parts, and the definitions of a proof and of the errors that it covers.
-CHECKERS = [f"controllers.{kind}.checker" for kind in ("grid", "guarded", "block", "regulator")]
+CHECKERS = [
+    f"controllers.{kind}.checker" for kind in ("grid", "guarded", "block", "regulator.shield")
+]
 SHARED_WITH_CHECKERS = {
     *CHECKERS,
     "controllers.check",
@@ -30,9 +32,9 @@ SHARED_WITH_CHECKERS = {
     "controllers.grid.proof",
     "controllers.grid.trap",
     "controllers.block.proof",
-    "controllers.regulator.channels",
-    "controllers.regulator.probing",
-    "controllers.regulator.shield",
+    "controllers.regulator.sensing.channels",
+    "controllers.regulator.shield.probing",
+    "controllers.regulator.shield.proof",
 }
 
 

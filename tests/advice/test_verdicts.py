@@ -9,7 +9,7 @@ import pytest
 import lcmpc_explicit as lc
 from lcmpc_explicit.cli import main
 from lcmpc_explicit.controllers.regulator.attempt import Attempt
-from lcmpc_explicit.controllers.regulator.causes import plain_causes, plain_remedy
+from lcmpc_explicit.controllers.regulator.shield.causes import plain_causes, plain_remedy
 from lcmpc_explicit.problem.editing import edited
 from tests.poor import follow
 

@@ -12,7 +12,7 @@ import lcmpc_explicit as lc
 from lcmpc_explicit.controllers.block.checker import check_blocks
 from lcmpc_explicit.controllers.grid.checker import check_proof
 from lcmpc_explicit.controllers.law import predict
-from lcmpc_explicit.controllers.regulator.checker import check_shield
+from lcmpc_explicit.controllers.regulator.shield.checker import check_shield
 from lcmpc_explicit.controllers.runs import Runs
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.problem import flow_of

@@ -5,7 +5,7 @@ import pytest
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.controllers.nominal.counts import make_counts
-from lcmpc_explicit.controllers.regulator.cycles import CALL_CYCLES, stage_cycles
+from lcmpc_explicit.controllers.regulator.step.cycles import CALL_CYCLES, stage_cycles
 from tests.export.cortex import Cortex
 from tests.export.paths import longest_path
 from tests.export.shapes import SHAPES, any_design, most_cycles, write_c

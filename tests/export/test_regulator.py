@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.controllers.regulator.readings import nearest_counts
+from lcmpc_explicit.controllers.regulator.sensing.reader import nearest_counts
 from tests.export.cortex import Cortex
 from tests.export.paths import longest_path
 from tests.export.test_exports import SANITIZE, STRICT, need, shell

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.controllers.regulator.channels import ONE
+from lcmpc_explicit.controllers.regulator.sensing.channels import ONE
 from tests.sealing import resealed
 from tests.verify.test_stated_figures import PINNED
 

@@ -10,15 +10,15 @@ import numpy as np
 import pytest
 
 from lcmpc_explicit.bounds.pulses import PulseEnclosure
-from lcmpc_explicit.controllers.regulator.channels import (
+from lcmpc_explicit.controllers.regulator.sensing.channels import (
     ONE,
     Scaling,
     estimate_error,
     harmless_rails,
     readable_states,
 )
-from lcmpc_explicit.controllers.regulator.readings import Reader
-from lcmpc_explicit.controllers.regulator.sensing import design_scaling
+from lcmpc_explicit.controllers.regulator.sensing.reader import Reader
+from lcmpc_explicit.controllers.regulator.sensing.scaling import design_scaling
 from tests.pulsed_families import GAIN, PulsedFamily
 from tests.regulator.test_false_shields import WIDE, Sets
 from tests.toys import FalseClaimError, at_least, refutes, rejects

@@ -11,8 +11,8 @@ import pytest
 
 from lcmpc_explicit.bounds.enclosure import HeldEnclosure
 from lcmpc_explicit.bounds.jumps import JumpEnclosure
-from lcmpc_explicit.controllers.regulator.checker import check_shield
-from lcmpc_explicit.controllers.regulator.shield import Shield
+from lcmpc_explicit.controllers.regulator.shield.checker import check_shield
+from lcmpc_explicit.controllers.regulator.shield.proof import Shield
 from lcmpc_explicit.geometry.grid import Grid
 from tests.toy_families import RING, ToyFamily
 from tests.toys import DECAY, HOME, bump, figures_hold, refutes, rejects

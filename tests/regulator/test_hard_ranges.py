@@ -9,10 +9,10 @@ import pytest
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.controllers.regulator.attempt import Attempt
-from lcmpc_explicit.controllers.regulator.checker import check_shield
-from lcmpc_explicit.controllers.regulator.operating import OperatingPoints
-from lcmpc_explicit.controllers.regulator.remedies import RemedySearch
-from lcmpc_explicit.controllers.regulator.shielding import Layout, build_shield
+from lcmpc_explicit.controllers.regulator.design.operating import OperatingPoints
+from lcmpc_explicit.controllers.regulator.shield.checker import check_shield
+from lcmpc_explicit.controllers.regulator.shield.remedies import RemedySearch
+from lcmpc_explicit.controllers.regulator.shield.search import Layout, build_shield
 from tests.jumping import run_exported
 from tests.kinds import kind_of
 
@@ -40,7 +40,7 @@ def test_safe_holds_in_c_when_conditions_jump_at_any_instant(regulator_of, name,
 def test_a_filter_that_a_jump_rings_past_its_limits_is_never_safe(monkeypatch):
     problem = lc.load_problem(CASES / "input-filter.toml")
     assert shield_for(problem).shield.coverage == 0
-    monkeypatch.setattr("lcmpc_explicit.controllers.regulator.shielding._MAX_RUNS", 20_000)
+    monkeypatch.setattr("lcmpc_explicit.controllers.regulator.shield.search._MAX_RUNS", 20_000)
     assert "a jump within a sample rings a filter" in search_for(problem)._rings()
     weaker = shield_for(problem, jumps=False).shield
     assert weaker.starts_safely(np.array([[0.9, 10, 0.4]]))

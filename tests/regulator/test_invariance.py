@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from lcmpc_explicit.controllers.regulator.checker import check_shield
 from lcmpc_explicit.controllers.regulator.pulses.bands import KEEP, make_rules
-from lcmpc_explicit.controllers.regulator.readings import Reader
-from lcmpc_explicit.controllers.regulator.sensing import design_scaling
-from lcmpc_explicit.controllers.regulator.shield import Shield
-from lcmpc_explicit.controllers.regulator.shield_game import find_shield
+from lcmpc_explicit.controllers.regulator.sensing.reader import Reader
+from lcmpc_explicit.controllers.regulator.sensing.scaling import design_scaling
+from lcmpc_explicit.controllers.regulator.shield.checker import check_shield
+from lcmpc_explicit.controllers.regulator.shield.game import find_shield
+from lcmpc_explicit.controllers.regulator.shield.proof import Shield
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem import patterns_of
 from tests.pulsed_families import PulsedFamily

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.controllers.regulator.causes import limits_at_rest
-from lcmpc_explicit.controllers.regulator.readings import nearest_counts
+from lcmpc_explicit.controllers.regulator.sensing.reader import nearest_counts
+from lcmpc_explicit.controllers.regulator.shield.causes import limits_at_rest
 from lcmpc_explicit.problem.views import nominal_readings
 from lcmpc_explicit.store.reader import Store
 from tests.export.cortex import Cortex

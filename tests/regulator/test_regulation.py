@@ -9,7 +9,7 @@ import zarr
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.bounds.family import family_of
-from lcmpc_explicit.controllers.regulator.bench import run_plants
+from lcmpc_explicit.controllers.regulator.datasheet.bench import run_plants
 from lcmpc_explicit.controllers.regulator.switching.optimum import RegionSolver
 from lcmpc_explicit.cycle.candidates import input_changes
 from tests.kinds import kind_of

@@ -7,9 +7,9 @@ import lcmpc_explicit as lc
 from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.bounds.jumps import JumpEnclosure, enclose
 from lcmpc_explicit.controllers.regulator.attempt import Attempt
-from lcmpc_explicit.controllers.regulator.checker import check_shield
-from lcmpc_explicit.controllers.regulator.remedies import RemedySearch
-from lcmpc_explicit.controllers.regulator.shield_game import find_shield
+from lcmpc_explicit.controllers.regulator.shield.checker import check_shield
+from lcmpc_explicit.controllers.regulator.shield.game import find_shield
+from lcmpc_explicit.controllers.regulator.shield.remedies import RemedySearch
 from lcmpc_explicit.geometry.grid import Grid
 from tests.jumping import JumpingPlants
 

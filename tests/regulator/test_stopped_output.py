@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.controllers.regulator.operating import OperatingPoints
+from lcmpc_explicit.controllers.regulator.design.operating import OperatingPoints
 from lcmpc_explicit.controllers.regulator.pulses.stop import design_stop
 from lcmpc_explicit.problem import patterns_of
 

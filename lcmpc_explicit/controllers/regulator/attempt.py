@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import cached_property
 
-from lcmpc_explicit.controllers.regulator.experiments import Experiments
+from lcmpc_explicit.controllers.regulator.datasheet.experiments import Experiments
+from lcmpc_explicit.controllers.regulator.design.operating import OperatingPoints
 from lcmpc_explicit.controllers.regulator.law import RegulatorLaw
-from lcmpc_explicit.controllers.regulator.operating import OperatingPoints
 from lcmpc_explicit.controllers.regulator.pulses.search import PulseSearch
-from lcmpc_explicit.controllers.regulator.shielding import FoundShield, build_shield, checked
+from lcmpc_explicit.controllers.regulator.shield.search import FoundShield, build_shield, checked
 from lcmpc_explicit.controllers.regulator.stored import RegulatorFigures
 from lcmpc_explicit.controllers.regulator.switching.search import SwitchingSearch
 from lcmpc_explicit.design import Design

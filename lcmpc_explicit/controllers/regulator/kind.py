@@ -13,27 +13,27 @@ from lcmpc_explicit.codegen.library import Library
 from lcmpc_explicit.controllers.check import Checked, ProofCheck, correction, differing, passed
 from lcmpc_explicit.controllers.kind import Kind, Page, Standing, Trials
 from lcmpc_explicit.controllers.law import Stepping
-from lcmpc_explicit.controllers.regulator.causes import judge_rest
-from lcmpc_explicit.controllers.regulator.channels import reading_adc, top_counts
-from lcmpc_explicit.controllers.regulator.checker import check_shield
-from lcmpc_explicit.controllers.regulator.compiled import CompiledRegulator
-from lcmpc_explicit.controllers.regulator.generator import RegulatorGenerator
+from lcmpc_explicit.controllers.regulator.build import build_regulator
+from lcmpc_explicit.controllers.regulator.datasheet.verification import verify_regulator
+from lcmpc_explicit.controllers.regulator.datasheet.warnings import poor_figures, regulator_warnings
+from lcmpc_explicit.controllers.regulator.datasheet.words import (
+    describe_family,
+    describe_jumps,
+    describe_when,
+    regulator_rows,
+)
 from lcmpc_explicit.controllers.regulator.law import RegulatorController, RegulatorLaw
-from lcmpc_explicit.controllers.regulator.search import build_regulator
+from lcmpc_explicit.controllers.regulator.sensing.channels import reading_adc, top_counts
+from lcmpc_explicit.controllers.regulator.shield.causes import judge_rest
+from lcmpc_explicit.controllers.regulator.shield.checker import check_shield
+from lcmpc_explicit.controllers.regulator.step.compiled import CompiledRegulator
+from lcmpc_explicit.controllers.regulator.step.generator import RegulatorGenerator
 from lcmpc_explicit.controllers.regulator.stored import (
     CheckedRegulator,
     RegulatorFigures,
     read_figures,
     read_regulator,
     regulator_part,
-)
-from lcmpc_explicit.controllers.regulator.verification import verify_regulator
-from lcmpc_explicit.controllers.regulator.warnings import poor_figures, regulator_warnings
-from lcmpc_explicit.controllers.regulator.words import (
-    describe_family,
-    describe_jumps,
-    describe_when,
-    regulator_rows,
 )
 from lcmpc_explicit.controllers.site import Site
 from lcmpc_explicit.controllers.verdict import Verification
@@ -172,12 +172,12 @@ class RegulatorKind(Kind):
         library.check_constants(self.problem.plant.u, scale)
 
     def page(self, result: Verification) -> Page:
-        from lcmpc_explicit.controllers.regulator.pictures import regulator_page
+        from lcmpc_explicit.controllers.regulator.datasheet.pictures import regulator_page
 
         return regulator_page(self.law, result)
 
     def plot_proven(self) -> Figure:
-        from lcmpc_explicit.controllers.regulator.pictures import draw_safe
+        from lcmpc_explicit.controllers.regulator.datasheet.pictures import draw_safe
 
         return draw_safe(self.law)
 

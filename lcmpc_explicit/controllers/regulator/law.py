@@ -12,9 +12,13 @@ from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.controllers.controller import Controller
 from lcmpc_explicit.controllers.law import Law, Status
-from lcmpc_explicit.controllers.regulator.channels import harmless_rails, noise_bound, top_counts
-from lcmpc_explicit.controllers.regulator.readings import nearest_counts
-from lcmpc_explicit.controllers.regulator.regulator import Regulator
+from lcmpc_explicit.controllers.regulator.form import Regulator
+from lcmpc_explicit.controllers.regulator.sensing.channels import (
+    harmless_rails,
+    noise_bound,
+    top_counts,
+)
+from lcmpc_explicit.controllers.regulator.sensing.reader import nearest_counts
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.design.steady import reference_sizes
 from lcmpc_explicit.errors import InputError

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lcmpc_explicit.arrays import Ints
-from lcmpc_explicit.controllers.regulator.channels import WORD_BITS, Scaling, is_sensed
-from lcmpc_explicit.controllers.regulator.formats import Timing
+from lcmpc_explicit.controllers.regulator.form import Regulator
 from lcmpc_explicit.controllers.regulator.pulses.regulator import PulseRegulator
-from lcmpc_explicit.controllers.regulator.regulator import Regulator
-from lcmpc_explicit.controllers.regulator.shield import Shield
+from lcmpc_explicit.controllers.regulator.sensing.channels import WORD_BITS, Scaling, is_sensed
+from lcmpc_explicit.controllers.regulator.shield.proof import Shield
+from lcmpc_explicit.controllers.regulator.step.formats import Timing
 from lcmpc_explicit.controllers.regulator.switching.regulator import SwitchingRegulator
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem import Problem, reading_names

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Ints
-from lcmpc_explicit.controllers.regulator.shield import Shield
+from lcmpc_explicit.controllers.regulator.shield.proof import Shield
 from lcmpc_explicit.problem.timer import Patterns
 
 #: Interleaved duty ratios that differ by more than this are one of the coarse pairs.

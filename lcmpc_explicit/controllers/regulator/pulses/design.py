@@ -5,7 +5,7 @@ under LQR. Around the region's steady state, the error e obeys ``e+ = A e + B (s
 is the pattern's **effect**. So the cost ``e+' P e+ + (s - s0)' R (s - s0)`` is least for the
 pattern whose effect is nearest to the demand ``s0 - K e``. The table is indexed by that demand.
 
-States and outputs are per unit, as in operating.py, and times are in samples.
+States and outputs are per unit, as in design/operating.py, and times are in samples.
 """
 
 from __future__ import annotations
@@ -15,14 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.controllers.regulator.linear import (
+from lcmpc_explicit.controllers.regulator.design.linear import (
     closed_loop_time,
     energy_coefficients,
     slew_within_headroom,
     solve_lqr,
     stage_cost,
 )
-from lcmpc_explicit.controllers.regulator.operating import TINY, OperatingPoints
+from lcmpc_explicit.controllers.regulator.design.operating import TINY, OperatingPoints
 from lcmpc_explicit.problem.timer import Patterns
 
 #: B is fitted to the patterns within about this share of the whole effect from the steady one.

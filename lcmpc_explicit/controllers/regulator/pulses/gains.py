@@ -8,14 +8,22 @@ from typing import NamedTuple
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.controllers.regulator.channels import PLACES, WORD_BITS
-from lcmpc_explicit.controllers.regulator.estimator import (
+from lcmpc_explicit.controllers.regulator.design.estimator import (
     Negligible,
     condition_gains,
     nominal_conditions,
     prediction_model,
 )
-from lcmpc_explicit.controllers.regulator.formats import (
+from lcmpc_explicit.controllers.regulator.design.operating import OperatingPoints
+from lcmpc_explicit.controllers.regulator.design.outer_loop import design_outer_loop, time_scales
+from lcmpc_explicit.controllers.regulator.pulses.design import choose_axes, design_regions
+from lcmpc_explicit.controllers.regulator.pulses.program import STOP_SHIFT
+from lcmpc_explicit.controllers.regulator.pulses.regulator import PulseRegulator
+from lcmpc_explicit.controllers.regulator.pulses.stop import CHARGE_CELLS, design_stop
+from lcmpc_explicit.controllers.regulator.pulses.tables import PulseGains, PulseProblems
+from lcmpc_explicit.controllers.regulator.sensing.channels import PLACES, WORD_BITS
+from lcmpc_explicit.controllers.regulator.shield.proof import Shield
+from lcmpc_explicit.controllers.regulator.step.formats import (
     ESTIMATOR_SHIFT,
     MAX_WORD,
     OuterLoop,
@@ -24,14 +32,6 @@ from lcmpc_explicit.controllers.regulator.formats import (
     fixed_outer_loop,
     model_shifts,
 )
-from lcmpc_explicit.controllers.regulator.operating import OperatingPoints
-from lcmpc_explicit.controllers.regulator.outer_loop import design_outer_loop, time_scales
-from lcmpc_explicit.controllers.regulator.pulses.design import choose_axes, design_regions
-from lcmpc_explicit.controllers.regulator.pulses.program import STOP_SHIFT
-from lcmpc_explicit.controllers.regulator.pulses.regulator import PulseRegulator
-from lcmpc_explicit.controllers.regulator.pulses.stop import CHARGE_CELLS, design_stop
-from lcmpc_explicit.controllers.regulator.pulses.tables import PulseGains, PulseProblems
-from lcmpc_explicit.controllers.regulator.shield import Shield
 from lcmpc_explicit.problem.timer import Patterns
 
 #: An error of the prediction only offsets the output, and the trim removes that. An error of the

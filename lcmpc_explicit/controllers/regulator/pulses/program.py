@@ -16,8 +16,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lcmpc_explicit.arrays import Ints
-from lcmpc_explicit.controllers.regulator.channels import PLACES, WORD_BITS, Scaling
-from lcmpc_explicit.controllers.regulator.formats import (
+from lcmpc_explicit.controllers.regulator.pulses.bands import KEEP
+from lcmpc_explicit.controllers.regulator.pulses.stop import stopped_currents
+from lcmpc_explicit.controllers.regulator.sensing.channels import PLACES, WORD_BITS, Scaling
+from lcmpc_explicit.controllers.regulator.step.formats import (
     DEAD_BAND,
     FILTER_GAIN,
     INTEGRAL_GAIN,
@@ -26,9 +28,7 @@ from lcmpc_explicit.controllers.regulator.formats import (
     MAX_MEAN_ERROR,
     MAX_TRIM,
 )
-from lcmpc_explicit.controllers.regulator.pulses.bands import KEEP
-from lcmpc_explicit.controllers.regulator.pulses.stop import stopped_currents
-from lcmpc_explicit.controllers.regulator.stages import (
+from lcmpc_explicit.controllers.regulator.step.stages import (
     Language,
     Stage,
     Stages,

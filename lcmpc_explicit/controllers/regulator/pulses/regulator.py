@@ -10,20 +10,20 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.codegen.flash import index_bytes
-from lcmpc_explicit.controllers.regulator.channels import WORD_BITS
-from lcmpc_explicit.controllers.regulator.cycles import step_cycles
-from lcmpc_explicit.controllers.regulator.flash import WORD, code_bytes
-from lcmpc_explicit.controllers.regulator.formats import OuterLoop, Timing, has_valid_regions
+from lcmpc_explicit.controllers.regulator.form import Regulator
 from lcmpc_explicit.controllers.regulator.pulses.bands import Rules, make_rules
 from lcmpc_explicit.controllers.regulator.pulses.program import PulseProgram
 from lcmpc_explicit.controllers.regulator.pulses.step import PulseStepper
 from lcmpc_explicit.controllers.regulator.pulses.stop import stopped_currents
 from lcmpc_explicit.controllers.regulator.pulses.tables import PulseGains, PulseProblems
-from lcmpc_explicit.controllers.regulator.readings import Reader
-from lcmpc_explicit.controllers.regulator.regulator import Regulator
-from lcmpc_explicit.controllers.regulator.shield import Shield
-from lcmpc_explicit.controllers.regulator.stages import Language
-from lcmpc_explicit.controllers.regulator.stepper import Stepper
+from lcmpc_explicit.controllers.regulator.sensing.channels import WORD_BITS
+from lcmpc_explicit.controllers.regulator.sensing.reader import Reader
+from lcmpc_explicit.controllers.regulator.shield.proof import Shield
+from lcmpc_explicit.controllers.regulator.step.cycles import step_cycles
+from lcmpc_explicit.controllers.regulator.step.flash import WORD, code_bytes
+from lcmpc_explicit.controllers.regulator.step.formats import OuterLoop, Timing, has_valid_regions
+from lcmpc_explicit.controllers.regulator.step.stages import Language
+from lcmpc_explicit.controllers.regulator.step.stepper import Stepper
 from lcmpc_explicit.problem import Problem, patterns_of
 from lcmpc_explicit.store.format import Array, Part
 

@@ -9,17 +9,17 @@ from collections.abc import Callable
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.controllers.regulator.bench import Traces, run_plants
-from lcmpc_explicit.controllers.regulator.flash import WORD, flash_budget, require_fit
-from lcmpc_explicit.controllers.regulator.operating import OperatingPoints
+from lcmpc_explicit.controllers.regulator.datasheet.bench import Traces, run_plants
+from lcmpc_explicit.controllers.regulator.design.operating import OperatingPoints
 from lcmpc_explicit.controllers.regulator.pulses.bands import choose_bands, most_rules
 from lcmpc_explicit.controllers.regulator.pulses.gains import Designer, PulseParameters
 from lcmpc_explicit.controllers.regulator.pulses.regulator import PulseRegulator
-from lcmpc_explicit.controllers.regulator.shield import Shield, empty_shield
-from lcmpc_explicit.controllers.regulator.shielding import (
+from lcmpc_explicit.controllers.regulator.shield.proof import Shield, empty_shield
+from lcmpc_explicit.controllers.regulator.shield.search import (
     Layout,
     slow_axis,
 )
+from lcmpc_explicit.controllers.regulator.step.flash import WORD, flash_budget, require_fit
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.problem import Problem, patterns_of
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Ints
 from lcmpc_explicit.controllers.law import Status
-from lcmpc_explicit.controllers.regulator.channels import WORD_BITS
 from lcmpc_explicit.controllers.regulator.pulses.program import PulseProgram
-from lcmpc_explicit.controllers.regulator.readings import Reader
-from lcmpc_explicit.controllers.regulator.stages import Stage
-from lcmpc_explicit.controllers.regulator.stepper import Stepper
+from lcmpc_explicit.controllers.regulator.sensing.channels import WORD_BITS
+from lcmpc_explicit.controllers.regulator.sensing.reader import Reader
+from lcmpc_explicit.controllers.regulator.step.stages import Stage
+from lcmpc_explicit.controllers.regulator.step.stepper import Stepper
 from lcmpc_explicit.problem import Problem
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
-from lcmpc_explicit.controllers.regulator.operating import TINY, OperatingPoints
+from lcmpc_explicit.controllers.regulator.design.operating import TINY, OperatingPoints
 from lcmpc_explicit.controllers.waveform import Player
 from lcmpc_explicit.problem import Problem, flow_of
 from lcmpc_explicit.problem.timer import Patterns

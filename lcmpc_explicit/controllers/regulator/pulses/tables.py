@@ -1,6 +1,6 @@
 """The gains of the regulator for a timer, and the MPC problems behind its table.
 
-formats.py explains the sizes and the number formats. The table has a axes, and a **demand** is a
+step/formats.py explains the sizes and the number formats. The table has a axes, and a **demand** is a
 position along one of them. The first is the pulse's width. Interleaved inputs add a second, for the
 difference of their widths. With a diode, one more demand looks up the widest pulse to use.
 """

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from lcmpc_explicit.controllers.regulator.flash import WORD, code_bytes
+from lcmpc_explicit.controllers.regulator.step.flash import WORD, code_bytes
 from lcmpc_explicit.controllers.regulator.switching.tables import POSITIONS
 from lcmpc_explicit.problem import Problem
 

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.controllers.regulator.channels import ONE
-from lcmpc_explicit.controllers.regulator.estimator import (
+from lcmpc_explicit.controllers.regulator.design.estimator import (
     Negligible,
     condition_gains,
     lc_gains,
@@ -20,7 +19,10 @@ from lcmpc_explicit.controllers.regulator.estimator import (
     nominal_conditions,
     prediction_model,
 )
-from lcmpc_explicit.controllers.regulator.formats import (
+from lcmpc_explicit.controllers.regulator.design.operating import OperatingPoints
+from lcmpc_explicit.controllers.regulator.design.outer_loop import design_outer_loop, time_scales
+from lcmpc_explicit.controllers.regulator.sensing.channels import ONE
+from lcmpc_explicit.controllers.regulator.step.formats import (
     ESTIMATOR_SHIFT,
     OuterLoop,
     Timing,
@@ -29,8 +31,6 @@ from lcmpc_explicit.controllers.regulator.formats import (
     fixed_outer_loop,
     model_shifts,
 )
-from lcmpc_explicit.controllers.regulator.operating import OperatingPoints
-from lcmpc_explicit.controllers.regulator.outer_loop import design_outer_loop, time_scales
 from lcmpc_explicit.controllers.regulator.switching.region_design import (
     RegionDesign,
     design_regions,

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from lcmpc_explicit.controllers.regulator.channels import Scaling
-from lcmpc_explicit.controllers.regulator.formats import (
+from lcmpc_explicit.controllers.regulator.sensing.channels import Scaling
+from lcmpc_explicit.controllers.regulator.step.formats import (
     DEAD_BAND,
     FILTER_GAIN,
     INTEGRAL_GAIN,
@@ -17,7 +17,7 @@ from lcmpc_explicit.controllers.regulator.formats import (
     MAX_MEAN_ERROR,
     MAX_TRIM,
 )
-from lcmpc_explicit.controllers.regulator.stages import (
+from lcmpc_explicit.controllers.regulator.step.stages import (
     Language,
     Stage,
     Stages,

@@ -2,7 +2,7 @@
 
 The switched plant is averaged over the duty ratios of the region's steady state. The cost-to-go of
 that averaged plant under LQR becomes the terminal cost, which is why a short horizon is enough.
-States and outputs are per unit, as in operating.py, and times are in samples.
+States and outputs are per unit, as in design/operating.py, and times are in samples.
 """
 
 from __future__ import annotations
@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats
-from lcmpc_explicit.controllers.regulator.linear import (
+from lcmpc_explicit.controllers.regulator.design.linear import (
     closed_loop_time,
     energy_coefficients,
     slew_within_headroom,
     solve_lqr,
     stage_cost,
 )
-from lcmpc_explicit.controllers.regulator.operating import TINY, OperatingPoints
+from lcmpc_explicit.controllers.regulator.design.operating import TINY, OperatingPoints
 
 #: These are added to each duty ratio, so that a mode which the steady state does not use still
 #: counts as a weak input, in the LQR and in following a ramp.

@@ -11,12 +11,12 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Ints
 from lcmpc_explicit.codegen.flash import index_bytes
-from lcmpc_explicit.controllers.regulator.cycles import step_cycles
-from lcmpc_explicit.controllers.regulator.formats import OuterLoop, Timing, has_valid_regions
-from lcmpc_explicit.controllers.regulator.regulator import Regulator
-from lcmpc_explicit.controllers.regulator.shield import Shield
-from lcmpc_explicit.controllers.regulator.stages import Language
-from lcmpc_explicit.controllers.regulator.stepper import Stepper
+from lcmpc_explicit.controllers.regulator.form import Regulator
+from lcmpc_explicit.controllers.regulator.shield.proof import Shield
+from lcmpc_explicit.controllers.regulator.step.cycles import step_cycles
+from lcmpc_explicit.controllers.regulator.step.formats import OuterLoop, Timing, has_valid_regions
+from lcmpc_explicit.controllers.regulator.step.stages import Language
+from lcmpc_explicit.controllers.regulator.step.stepper import Stepper
 from lcmpc_explicit.controllers.regulator.switching.flash import fixed_bytes, line_bytes
 from lcmpc_explicit.controllers.regulator.switching.program import Program
 from lcmpc_explicit.controllers.regulator.switching.step import SwitchingStepper

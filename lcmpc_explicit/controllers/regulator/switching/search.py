@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from lcmpc_explicit.controllers.regulator.flash import flash_budget, require_fit
-from lcmpc_explicit.controllers.regulator.operating import OperatingPoints
-from lcmpc_explicit.controllers.regulator.shield import Shield
-from lcmpc_explicit.controllers.regulator.shielding import Layout
+from lcmpc_explicit.controllers.regulator.design.operating import OperatingPoints
+from lcmpc_explicit.controllers.regulator.shield.proof import Shield
+from lcmpc_explicit.controllers.regulator.shield.search import Layout
+from lcmpc_explicit.controllers.regulator.step.flash import flash_budget, require_fit
 from lcmpc_explicit.controllers.regulator.switching.flash import fixed_bytes, line_bytes
 from lcmpc_explicit.controllers.regulator.switching.regulator import SwitchingRegulator
 from lcmpc_explicit.controllers.regulator.switching.tuning import Tuner

@@ -2,7 +2,7 @@
 
 A step estimates the conditions, finds the error from the target state, and looks up the best mode.
 The frequency limiter and then the shield may overrule that mode. Last, the step predicts the next
-change of state and updates the outer loop. formats.py explains the number formats.
+change of state and updates the outer loop. step/formats.py explains the number formats.
 
 A run's memory is one row of integers, in the order of `_Memory`.
 """
@@ -16,8 +16,8 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Ints
 from lcmpc_explicit.controllers.law import Status
-from lcmpc_explicit.controllers.regulator.channels import ONE, PLACES, WORD_BITS
-from lcmpc_explicit.controllers.regulator.formats import (
+from lcmpc_explicit.controllers.regulator.sensing.channels import ONE, PLACES, WORD_BITS
+from lcmpc_explicit.controllers.regulator.step.formats import (
     DEAD_BAND,
     ESTIMATOR_SHIFT,
     FILTER_GAIN,
@@ -30,7 +30,7 @@ from lcmpc_explicit.controllers.regulator.formats import (
     PRODUCT_SHIFT,
     SLEW_RATE,
 )
-from lcmpc_explicit.controllers.regulator.stepper import Stepper
+from lcmpc_explicit.controllers.regulator.step.stepper import Stepper
 from lcmpc_explicit.controllers.regulator.switching.optimum import RegionSolver
 from lcmpc_explicit.controllers.regulator.switching.tables import (
     BUCKET_FULL,

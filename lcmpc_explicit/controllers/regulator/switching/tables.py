@@ -1,6 +1,6 @@
 """The gains of the on-or-off regulator, and the MPC problems behind its table.
 
-formats.py explains the sizes and the number formats.
+step/formats.py explains the sizes and the number formats.
 """
 
 from __future__ import annotations
@@ -8,7 +8,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
-from lcmpc_explicit.controllers.regulator.channels import ONE, WORD_BITS
+from lcmpc_explicit.controllers.regulator.sensing.channels import ONE, WORD_BITS
 
 #: A position is the state's error along one axis of the table. Its whole part fits in a byte, and
 #: it has some binary places besides.

@@ -13,9 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats
-from lcmpc_explicit.controllers.regulator.bench import MIN_PERIOD, SteadyFigures, run_plants
-from lcmpc_explicit.controllers.regulator.operating import OperatingPoints
-from lcmpc_explicit.controllers.regulator.shield import Shield
+from lcmpc_explicit.controllers.regulator.datasheet.bench import (
+    MIN_PERIOD,
+    SteadyFigures,
+    run_plants,
+)
+from lcmpc_explicit.controllers.regulator.design.operating import OperatingPoints
+from lcmpc_explicit.controllers.regulator.shield.proof import Shield
 from lcmpc_explicit.controllers.regulator.switching.gains import (
     TuningParameters,
     bucket_increments,

@@ -11,7 +11,7 @@ import numpy as np
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.bounds.family import Family
 from lcmpc_explicit.controllers.law import Status
-from lcmpc_explicit.controllers.regulator.channels import (
+from lcmpc_explicit.controllers.regulator.sensing.channels import (
     ONE,
     WORD_BITS,
     Scaling,

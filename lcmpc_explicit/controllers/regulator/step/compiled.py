@@ -11,7 +11,7 @@ from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.codegen.library import Library
 from lcmpc_explicit.controllers.law import Stepping
 from lcmpc_explicit.controllers.regulator.law import RegulatorLaw
-from lcmpc_explicit.controllers.regulator.readings import nearest_counts
+from lcmpc_explicit.controllers.regulator.sensing.reader import nearest_counts
 
 #: The C leaves its answer alone when it has none, and no mode has this number.
 _NO_MODE = 255

@@ -10,7 +10,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 
-from lcmpc_explicit.controllers.regulator.channels import is_sensed
+from lcmpc_explicit.controllers.regulator.sensing.channels import is_sensed
 from lcmpc_explicit.problem import Problem, reading_names
 
 _LOAD, _STORE = 2, 1

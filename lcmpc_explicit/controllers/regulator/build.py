@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 
 from lcmpc_explicit.controllers.regulator.attempt import Attempt
-from lcmpc_explicit.controllers.regulator.causes import plain_causes
-from lcmpc_explicit.controllers.regulator.remedies import RemedySearch
+from lcmpc_explicit.controllers.regulator.shield.causes import plain_causes
+from lcmpc_explicit.controllers.regulator.shield.remedies import RemedySearch
 from lcmpc_explicit.controllers.regulator.stored import CheckedRegulator
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import NoSolutionError

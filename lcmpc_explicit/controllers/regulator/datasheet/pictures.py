@@ -16,16 +16,19 @@ from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.controllers.kind import Page
 from lcmpc_explicit.controllers.law import Status
 from lcmpc_explicit.controllers.pictures import BLUE, GREY, PALE, Picture, draw_map, plain
-from lcmpc_explicit.controllers.regulator.bench import Traces
-from lcmpc_explicit.controllers.regulator.datasheet import DataSheet
-from lcmpc_explicit.controllers.regulator.experiments import Experiments, largest_in_magnitude
-from lcmpc_explicit.controllers.regulator.law import RegulatorLaw
-from lcmpc_explicit.controllers.regulator.plants import distinct_rows
-from lcmpc_explicit.controllers.regulator.words import (
+from lcmpc_explicit.controllers.regulator.datasheet.bench import Traces
+from lcmpc_explicit.controllers.regulator.datasheet.experiments import (
+    Experiments,
+    largest_in_magnitude,
+)
+from lcmpc_explicit.controllers.regulator.datasheet.plants import distinct_rows
+from lcmpc_explicit.controllers.regulator.datasheet.sheet import DataSheet
+from lcmpc_explicit.controllers.regulator.datasheet.words import (
     describe_family,
     describe_jumps,
     describe_when,
 )
+from lcmpc_explicit.controllers.regulator.law import RegulatorLaw
 from lcmpc_explicit.controllers.verdict import Verification
 from lcmpc_explicit.controllers.words import ASSUMPTIONS, describe_times
 from lcmpc_explicit.problem import Problem

@@ -15,8 +15,8 @@ from typing import Literal, Protocol
 import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Ints
-from lcmpc_explicit.controllers.regulator.channels import ONE, PLACES, WORD_BITS, Scaling
-from lcmpc_explicit.controllers.regulator.formats import (
+from lcmpc_explicit.controllers.regulator.sensing.channels import ONE, PLACES, WORD_BITS, Scaling
+from lcmpc_explicit.controllers.regulator.step.formats import (
     ESTIMATOR_SHIFT,
     MAX_RAMP_LEAD,
     PRODUCT_SHIFT,

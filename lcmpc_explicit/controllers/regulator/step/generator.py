@@ -12,15 +12,15 @@ from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.codegen.generator import Claim, Generator
 from lcmpc_explicit.controllers.law import Stepping
-from lcmpc_explicit.controllers.regulator.bench import run_plants
-from lcmpc_explicit.controllers.regulator.channels import ONE, PLACES, reading_adc
+from lcmpc_explicit.controllers.regulator.datasheet.bench import run_plants
 from lcmpc_explicit.controllers.regulator.law import RegulatorLaw
-from lcmpc_explicit.controllers.regulator.readings import (
+from lcmpc_explicit.controllers.regulator.sensing.channels import ONE, PLACES, reading_adc
+from lcmpc_explicit.controllers.regulator.sensing.reader import (
     nearest_counts,
     set_point_scale,
 )
-from lcmpc_explicit.controllers.regulator.stages import Language
-from lcmpc_explicit.controllers.regulator.stepper import Stepper
+from lcmpc_explicit.controllers.regulator.step.stages import Language
+from lcmpc_explicit.controllers.regulator.step.stepper import Stepper
 from lcmpc_explicit.design.steady import nominal_state
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem import reading_names

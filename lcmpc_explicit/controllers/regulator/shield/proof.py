@@ -8,7 +8,7 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.bounds.pieces import Cuts
-from lcmpc_explicit.controllers.regulator.channels import (
+from lcmpc_explicit.controllers.regulator.sensing.channels import (
     Scaling,
     channel_error,
     estimate_error,

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from lcmpc_explicit.arrays import Floats
-from lcmpc_explicit.controllers.regulator.operating import TINY, OperatingPoints
+from lcmpc_explicit.controllers.regulator.design.operating import TINY, OperatingPoints
 from lcmpc_explicit.errors import NoSolutionError
 from lcmpc_explicit.problem.views import constraints, unidirectional_states
 

@@ -6,7 +6,7 @@ those that are kept form an invariant set. That set is one of true states, so th
 do not add up from step to step.
 
 A cell is viable for a mode if that mode takes it only to kept cells. Both sets are held as one run
-on each line, as in shield.py, and a run shrinks from its ends. The cells along a line therefore
+on each line, as in proof.py, and a run shrinks from its ends. The cells along a line therefore
 cost little, and a slow state can have very fine ones. Below, ``a`` is the mode in force, which is
 always 0 without a delay, and ``u`` is the answer. With a timer, both are whole bands of modes.
 """
@@ -19,8 +19,9 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.bounds.enclosure import Enclosure
-from lcmpc_explicit.controllers.regulator.channels import Scaling, readable_states
-from lcmpc_explicit.controllers.regulator.shield import (
+from lcmpc_explicit.controllers.regulator.sensing.channels import Scaling, readable_states
+from lcmpc_explicit.controllers.regulator.shield.cover import FAR, cover_readings, near_lines
+from lcmpc_explicit.controllers.regulator.shield.proof import (
     EMPTY_RUN,
     Shield,
     lattice,
@@ -28,7 +29,6 @@ from lcmpc_explicit.controllers.regulator.shield import (
     reading_margin,
     stopped_cells,
 )
-from lcmpc_explicit.controllers.regulator.shield_readings import FAR, cover_readings, near_lines
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.kernels import kernel, step
 from lcmpc_explicit.problem.views import constraints

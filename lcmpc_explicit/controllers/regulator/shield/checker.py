@@ -1,7 +1,7 @@
 """Recheck a shield from the problem's equations and the stored runs, in plain NumPy.
 
 The letters (a) to (f) are the conditions of Theorem 5 in docs/guarantees.md, and (g) is that of
-Theorem 9, which adds a timer's pulses. shield.py explains lines, runs and bands. A cell is kept if
+Theorem 9, which adds a timer's pulses. proof.py explains lines, runs and bands. A cell is kept if
 it is in the invariant set. Every test is written so that NaN fails it.
 """
 
@@ -17,7 +17,7 @@ from lcmpc_explicit.bounds.enclosure import Enclosure
 from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.bounds.jumps import enclose
 from lcmpc_explicit.controllers.check import ProofCheck
-from lcmpc_explicit.controllers.regulator.channels import (
+from lcmpc_explicit.controllers.regulator.sensing.channels import (
     WORD_BITS,
     Scaling,
     box_corners,
@@ -25,8 +25,8 @@ from lcmpc_explicit.controllers.regulator.channels import (
     readable_states,
     top_counts,
 )
-from lcmpc_explicit.controllers.regulator.probing import probe_plants
-from lcmpc_explicit.controllers.regulator.shield import (
+from lcmpc_explicit.controllers.regulator.shield.probing import probe_plants
+from lcmpc_explicit.controllers.regulator.shield.proof import (
     Shield,
     lattice,
     readable_cells,

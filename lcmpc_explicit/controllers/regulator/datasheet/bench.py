@@ -11,8 +11,8 @@ import numpy as np
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.controllers.law import Stepping
 from lcmpc_explicit.controllers.loop import Loop, close_loop
-from lcmpc_explicit.controllers.regulator.channels import noise_bound
-from lcmpc_explicit.controllers.regulator.plants import HeldPlants, PulsedPlants
+from lcmpc_explicit.controllers.regulator.datasheet.plants import HeldPlants, PulsedPlants
+from lcmpc_explicit.controllers.regulator.sensing.channels import noise_bound
 from lcmpc_explicit.cycle.candidates import switching_frequency
 from lcmpc_explicit.problem import Problem, reading_names
 

@@ -9,7 +9,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from lcmpc_explicit.controllers.regulator.words import describe_outputs
+from lcmpc_explicit.controllers.regulator.datasheet.words import describe_outputs
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.text import Section
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.controllers.regulator.channels import ONE, PLACES, WORD_BITS
+from lcmpc_explicit.controllers.regulator.sensing.channels import ONE, PLACES, WORD_BITS
 
 #: With a shift of s, a gain can be as large as 2**(s - 1).
 ESTIMATOR_SHIFT = 8

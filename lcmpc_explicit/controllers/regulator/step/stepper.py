@@ -9,8 +9,8 @@ import numpy as np
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.controllers.law import Stepping
-from lcmpc_explicit.controllers.regulator.readings import Reader, set_point_shares
-from lcmpc_explicit.controllers.regulator.shield import Shield
+from lcmpc_explicit.controllers.regulator.sensing.reader import Reader, set_point_shares
+from lcmpc_explicit.controllers.regulator.shield.proof import Shield
 from lcmpc_explicit.problem import Problem
 
 

@@ -11,12 +11,12 @@ import numpy as np
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.bounds.enclosure import Enclosure
 from lcmpc_explicit.bounds.jumps import enclose
-from lcmpc_explicit.controllers.regulator.channels import is_sensed
-from lcmpc_explicit.controllers.regulator.checker import check_shield
-from lcmpc_explicit.controllers.regulator.operating import OperatingPoints
-from lcmpc_explicit.controllers.regulator.sensing import design_scaling
-from lcmpc_explicit.controllers.regulator.shield import EMPTY_RUN, Shield
-from lcmpc_explicit.controllers.regulator.shield_game import find_shield
+from lcmpc_explicit.controllers.regulator.design.operating import OperatingPoints
+from lcmpc_explicit.controllers.regulator.sensing.channels import is_sensed
+from lcmpc_explicit.controllers.regulator.sensing.scaling import design_scaling
+from lcmpc_explicit.controllers.regulator.shield.checker import check_shield
+from lcmpc_explicit.controllers.regulator.shield.game import find_shield
+from lcmpc_explicit.controllers.regulator.shield.proof import EMPTY_RUN, Shield
 from lcmpc_explicit.geometry.grid import Grid, spread_cells
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.views import may_rest_at_zero

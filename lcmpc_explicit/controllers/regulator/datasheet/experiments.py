@@ -10,18 +10,23 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.controllers.law import Status, Stepping
-from lcmpc_explicit.controllers.regulator.bench import MIN_PERIOD, SteadyFigures, Traces, run_plants
-from lcmpc_explicit.controllers.regulator.causes import judge_rest
-from lcmpc_explicit.controllers.regulator.datasheet import (
+from lcmpc_explicit.controllers.regulator.datasheet.bench import (
+    MIN_PERIOD,
+    SteadyFigures,
+    Traces,
+    run_plants,
+)
+from lcmpc_explicit.controllers.regulator.datasheet.sheet import (
     SETTLING_BAND,
     DataSheet,
     StartFigures,
     StepFigures,
 )
+from lcmpc_explicit.controllers.regulator.design.operating import TINY, OperatingPoints
+from lcmpc_explicit.controllers.regulator.design.outer_loop import MIN_REFERENCE
 from lcmpc_explicit.controllers.regulator.law import RegulatorLaw
-from lcmpc_explicit.controllers.regulator.operating import TINY, OperatingPoints
-from lcmpc_explicit.controllers.regulator.outer_loop import MIN_REFERENCE
-from lcmpc_explicit.controllers.regulator.stepper import Stepper
+from lcmpc_explicit.controllers.regulator.shield.causes import judge_rest
+from lcmpc_explicit.controllers.regulator.step.stepper import Stepper
 from lcmpc_explicit.controllers.regulator.switching.search import allowed_frequency
 from lcmpc_explicit.controllers.runs import repeating_period, settled_from
 from lcmpc_explicit.problem.views import is_unidirectional, nominal_readings

@@ -17,8 +17,8 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.bounds.family import Plants, family_of
-from lcmpc_explicit.controllers.regulator.channels import estimate_map, is_sensed
-from lcmpc_explicit.controllers.regulator.sensing import design_scaling
+from lcmpc_explicit.controllers.regulator.sensing.channels import estimate_map, is_sensed
+from lcmpc_explicit.controllers.regulator.sensing.scaling import design_scaling
 from lcmpc_explicit.design.steady import find_steady, reference_sizes
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem import Problem

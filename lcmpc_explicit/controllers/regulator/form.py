@@ -14,10 +14,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from lcmpc_explicit.arrays import Ints
-from lcmpc_explicit.controllers.regulator.formats import Timing
-from lcmpc_explicit.controllers.regulator.shield import Shield
-from lcmpc_explicit.controllers.regulator.stages import Language
-from lcmpc_explicit.controllers.regulator.stepper import Stepper
+from lcmpc_explicit.controllers.regulator.shield.proof import Shield
+from lcmpc_explicit.controllers.regulator.step.formats import Timing
+from lcmpc_explicit.controllers.regulator.step.stages import Language
+from lcmpc_explicit.controllers.regulator.step.stepper import Stepper
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.store.format import Part
 

@@ -10,8 +10,8 @@ from __future__ import annotations
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats
-from lcmpc_explicit.controllers.regulator.formats import OuterLoop, Timing
-from lcmpc_explicit.controllers.regulator.operating import OperatingPoints
+from lcmpc_explicit.controllers.regulator.design.operating import OperatingPoints
+from lcmpc_explicit.controllers.regulator.step.formats import OuterLoop, Timing
 
 #: The target may be this many ripples from the output, so that ripple alone never moves it. The
 #: lower bound lets an ordinary load step pass too, and the upper one fits the fixed-point format.

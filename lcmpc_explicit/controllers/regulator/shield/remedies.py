@@ -11,11 +11,15 @@ import numpy as np
 from lcmpc_explicit.advice.advisor import Advisor, Found, Trial
 from lcmpc_explicit.advice.remedy import Remedy, rounded, with_limits, with_ranges, with_smaller
 from lcmpc_explicit.controllers.regulator.attempt import Attempt
-from lcmpc_explicit.controllers.regulator.causes import judge_rest, limits_at_rest, plain_remedy
-from lcmpc_explicit.controllers.regulator.generator import RegulatorGenerator
-from lcmpc_explicit.controllers.regulator.shielding import build_shield
-from lcmpc_explicit.controllers.regulator.warnings import poor_figures
-from lcmpc_explicit.controllers.regulator.words import describe_outputs
+from lcmpc_explicit.controllers.regulator.datasheet.warnings import poor_figures
+from lcmpc_explicit.controllers.regulator.datasheet.words import describe_outputs
+from lcmpc_explicit.controllers.regulator.shield.causes import (
+    judge_rest,
+    limits_at_rest,
+    plain_remedy,
+)
+from lcmpc_explicit.controllers.regulator.shield.search import build_shield
+from lcmpc_explicit.controllers.regulator.step.generator import RegulatorGenerator
 from lcmpc_explicit.design import compute_design
 from lcmpc_explicit.design.demands import require_servable
 from lcmpc_explicit.design.design import DesignWithoutCycle

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.controllers.regulator.channels import ONE, estimate_map, noise_bound
-from lcmpc_explicit.controllers.regulator.formats import fixed
-from lcmpc_explicit.controllers.regulator.operating import TINY, OperatingPoints
+from lcmpc_explicit.controllers.regulator.design.operating import TINY, OperatingPoints
+from lcmpc_explicit.controllers.regulator.sensing.channels import ONE, estimate_map, noise_bound
+from lcmpc_explicit.controllers.regulator.step.formats import fixed
 
 #: The LC ratios explain most of the tolerances' effect, so only this share of it counts as noise.
 _UNEXPLAINED_SHARE = 0.25

@@ -7,7 +7,7 @@ import numpy as np
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.bounds.family import Family, family_of
 from lcmpc_explicit.bounds.pieces import evaluate_on_pieces
-from lcmpc_explicit.controllers.regulator.channels import (
+from lcmpc_explicit.controllers.regulator.sensing.channels import (
     ONE,
     WORD_BITS,
     Scaling,
@@ -18,7 +18,7 @@ from lcmpc_explicit.controllers.regulator.channels import (
     reading_adc,
     top_counts,
 )
-from lcmpc_explicit.controllers.regulator.readings import count_shifts
+from lcmpc_explicit.controllers.regulator.sensing.reader import count_shifts
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem import Problem, reading_names
 from lcmpc_explicit.problem.hardware import rails

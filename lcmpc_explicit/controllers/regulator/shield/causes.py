@@ -17,8 +17,8 @@ from lcmpc_explicit.advice.remedy import (
 from lcmpc_explicit.arrays import Bools, Floats
 from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.controllers.law import Status
-from lcmpc_explicit.controllers.regulator.channels import channel_ranges, noise_bound
 from lcmpc_explicit.controllers.regulator.law import RegulatorLaw
+from lcmpc_explicit.controllers.regulator.sensing.channels import channel_ranges, noise_bound
 from lcmpc_explicit.design.steady import nominal_state
 from lcmpc_explicit.problem import Problem, reading_names
 from lcmpc_explicit.problem.hardware import quantise, rails

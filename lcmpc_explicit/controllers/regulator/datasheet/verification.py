@@ -10,11 +10,11 @@ from lcmpc_explicit.arguments import require_count
 from lcmpc_explicit.controllers.check import Checked
 from lcmpc_explicit.controllers.kind import Trials
 from lcmpc_explicit.controllers.law import Stepping
-from lcmpc_explicit.controllers.regulator.datasheet import DataSheet, sheet_sections
-from lcmpc_explicit.controllers.regulator.experiments import Experiments, Faults
+from lcmpc_explicit.controllers.regulator.datasheet.experiments import Experiments, Faults
+from lcmpc_explicit.controllers.regulator.datasheet.sheet import DataSheet, sheet_sections
+from lcmpc_explicit.controllers.regulator.datasheet.warnings import poor_figures, regulator_warnings
+from lcmpc_explicit.controllers.regulator.datasheet.words import describe_jumps
 from lcmpc_explicit.controllers.regulator.law import RegulatorLaw
-from lcmpc_explicit.controllers.regulator.warnings import poor_figures, regulator_warnings
-from lcmpc_explicit.controllers.regulator.words import describe_jumps
 from lcmpc_explicit.controllers.scenario import Bench
 from lcmpc_explicit.controllers.verdict import ClosedLoop, Verification
 from lcmpc_explicit.controllers.words import describe_excess

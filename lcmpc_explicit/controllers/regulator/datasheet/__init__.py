@@ -1,0 +1,1 @@
+"""The simulated figures, with their words and their pictures."""

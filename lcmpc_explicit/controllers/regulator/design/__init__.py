@@ -1,0 +1,1 @@
+"""What both forms derive from the plant: operating points, the estimator and the outer loop."""

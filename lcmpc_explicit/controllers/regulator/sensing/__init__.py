@@ -1,0 +1,1 @@
+"""From an ADC's counts to a state."""

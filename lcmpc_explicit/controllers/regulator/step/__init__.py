@@ -1,0 +1,1 @@
+"""The step that runs at each sample, as C, Verilog and NumPy."""
