@@ -1,6 +1,7 @@
 """Imports point only up the lists in docs/code.md, and the checkers import no search code."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -65,6 +66,12 @@ def test_imports_point_up_the_list():
     ours = [(module, name) for module in FILES for name in IMPORTS[module] if name in FILES]
     assert len(ours) > 1000
     assert [pair for pair in ours if LEVELS[place_of(pair[1])] > LEVELS[place_of(pair[0])]] == []
+
+
+def test_no_files_of_the_regulator_import_each_other_in_a_circle():
+    own = {module for module in FILES if module.startswith("controllers.regulator.")}
+    order = graphlib.TopologicalSorter({module: IMPORTS[module] & own for module in own})
+    assert len(list(order.static_order())) == len(own) > 40
 
 
 def test_only_geometry_knows_cdd_and_qhull():

@@ -4,6 +4,8 @@ Their answers mean nothing. Every leaf of a tree lies at its full depth, no cell
 the basin test, and every roll-out of the guard fails only at its very last test.
 """
 
+from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -17,10 +19,13 @@ from lcmpc_explicit.controllers.guarded.generator import GuardedGenerator
 from lcmpc_explicit.controllers.guarded.law import make_guard
 from lcmpc_explicit.controllers.nominal.counts import make_counts
 from lcmpc_explicit.controllers.nominal.law import ellipsoid_constants
+from lcmpc_explicit.controllers.regulator.law import RegulatorLaw
+from lcmpc_explicit.controllers.regulator.step.generator import RegulatorGenerator
 from lcmpc_explicit.controllers.tree.generator import TreeGenerator
 from lcmpc_explicit.controllers.tree.tree import Tree
 from lcmpc_explicit.geometry.grid import Grid
 from tests.export.cortex import STATE
+from tests.kinds import kind_of
 
 
 def any_design(rng, n):
@@ -154,3 +159,18 @@ def most_cycles(generator, cortex, rng, runs):
             cortex.control("lcmpc_control", (share * top).astype("i4"), applied)
             most = max(most, cortex.cycles)
     return most
+
+
+def any_regulator(rng):
+    """A pinned regulator of either form, with terms dropped from its gains and added to them."""
+    name = rng.choice(["format-3-regulator", "format-3-pulses"])
+    law = kind_of(lc.open_table(Path(__file__).parents[2] / f"tables/{name}.zarr"), "regulator").law
+    gains, changed = law.regulator.gains, {}
+    for key in {"model", "estimator", "target", "demand", "stop_model"} & {*gains._fields}:
+        changed[key] = getattr(gains, key)
+    for key, values in sorted(changed.items()):
+        fate = rng.choice(3, values.shape[1:], p=rng.dirichlet([4, 1, 1]))
+        small = rng.integers(1, 2**12, values.shape)
+        changed[key] = np.choose(fate, [values, 0 * values, values + small])
+    regulator = replace(law.regulator, gains=gains._replace(**changed))
+    return RegulatorGenerator(RegulatorLaw(law.design, regulator))

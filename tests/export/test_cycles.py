@@ -1,15 +1,19 @@
 """The bounds on cycles, held against gcc's code on an emulated Cortex-M4."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import lcmpc_explicit as lc
+from lcmpc_explicit.codegen.generator import Claim
 from lcmpc_explicit.controllers.nominal.counts import make_counts
-from lcmpc_explicit.controllers.regulator.step.cycles import CALL_CYCLES, stage_cycles
+from lcmpc_explicit.controllers.regulator.step.cycles import count_operations, price
+from lcmpc_explicit.controllers.regulator.step.tree import Assignment, Node, local
 from tests.export.cortex import Cortex
 from tests.export.paths import longest_path
-from tests.export.shapes import SHAPES, any_design, most_cycles, write_c
-from tests.export.test_exports import need
+from tests.export.shapes import SHAPES, any_design, any_regulator, most_cycles, write_c
+from tests.export.test_exports import STRICT, need, shell
 from tests.kinds import kind_of
 
 LEVELS = "-O2", "-Os"
@@ -107,64 +111,18 @@ def longest_walk(kind, cortex):
     return most
 
 
-def any_stages(rng):
-    """Stages in the manner of a regulator's, which end by storing each value that is left over."""
-    kept = [f"state->k{i}" for i in range(rng.integers(9, 14))]
-    values, unused, gains = list(kept), [], iter(range(1000))
-
-    def value():
-        return unused.pop(rng.integers(len(unused))) if unused else rng.choice(values)
-
-    def dot():
-        terms = (f"(int64_t)gain[{next(gains)}] * {value()}" for _ in range(rng.integers(1, 6)))
-        return f"high({' + '.join(terms)}) * {2 ** rng.integers(1, 9)}"
-
-    def limit():
-        return rng.choice([2 ** rng.integers(8, 25), rng.integers(1000, 2**24)])
-
-    forms = [
-        lambda: f"{dot()} + gain[{next(gains)}]",
-        lambda: f"{value()} - {dot()}",
-        lambda: f"clamp({value()} + {dot()}, -{(most := limit())}, {most - 1})",
-        lambda: f"{value()} < {limit()} && {value()} != 0 ? {value()} - {value()} : {dot()}",
-        lambda: f"state->k0 ? clamp({value()} - {value()}, -4096, 4095) : 0",
-        lambda: f"table[clamp({value()} >> 9, 0, 63) * 3 + ({value()} >> 30)]",
-    ]
-    stages = []
-    for k in range(rng.integers(3, 9)):
-        names = [*(f"v{k}_{i}" for i in range(rng.integers(1, 4))), kept[k + 1]]
-        stages.append({name: forms[rng.integers(len(forms))]() for name in names})
-        values += names[:-1]
-        unused += names
-    return [*stages, {kept[0]: " + ".join([kept[0], *unused])}]
-
-
-def write_stages(stages, folder):
-    lines = (
-        f"{'' if '->' in name else 'int32_t '}{name} = {value};"
-        for stage in stages
-        for name, value in stage.items()
-    )
-    (folder / "lcmpc.c").write_text(f"""
-        #include <stdint.h>
-        #define high(sum) ((int32_t)((sum) >> 32))
-        static inline int32_t clamp(int32_t value, int32_t least, int32_t most)
-        {{ return value < least ? least : value > most ? most : value; }}
-        typedef struct {{ int32_t {", ".join(f"k{i}" for i in range(14))}; }} memory;
-        static const uint16_t table[200] = {{3, 1, 4}};
-        void step(memory *restrict state, const int32_t *restrict gain) {{ {" ".join(lines)} }}
-    """)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
-def test_the_bound_on_stages_holds_on_every_path(tmp_path, seed):
-    stages = any_stages(np.random.default_rng(seed))
-    write_stages(stages, tmp_path)
-    most = max(longest_path(Cortex(tmp_path, level), "step") for level in LEVELS)
-    assert most <= CALL_CYCLES + stage_cycles(stages)
+def test_the_bound_holds_for_a_regulator_of_any_shape(tmp_path, seed):
+    generator = any_regulator(np.random.default_rng(seed))
+    for name, text in generator.sources("c", "lcmpc", Claim()).files.items():
+        (tmp_path / Path(name).name).write_text(text)
+    most = max(longest_path(Cortex(tmp_path, level), "lcmpc_control") for level in LEVELS)
+    assert most <= generator.cycles() <= 1.2 * most
+    shell(tmp_path, "cc", *STRICT, "lcmpc.c", "lcmpc_selftest.c", "-o", "test")
+    shell(tmp_path, "./test")
 
 
-def test_a_stage_with_an_unknown_function_is_refused():
-    with pytest.raises(ValueError, match="'root'"):
-        stage_cycles([{"y": "root(x) + 1"}])
+def test_an_unknown_operation_has_no_price():
+    with pytest.raises(KeyError, match="root"):
+        price(count_operations([Assignment(local("y"), Node("root", (local("x"),)))]))

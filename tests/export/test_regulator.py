@@ -22,12 +22,12 @@ def test_c_and_verilog_pass_their_own_tests(regulator_of, tmp_path, name):
     shell(tmp_path, "cc", *STRICT, *SANITIZE, "lcmpc.c", "selftest/lcmpc_selftest.c", "-o", "test")
     shell(tmp_path, "./test")
     shell(tmp_path, "c++", "-Wall", "-Werror", "-fsyntax-only", "-x", "c++", "lcmpc.h")
+    paths = []
     for optimise in ("-Os", "-O2"):
         cortex = Cortex(tmp_path, optimise)
         assert cortex.ram == 0 and cortex.flash <= export.bytes <= 2**15
-        # The only loop is the shield's, over the modes.
-        most = longest_path(cortex, "lcmpc_control", len(regulator_of(name).problem.plant.A) - 1)
-        assert most <= export.cycles <= 1.25 * most
+        paths.append(longest_path(cortex, "lcmpc_control"))
+    assert max(paths) <= export.cycles <= min(1.15 * max(paths), 1.25 * min(paths))
     lc.export_table(regulator_of(name), tmp_path, target="verilog")
     shell(tmp_path, "iverilog", "-g2005", "-o", "tb", "lcmpc.v", "testbench/lcmpc_tb.v")
     assert "PASS: 2000 vectors" in shell(tmp_path, "vvp", "tb")
@@ -49,7 +49,7 @@ def test_a_cortex_equals_python_in_closed_loop(regulator_of, tmp_path, name, sta
     cortex.init()
     counts = nearest_counts(table.problem, run.states[:50]).astype("i4")
     assert [cortex.control("lcmpc_control", row, 0)[0] for row in counts] == run.modes[:50].tolist()
-    assert cortex.cycles <= longest_path(cortex, "lcmpc_control", len(table.problem.plant.A) - 1)
+    assert cortex.cycles <= longest_path(cortex, "lcmpc_control")
 
 
 @pytest.mark.slow
@@ -58,7 +58,7 @@ def test_verify_runs_the_c_and_notices_an_edit(regulator_of, tmp_path, name):
     table, source = regulator_of(name), tmp_path / "lcmpc.c"
     lc.export_table(table, tmp_path)
     assert lc.verify_export(table, tmp_path, runs=50).passed
-    source.write_text(source.read_text().replace("(run)[0] <= (at) && (at) <= (run)[1]", "1"))
+    source.write_text(source.read_text().replace("other == 255 ? wanted : other", "wanted"))
     (tmp_path / "selftest/lcmpc_selftest.c").write_text("int lcmpc_selftest(void) { return 0; }")
     assert "differs from Python" in lc.verify_export(table, tmp_path, runs=50).failures[0]
 

@@ -137,11 +137,12 @@ def test_c_and_verilog_give_pythons_answers(regulator_of, tmp_path, name):
     shell(tmp_path, "cc", *STRICT, *SANITIZE, "lcmpc.c", "selftest/lcmpc_selftest.c", "-o", "test")
     shell(tmp_path, "./test")
     shell(tmp_path, "c++", "-Wall", "-Werror", "-fsyntax-only", "-x", "c++", "lcmpc.h")
+    paths = []
     for optimise in ("-Os", "-O2"):
         cortex = Cortex(tmp_path, optimise)
         assert cortex.ram == 0 and cortex.flash <= export.bytes <= 2**15
-        most = longest_path(cortex, "lcmpc_control", 0 if table.problem.timer else 1)
-        assert most <= export.cycles <= 1.5 * most
+        paths.append(longest_path(cortex, "lcmpc_control"))
+    assert max(paths) <= export.cycles <= min(1.15 * max(paths), 1.5 * min(paths))
     lc.export_table(table, tmp_path, target="verilog")
     shell(tmp_path, "iverilog", "-g2005", "-o", "tb", "lcmpc.v", "testbench/lcmpc_tb.v")
     assert "PASS: 2000 vectors" in shell(tmp_path, "vvp", "tb")

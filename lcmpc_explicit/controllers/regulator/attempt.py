@@ -7,11 +7,10 @@ from functools import cached_property
 
 from lcmpc_explicit.controllers.regulator.datasheet.experiments import Experiments
 from lcmpc_explicit.controllers.regulator.design.operating import OperatingPoints
+from lcmpc_explicit.controllers.regulator.forms import form_of
 from lcmpc_explicit.controllers.regulator.law import RegulatorLaw
-from lcmpc_explicit.controllers.regulator.pulses.search import PulseSearch
 from lcmpc_explicit.controllers.regulator.shield.search import FoundShield, build_shield, checked
 from lcmpc_explicit.controllers.regulator.stored import RegulatorFigures
-from lcmpc_explicit.controllers.regulator.switching.search import SwitchingSearch
 from lcmpc_explicit.design import Design
 
 
@@ -24,12 +23,11 @@ class Attempt:
         self.design, self.problem = design, design.problem
         self.max_bytes, self.jobs, self.say = max_bytes, jobs, say
         self.operating = OperatingPoints(self.problem)
-        form = PulseSearch if self.problem.timer else SwitchingSearch
-        self.search = form(design, self.operating, max_bytes)
+        self.form = form_of(self.problem)(design, self.operating, max_bytes)
 
     @cached_property
     def unchecked(self) -> FoundShield:
-        return build_shield(self.operating, self.search.layouts, self.search.period)
+        return build_shield(self.operating, self.form.layouts, self.form.period(self.design))
 
     @cached_property
     def proof(self) -> FoundShield:
@@ -37,7 +35,7 @@ class Attempt:
 
     @cached_property
     def law(self) -> RegulatorLaw:
-        return RegulatorLaw(self.design, self.search.tune(self.proof.shield, self.jobs, self.say))
+        return RegulatorLaw(self.design, self.form.tune(self.proof.shield, self.jobs, self.say))
 
     @cached_property
     def figures(self) -> RegulatorFigures:
@@ -49,7 +47,7 @@ class Attempt:
             mean_error=worst.mean_error.tolist(),
             ripple=worst.ripple.tolist(),
             switching_frequency=float(worst.frequency),
-            bytes=self.law.regulator.flash_bytes(self.problem),
+            bytes=self.law.regulator.flash_bytes(),
             max_bytes=self.max_bytes,
             shield_warnings=[],
         )

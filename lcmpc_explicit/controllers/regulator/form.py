@@ -1,7 +1,7 @@
-"""What a regulator is made of. docs/regulator.md explains each part.
+"""What each form of the regulator provides. docs/regulator.md explains the parts.
 
-It has two forms. The one in switching/ holds each switch on or off for a whole sample, and the one
-in pulses/ picks a pulse pattern for a timer. Both sit behind a shield of the same kind.
+The form in switching/ holds each switch on or off for a whole sample, and the one in pulses/ picks
+a pulse pattern for a timer. forms.py chooses between them.
 """
 
 from __future__ import annotations
@@ -9,15 +9,18 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from lcmpc_explicit.arrays import Ints
+from lcmpc_explicit.controllers.regulator.design.operating import OperatingPoints
 from lcmpc_explicit.controllers.regulator.shield.proof import Shield
+from lcmpc_explicit.controllers.regulator.shield.search import Layout
 from lcmpc_explicit.controllers.regulator.step.formats import Timing
-from lcmpc_explicit.controllers.regulator.step.stages import Language
-from lcmpc_explicit.controllers.regulator.step.stepper import Stepper
+from lcmpc_explicit.controllers.regulator.step.program import Program
+from lcmpc_explicit.design import Design
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.store.format import Part
 
@@ -26,28 +29,23 @@ from lcmpc_explicit.store.format import Part
 class Regulator(ABC):
     """A whole regulator. Its table ``mode`` holds the MPC's optimum at the centre of each cell."""
 
-    #: Its templates of C and of Verilog have this name.
-    form: ClassVar[str]
-
+    problem: Problem
     shield: Shield
     timing: Timing
     mode: Ints
 
+    @cached_property
     @abstractmethod
-    def stepper(self, problem: Problem) -> Stepper:
-        """Its step in Python."""
+    def program(self) -> Program:
+        """Its step."""
 
     @abstractmethod
-    def context(self, stepper: Stepper, language: Language) -> dict[str, Any]:
-        """What its own template needs. That includes ``program``, which has its `Stages`."""
+    def best_modes(self, value_of: Callable[[str], Ints]) -> Ints:
+        """The MPC's optimum (M,) solved online, from the step's variables before its lookup."""
 
     @abstractmethod
-    def flash_bytes(self, problem: Problem) -> int:
+    def flash_bytes(self) -> int:
         """An upper bound on the flash that its C takes."""
-
-    @abstractmethod
-    def cycles(self, stepper: Stepper) -> int:
-        """An upper bound on the cycles of its C's step."""
 
     @abstractmethod
     def hashed(self) -> tuple[Ints, ...]:
@@ -71,3 +69,30 @@ class Regulator(ABC):
 
         Raises a ValueError unless every index that a step can form stays within its array.
         """
+
+
+class Form(ABC):
+    """The search for one design's regulator. It shares a ``budget`` of flash among the parts."""
+
+    regulator: ClassVar[type[Regulator]]
+    #: For two states, the work of a proof and of the tuning, as an `Advisor` counts it. Each
+    #: further state multiplies that by the second number.
+    proof_work: ClassVar[tuple[float, int]]
+    tuning_work: ClassVar[tuple[float, int]]
+
+    budget: int
+    layouts: list[Layout]  # of the shield, to be tried in turn
+
+    @abstractmethod
+    def __init__(
+        self, design: Design, operating: OperatingPoints, max_bytes: int | None
+    ) -> None: ...
+
+    @staticmethod
+    @abstractmethod
+    def period(design: Design) -> float:
+        """The shortest switching period that it aims at, in samples."""
+
+    @abstractmethod
+    def tune(self, shield: Shield, jobs: int, say: Callable[[str], object]) -> Regulator:
+        """The best regulator that is found behind this shield."""

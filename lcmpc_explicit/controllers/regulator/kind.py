@@ -131,7 +131,7 @@ class RegulatorKind(Kind):
         proof = passed(self.verdict())
         regulator = self.law.regulator
         fresh: dict[str, Any] = {"coverage": regulator.shield.coverage, "excess": proof.excess}
-        figures = replace(self.figures, bytes=regulator.flash_bytes(self.problem), **fresh)
+        figures = replace(self.figures, bytes=regulator.flash_bytes(), **fresh)
         warnings = correction(self.name, differing(self.figures, fresh))
         if proof.jumps_within_samples is False:
             warnings.append(_HOLDS_STILL)

@@ -19,6 +19,7 @@ from lcmpc_explicit.controllers.regulator.sensing.channels import (
     top_counts,
 )
 from lcmpc_explicit.controllers.regulator.sensing.reader import nearest_counts
+from lcmpc_explicit.controllers.regulator.step.stepper import Stepper
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.design.steady import reference_sizes
 from lcmpc_explicit.errors import InputError
@@ -40,7 +41,7 @@ class RegulatorLaw(Law):
     def __init__(self, design: Design, regulator: Regulator) -> None:
         self.design = design
         self.regulator = regulator
-        self.stepper = regulator.stepper(design.problem)
+        self.stepper = Stepper(regulator)
         self.memory_size = len(self.stepper.blank)
 
     def blank_memory(self, runs: int) -> Ints:

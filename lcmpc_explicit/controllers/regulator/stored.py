@@ -10,11 +10,10 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Ints
 from lcmpc_explicit.controllers.regulator.form import Regulator
-from lcmpc_explicit.controllers.regulator.pulses.regulator import PulseRegulator
+from lcmpc_explicit.controllers.regulator.forms import form_of
 from lcmpc_explicit.controllers.regulator.sensing.channels import WORD_BITS, Scaling, is_sensed
 from lcmpc_explicit.controllers.regulator.shield.proof import Shield
 from lcmpc_explicit.controllers.regulator.step.formats import Timing
-from lcmpc_explicit.controllers.regulator.switching.regulator import SwitchingRegulator
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem import Problem, reading_names
 from lcmpc_explicit.store.format import Array, Part
@@ -89,9 +88,8 @@ def read_regulator(
 
     Raises a ValueError unless every index that a step can form stays within its array.
     """
-    form = PulseRegulator if problem.timer else SwitchingRegulator
     shield = _read_shield(problem, about, read)
-    return form.read(problem, shield, Timing(**about["timing"]), about, read)
+    return form_of(problem).regulator.read(problem, shield, Timing(**about["timing"]), about, read)
 
 
 def _read_shield(

@@ -20,6 +20,8 @@ from lcmpc_explicit.problem import Problem, reading_names
 MIN_PERIOD = 2
 #: A loss rises from this share of max_ripple or max_error on, which leaves a margin for `verify`.
 _LIMIT_MARGIN = 0.85
+#: The errors of this many samples are drawn at once, which is quicker.
+_DRAWN_TOGETHER = 32
 
 
 @dataclass(frozen=True)
@@ -123,7 +125,9 @@ def run_plants(
             within.append(plants.within)
     error, lowest, highest, breaks, stopped, extremes = zip(*within, strict=True)
     mean = np.array(error, float)
-    low, high = (np.array(part, float) if problem.timer else mean for part in (lowest, highest))
+    low, high = (
+        np.array(part, float) if kind is PulsedPlants else mean for part in (lowest, highest)
+    )
     x = np.array(states)
     reached = np.vstack([*extremes, x.min(axis=(0, 1)), x.max(axis=(0, 1))])
     extent = np.array([reached.min(axis=0), reached.max(axis=0)])
@@ -151,6 +155,6 @@ def _draw_errors(
             noise_bound(problem),
             problem.hardware.disturbance,
         )
-    for _ in range(steps):
-        unit = rng.uniform(-1, 1, (2, runs, bounds.shape[2]))
-        yield bounds * (np.sign(unit) if noise == "extreme" else unit)
+    for first in range(0, steps, _DRAWN_TOGETHER):
+        unit = rng.uniform(-1, 1, (min(_DRAWN_TOGETHER, steps - first), 2, runs, bounds.shape[2]))
+        yield from bounds * (np.sign(unit) if noise == "extreme" else unit)

@@ -24,12 +24,12 @@ from lcmpc_explicit.controllers.regulator.datasheet.sheet import (
 )
 from lcmpc_explicit.controllers.regulator.design.operating import TINY, OperatingPoints
 from lcmpc_explicit.controllers.regulator.design.outer_loop import MIN_REFERENCE
+from lcmpc_explicit.controllers.regulator.forms import form_of
 from lcmpc_explicit.controllers.regulator.law import RegulatorLaw
 from lcmpc_explicit.controllers.regulator.shield.causes import judge_rest
 from lcmpc_explicit.controllers.regulator.step.stepper import Stepper
-from lcmpc_explicit.controllers.regulator.switching.search import allowed_frequency
 from lcmpc_explicit.controllers.runs import repeating_period, settled_from
-from lcmpc_explicit.problem.views import is_unidirectional, nominal_readings
+from lcmpc_explicit.problem.views import is_unidirectional, may_rest_at_zero, nominal_readings
 
 #: The data sheet's points along each range, for 0, 1, 2, ... ranges. That makes 32 at most.
 _POINTS = (1, 8, 4, 3, 2, 2)
@@ -115,12 +115,11 @@ class Experiments:
         self._timing = law.regulator.timing
         self._operating = OperatingPoints(self.problem)
         self._family = self._operating.family
-        self._stops = bool(self.problem.timer and self.problem.unidirectional)
+        self._stops = may_rest_at_zero(self.problem).any()
         self._seed = seed
         self._rng = np.random.default_rng(seed)
-        self._period = 1  # of the switching, in samples
-        if not self.problem.timer:
-            self._period = max(MIN_PERIOD, round(self._period_of(allowed_frequency(law.design))))
+        period = form_of(self.problem).period(law.design)  # of the switching, in samples
+        self._period = round(min(max(period, 1), 1 / _MIN_FREQUENCY))
         self._window = _WINDOW_PERIODS * max(self._period, MIN_PERIOD)
         self._length = self._timing.start + 2 * self._timing.settling + self._window
         self._grid = np.array(list(itertools.product(*self._sides())))
@@ -285,7 +284,7 @@ class Experiments:
 
     def _averaging_time(self, ripple: Floats, frequency: Floats) -> int:
         """The samples over which to average the error, so that ripple does not hide a recovery."""
-        if self.problem.timer:  # the errors are then means over a switching period already
+        if self._period == 1:  # the errors are then means over a switching period already
             return 1
         slowest = min(self._period_of(frequency.min()), _MAX_PERIOD_RATIO * self._period)
         # An average over a time that is not a whole number of periods keeps some of the ripple.

@@ -39,7 +39,6 @@ class _Plants:
         self._problem = problem
         self._family = family = family_of(problem)
         self._points = points
-        self._runs = np.arange(len(points))
         self._instant = jump[1] if jump else 0.0
         # The parts change at the sample, so only the conditions are those of the stretch before.
         is_condition = np.arange(points.shape[1]) < family.conditions
@@ -69,14 +68,16 @@ class HeldPlants(_Plants):
         plants = self._family.plants(self._distinct).take(self._which)
         self._conduction = self._family.conduction_at(self._distinct)
         # These rows give the next state, and then each output less its reference.
-        self._slopes = np.concatenate([plants.A, plants.C], axis=2)
-        self._offsets = np.concatenate([plants.b, plants.d - plants.reference[:, None]], axis=2)
+        # Their first axis is over both the runs and the modes, as one index is quicker than two.
+        self._slopes = np.concatenate(np.concatenate([plants.A, plants.C], axis=2))
+        self._offsets = np.concatenate(np.dstack([plants.b, plants.d - plants.reference[:, None]]))
+        self._first_rows = np.arange(len(points)) * len(problem.plant.A)
         self._none = np.zeros(len(points), bool)
 
     def advance(self, step: int, x: Floats, phase: Ints, mode: Ints) -> Floats:
         n = x.shape[1]
-        own = self._runs, mode
-        found = np.einsum("kij,kj->ki", self._slopes[own], x) + self._offsets[own]
+        own = self._first_rows + mode
+        found = np.einsum("kij,kj->ki", self._slopes.take(own, 0), x) + self._offsets.take(own, 0)
         end = self._through_jump(x, mode) if self._instant and step == 0 else found[:, :n]
         breaks = self._none
         if self._conduction.size:

@@ -9,6 +9,7 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Ints
 from lcmpc_explicit.controllers.regulator.shield.proof import Shield
+from lcmpc_explicit.controllers.regulator.step.program import KEEP
 from lcmpc_explicit.problem.timer import Patterns
 
 #: Interleaved duty ratios that differ by more than this are one of the coarse pairs.
@@ -16,8 +17,6 @@ _COARSE_IMBALANCE = 0.2
 #: A rule's number fits in a byte.
 _MOST_RULES = 256
 _RULES_PER_BAND = 5
-#: In a rule, this says that the wanted mode stays. No mode has this number.
-KEEP = 255
 
 
 class Rules(NamedTuple):

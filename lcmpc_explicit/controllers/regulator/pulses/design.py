@@ -61,8 +61,11 @@ def choose_axes(patterns: Patterns) -> Axes:
     width = round(steps) * (_CELLS_PER_LEVEL if steps * _CELLS_PER_LEVEL <= _MOST_CELLS else 2)
     if not patterns.interleaved:
         return Axes(np.array([width]), np.array([width]), np.zeros(1))
-    apart = np.round(np.ptp(patterns.duty, axis=1) * levels)
-    reach = min(int(np.isin(np.arange(1, levels + 2), apart).argmin()), _MOST_IMBALANCE)
+    # The second axis reaches as far as the patterns offer every difference of the two widths.
+    differences = set(np.round(np.ptp(patterns.duty, axis=1) * levels).tolist())
+    reach = 0
+    while reach < _MOST_IMBALANCE and reach + 1 in differences:
+        reach += 1
     cells = np.array([width, 2 * reach + 1])
     return Axes(cells, np.array([width, levels]), cells * [0, 1 / 2])
 

@@ -17,10 +17,9 @@ from lcmpc_explicit.controllers.regulator.design.estimator import (
 from lcmpc_explicit.controllers.regulator.design.operating import OperatingPoints
 from lcmpc_explicit.controllers.regulator.design.outer_loop import design_outer_loop, time_scales
 from lcmpc_explicit.controllers.regulator.pulses.design import choose_axes, design_regions
-from lcmpc_explicit.controllers.regulator.pulses.program import STOP_SHIFT
 from lcmpc_explicit.controllers.regulator.pulses.regulator import PulseRegulator
 from lcmpc_explicit.controllers.regulator.pulses.stop import CHARGE_CELLS, design_stop
-from lcmpc_explicit.controllers.regulator.pulses.tables import PulseGains, PulseProblems
+from lcmpc_explicit.controllers.regulator.pulses.tables import STOP_SHIFT, PulseGains, PulseProblems
 from lcmpc_explicit.controllers.regulator.sensing.channels import PLACES, WORD_BITS
 from lcmpc_explicit.controllers.regulator.shield.proof import Shield
 from lcmpc_explicit.controllers.regulator.step.formats import (
@@ -121,7 +120,7 @@ class Designer:
         timing = timing._replace(start=timing.start + round(_LANDINGS / landing))
         empty = np.zeros((regions, 0), np.int16)
         return self._solve(
-            PulseRegulator(shield, timing, empty, operating.problem, gains, problems, empty)
+            PulseRegulator(operating.problem, shield, timing, empty, gains, problems, empty)
         )
 
     def _solve(self, regulator: PulseRegulator) -> PulseRegulator:

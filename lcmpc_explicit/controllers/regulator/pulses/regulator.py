@@ -4,33 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from lcmpc_explicit.arrays import Floats, Ints
-from lcmpc_explicit.codegen.flash import index_bytes
+from lcmpc_explicit.arrays import Ints
 from lcmpc_explicit.controllers.regulator.form import Regulator
 from lcmpc_explicit.controllers.regulator.pulses.bands import Rules, make_rules
-from lcmpc_explicit.controllers.regulator.pulses.program import PulseProgram
-from lcmpc_explicit.controllers.regulator.pulses.step import PulseStepper
+from lcmpc_explicit.controllers.regulator.pulses.program import Lookups, PulseProgram
 from lcmpc_explicit.controllers.regulator.pulses.stop import stopped_currents
 from lcmpc_explicit.controllers.regulator.pulses.tables import PulseGains, PulseProblems
 from lcmpc_explicit.controllers.regulator.sensing.channels import WORD_BITS
-from lcmpc_explicit.controllers.regulator.sensing.reader import Reader
 from lcmpc_explicit.controllers.regulator.shield.proof import Shield
-from lcmpc_explicit.controllers.regulator.step.cycles import step_cycles
 from lcmpc_explicit.controllers.regulator.step.flash import WORD, code_bytes
 from lcmpc_explicit.controllers.regulator.step.formats import OuterLoop, Timing, has_valid_regions
-from lcmpc_explicit.controllers.regulator.step.stages import Language
-from lcmpc_explicit.controllers.regulator.step.stepper import Stepper
+from lcmpc_explicit.controllers.regulator.step.program import MOST_SHORT_CELLS
 from lcmpc_explicit.problem import Problem, patterns_of
 from lcmpc_explicit.store.format import Array, Part
-
-#: The clocks that the Verilog takes besides its stages: to take the counts, and to answer.
-_PIPELINE = 2
-#: A state times the cells along an axis must fit in a signed word, so they are at most this.
-MOST_CELLS = 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +31,6 @@ class PulseRegulator(Regulator):
     With a diode, ``widest`` (c, cells) is a second table, by the demand of charge.
     """
 
-    form = "pulses"
-
-    problem: Problem
     gains: PulseGains
     problems: PulseProblems
     widest: Ints
@@ -59,9 +47,9 @@ class PulseRegulator(Regulator):
         rise = self.problem.plant.b[0, :, stopped_currents(self.problem)].sum(axis=0)
         return bool(rise[-1] >= rise[0])
 
-    def best_modes(self, region: Ints, demands: Floats) -> Ints:
-        """The optimal modes (M,) for these ``demands`` (M, demands), in cells."""
-        axes = self.mode.ndim - 1
+    def best_modes(self, value_of: Callable[[str], Ints]) -> Ints:
+        axes, region, places = self.mode.ndim - 1, value_of("region"), self.gains.demand_places
+        demands = np.transpose([value_of(f"demand{a}") for a in range(len(places))]) / 2**places
         best = np.zeros(len(region), np.int64)
         for one in np.unique(region):
             own = region == one
@@ -76,27 +64,16 @@ class PulseRegulator(Regulator):
     def widest_of_all(self) -> int:
         return (len(self.problem.plant.A) - 1) * self.widens_upwards
 
-    def stepper(self, problem: Problem) -> Stepper:
-        return PulseStepper(problem, self)
+    @cached_property
+    def program(self) -> PulseProgram:
+        lookups = Lookups(self.mode, self.widest, self.widens_upwards, self.rules)
+        return PulseProgram(self.problem, self.shield, self.gains, lookups)
 
-    def program(self, language: Language) -> PulseProgram:
-        scaling = Reader(self.problem, self.shield.scaling).scaling
-        return PulseProgram(self, scaling, self.problem.hardware.delay, language)
-
-    def context(self, stepper: Stepper, language: Language) -> dict[str, Any]:
-        program = self.program(language)
-        bits = {name: 8 * index_bytes(table.max()) for name, table in program.tables.items()}
-        return {"program": program, "bits": bits, "latency": len(program.stages) + _PIPELINE}
-
-    def flash_bytes(self, problem: Problem) -> int:
-        program = self.program("c")
-        gains = [*program.by_region, *program.by_mode]
-        tables = sum(table.size * index_bytes(table.max()) for table in program.tables.values())
-        compare = problem.plant.u.size
-        return code_bytes(problem, len(gains)) + WORD * sum(map(len, gains)) + tables + compare
-
-    def cycles(self, stepper: Stepper) -> int:
-        return step_cycles(self.problem, self.program("c").stages)
+    def flash_bytes(self) -> int:
+        gains = [column for table in self.program.gains.values() for column in table]
+        tables = sum(one.values.size * one.entry_bytes for one in self.program.tables.values())
+        compare = self.problem.plant.u.size
+        return code_bytes(self.problem, len(gains)) + WORD * sum(map(len, gains)) + tables + compare
 
     def hashed(self) -> tuple[Ints, ...]:
         return *self.gains, self.mode, self.widest, *self.rules
@@ -137,11 +114,11 @@ class PulseRegulator(Regulator):
             and all(np.isin(table, range(m)).all() for table in (mode, widest))
             and has_valid_regions(gains.regions, gains.nominal)
             and np.isin(gains.demand_places, range(WORD_BITS)).all()
-            and max(shield.reading_grid.cells) <= MOST_CELLS
+            and max(shield.reading_grid.cells) <= MOST_SHORT_CELLS
         ):
             raise ValueError("its arrays do not fit together")
         problems = (np.array(about["regions"][name], float) for name in PulseProblems._fields)
-        return cls(shield, timing, mode, problem, gains, PulseProblems(*problems), widest)
+        return cls(problem, shield, timing, mode, gains, PulseProblems(*problems), widest)
 
 
 def _read_gains(

@@ -11,6 +11,7 @@ import numpy as np
 from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.controllers.regulator.datasheet.bench import Traces, run_plants
 from lcmpc_explicit.controllers.regulator.design.operating import OperatingPoints
+from lcmpc_explicit.controllers.regulator.form import Form
 from lcmpc_explicit.controllers.regulator.pulses.bands import choose_bands, most_rules
 from lcmpc_explicit.controllers.regulator.pulses.gains import Designer, PulseParameters
 from lcmpc_explicit.controllers.regulator.pulses.regulator import PulseRegulator
@@ -20,6 +21,7 @@ from lcmpc_explicit.controllers.regulator.shield.search import (
     slow_axis,
 )
 from lcmpc_explicit.controllers.regulator.step.flash import WORD, flash_budget, require_fit
+from lcmpc_explicit.controllers.regulator.step.stepper import Stepper
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.problem import Problem, patterns_of
 
@@ -61,10 +63,11 @@ _STEADY_WEIGHT = 16
 _LEANING = 8
 
 
-class PulseSearch:
-    """Gives the ``layouts`` of a shield that fits the ``budget``, and tunes the rest around it."""
+class PulseForm(Form):
+    """The form for a timer."""
 
-    period = 1.0  # of the switching, in samples
+    regulator = PulseRegulator
+    proof_work, tuning_work = (7e6, 8), (8e6, 2)
 
     def __init__(self, design: Design, operating: OperatingPoints, max_bytes: int | None) -> None:
         problem = design.problem
@@ -78,7 +81,7 @@ class PulseSearch:
         unshielded = self._designer.regulator(
             empty_shield(problem, band_of, operating.scaling), _INITIAL
         )
-        overhead = unshielded.flash_bytes(problem) + _SPARE_BYTES
+        overhead = unshielded.flash_bytes() + _SPARE_BYTES
         least = _shield_bytes(problem, band_of, _MIN_CELLS_PER_AXIS ** (n - 1), _MIN_CELLS_PER_AXIS)
         self.budget = flash_budget(problem, max_bytes, overhead + least)
         room = self.budget - overhead
@@ -87,9 +90,13 @@ class PulseSearch:
             for most, share, used in choices
         ]
 
+    @staticmethod
+    def period(design: Design) -> float:
+        return 1
+
     def tune(self, shield: Shield, jobs: int, say: Callable[[str], object]) -> PulseRegulator:
         regulator = _tune(self._operating, self._designer, shield, say)
-        require_fit(regulator.flash_bytes(self._operating.problem), self._max_bytes)
+        require_fit(regulator.flash_bytes(), self._max_bytes)
         return regulator
 
 
@@ -172,7 +179,7 @@ def _run(
     settling = min(regulator.timing.settling, _MAX_SETTLING)
     return run_plants(
         problem,
-        regulator.stepper(problem),
+        Stepper(regulator),
         operating.physical_state(operating.steady.x[nearest]),
         points.reshape(len(shares), len(nearest), -1),
         [settling + lengths[0], *lengths[1:]],

@@ -1,8 +1,8 @@
 """The gains of the regulator for a timer, and the MPC problems behind its table.
 
-step/formats.py explains the sizes and the number formats. The table has a axes, and a **demand** is a
-position along one of them. The first is the pulse's width. Interleaved inputs add a second, for the
-difference of their widths. With a diode, one more demand looks up the widest pulse to use.
+step/formats.py explains the sizes and the number formats. A **demand** is a position along one of
+the table's axes, whose number is a. The first is the pulse's width. Interleaved inputs add a
+second, for the difference of their widths. With a diode, one more demand looks up the widest pulse.
 """
 
 from __future__ import annotations
@@ -12,6 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
+
+#: The shift of the gains of `PulseGains.stop_model`.
+STOP_SHIFT = 2
 
 
 class PulseGains(NamedTuple):

@@ -54,7 +54,7 @@ class Scaling(NamedTuple):
 
 def is_sensed(problem: Problem) -> bool:
     """Whether the step estimates the state from its channels, and itself refuses their rails."""
-    return bool(problem.sensors or (problem.timer and problem.unidirectional))
+    return bool(problem.sensors or may_rest_at_zero(problem).any())
 
 
 def box_corners(problem: Problem) -> Floats:

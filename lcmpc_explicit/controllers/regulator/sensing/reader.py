@@ -37,11 +37,10 @@ class Reader:
     the negative of its status.
     """
 
-    def __init__(self, problem: Problem, scaling: Scaling | None) -> None:
-        """Without a ``scaling``, the channels read the states."""
+    def __init__(self, problem: Problem, scaling: Scaling) -> None:
         adc = reading_adc(problem)
         self._n = len(problem.lower)
-        self.scaling = scaling or _state_scaling(problem)
+        self.scaling = scaling
         self.top = top_counts(problem)
         self._no_top = np.full_like(self.top, _COUNT_LIMIT)
         self._saturates = problem.hardware.adc is not None
@@ -58,7 +57,7 @@ class Reader:
         return _shares(self.scaling, self._n, self._no_top, counts)
 
 
-def _state_scaling(problem: Problem) -> Scaling:
+def state_scaling(problem: Problem) -> Scaling:
     """For channels that read the states. It errs by under 2**-20, which the shield allows for."""
     adc = reading_adc(problem)
     extent = problem.upper - problem.lower

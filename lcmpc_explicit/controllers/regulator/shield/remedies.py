@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import reduce
+from functools import partial, reduce
 from operator import or_
 
 import numpy as np
@@ -48,10 +48,6 @@ _LESS_ERROR = 0.25
 _ROOM = 1.3
 #: The search for the lightest load that works bisects this often.
 _LOAD_BISECTIONS = 4
-#: For two states, the work of a proof and of the tuning, without a timer and with one. Each further
-#: state multiplies that by the second number.
-_PROOF_WORK = {False: (2.5e6, 3), True: (7e6, 8)}
-_TUNING_WORK = {False: (20e6, 2), True: (8e6, 2)}
 
 
 class RemedySearch:
@@ -62,8 +58,8 @@ class RemedySearch:
         self._advisor = Advisor(poor.problem, poor.say)
         self._attempts: dict[str, Attempt] = {}
         self._base = plain_remedy(poor.problem)  # every remedy includes it
-        self._proof = Trial(self._prove, lambda problem: _work(_PROOF_WORK, problem), "proving")
-        self._tuning = Trial(self._tune, lambda problem: _work(_TUNING_WORK, problem), "tuning")
+        self._proof = Trial(self._prove, partial(_work, poor.form.proof_work), "proving")
+        self._tuning = Trial(self._tune, partial(_work, poor.form.tuning_work), "tuning")
 
     def light_load(self) -> str | None:
         """The cause and the remedy, if the shield is poor because the load is too light."""
@@ -170,7 +166,7 @@ class RemedySearch:
         yield self._narrower_ranges()
         yield from larger
         yield [self._smaller_errors()]
-        flash = {"--max-bytes": _MORE_FLASH * poor.search.budget}
+        flash = {"--max-bytes": _MORE_FLASH * poor.form.budget}
         yield [Remedy({}, "the shield's cells are too coarse", flash)]
         yield self._wider_limits(_WIDENINGS[1])
         for share, enlarged in zip(_WIDENINGS, larger, strict=True):
@@ -236,7 +232,9 @@ class RemedySearch:
         poor = self._poor
         if self._problem.timer or not (poor.proof.fault and poor.proof.shield.jumps):
             return ""
-        if build_shield(poor.operating, poor.search.layouts, poor.search.period, False).fault:
+        if build_shield(
+            poor.operating, poor.form.layouts, poor.form.period(poor.design), False
+        ).fault:
             return ""
         return (
             "With jumps at the samples only, the shield is good. So a jump within a sample rings a "
@@ -257,8 +255,8 @@ def _describe(remedy: Remedy, attempt: Attempt) -> str:
     return f"{cause}If the circuit allows it, {remedy}. In a trial, that {gave}."
 
 
-def _work(table: dict[bool, tuple[float, int]], problem: Problem) -> float:
-    of_two_states, growth = table[bool(problem.timer)]
+def _work(work: tuple[float, int], problem: Problem) -> float:
+    of_two_states, growth = work
     return of_two_states * float(growth) ** max(len(problem.lower) - 2, 0)
 
 

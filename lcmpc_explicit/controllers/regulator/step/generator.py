@@ -19,7 +19,8 @@ from lcmpc_explicit.controllers.regulator.sensing.reader import (
     nearest_counts,
     set_point_scale,
 )
-from lcmpc_explicit.controllers.regulator.step.stages import Language
+from lcmpc_explicit.controllers.regulator.step.cycles import step_cycles
+from lcmpc_explicit.controllers.regulator.step.printers import VERILOG, C, clocks
 from lcmpc_explicit.controllers.regulator.step.stepper import Stepper
 from lcmpc_explicit.design.steady import nominal_state
 from lcmpc_explicit.errors import InputError
@@ -29,6 +30,8 @@ from lcmpc_explicit.problem.views import nominal_readings
 #: The steps in a self-test. That of the C has fewer, because it may have to fit on the target.
 _C_VECTORS = 400
 _VERILOG_VECTORS = 2000
+#: The clocks that the Verilog takes to take the counts, to scale them, and to answer.
+_PIPELINE = 3
 #: A self-test runs this many plants in closed loop, each for an equal share of its steps. One more
 #: share is left for random readings.
 _TEST_PLANTS = 4
@@ -40,12 +43,13 @@ _EDGE_PARTS = 8
 class RegulatorGenerator(Generator):
     """Both languages are written from one `Program` of integer operations."""
 
+    c_templates = "regulator.h", "regulator.c", "regulator_selftest.c", "regulator_batch.c"
+    verilog_templates = "regulator.v", "regulator_testbench.v"
+
     def __init__(self, law: RegulatorLaw) -> None:
         super().__init__(law.design.problem)
         self._law = law
-        form = law.regulator.form
-        self.c_templates = "regulator.h", f"{form}.c", "regulator_selftest.c", "regulator_batch.c"
-        self.verilog_templates = f"{form}.v", "regulator_testbench.v"
+        self._program = law.regulator.program
 
     def hashed(self) -> tuple[str, Iterable[ArrayLike]]:
         regulator = self._law.regulator
@@ -60,15 +64,21 @@ class RegulatorGenerator(Generator):
         return self.problem.fingerprint, [np.asarray(array, "<i8") for array in arrays]
 
     def c_context(self) -> dict[str, Any]:
-        flash = self._law.regulator.flash_bytes(self.problem)
-        return self._context("c", _C_VECTORS) | {"bytes": flash}
+        flash = self._law.regulator.flash_bytes()
+        return self._context(_C_VECTORS) | {"bytes": flash, "written": C}
 
     def cycles(self) -> int:
-        return self._law.regulator.cycles(self._law.stepper)
+        return step_cycles(self._program)
 
     def verilog_context(self) -> dict[str, Any]:
-        count_bits = int(self._law.stepper.reader.top.max() + 1).bit_length()
-        return self._context("verilog", _VERILOG_VECTORS) | {"count_bits": count_bits}
+        program = self._program
+        later = clocks([*program.measure, *program.choose, *program.finish], program.pointers)
+        return self._context(_VERILOG_VECTORS) | {
+            "count_bits": int(self._law.stepper.reader.top.max() + 1).bit_length(),
+            "written": VERILOG,
+            "clocks": later,
+            "latency": len(later) + _PIPELINE,
+        }
 
     def data(self, target: str, claim: Claim) -> bytes:
         raise InputError(
@@ -76,19 +86,17 @@ class RegulatorGenerator(Generator):
             "PLECS can call, or give --controller tree for the nominal plant"
         )
 
-    def _context(self, language: Language, vectors: int) -> dict[str, Any]:
+    def _context(self, vectors: int) -> dict[str, Any]:
         law = self._law
         family = family_of(self.problem)
-        own = law.regulator.context(law.stepper, language)
-        return own | {
+        return {
+            "program": self._program,
             "adc": reading_adc(self.problem),
             "reader": law.stepper.reader,
             "scaling": law.stepper.reader.scaling,
             "readings": reading_names(self.problem),
-            "regulator": law.regulator,
             "shield": law.regulator.shield,
-            "by_region": np.transpose(own["program"].by_region),
-            "by_mode": np.transpose(own["program"].by_mode),
+            "gains": {row: np.transpose(table) for row, table in self._program.gains.items()},
             "set_points": [
                 (name, c, *set_point_scale(family, c))
                 for c, name in enumerate(family.names)

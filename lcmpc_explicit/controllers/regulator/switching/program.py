@@ -1,14 +1,15 @@
-"""The arithmetic of the on-or-off regulator's step, for its C and its Verilog.
+"""The parts of the step that are for switches that stay on or off through each sample.
 
-It follows step.py operation for operation. In the words of that file, ``inertia`` is the LC ratio,
-and ``debt`` is the bucket's level.
+The kept variable ``inertia`` is a state's LC ratio, and ``debt`` is the level of the bucket that
+limits the switching frequency.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from lcmpc_explicit.controllers.regulator.sensing.channels import Scaling
+from lcmpc_explicit.arrays import Ints
+from lcmpc_explicit.controllers.regulator.shield.proof import Shield
 from lcmpc_explicit.controllers.regulator.step.formats import (
     DEAD_BAND,
     FILTER_GAIN,
@@ -17,14 +18,34 @@ from lcmpc_explicit.controllers.regulator.step.formats import (
     MAX_MEAN_ERROR,
     MAX_TRIM,
 )
-from lcmpc_explicit.controllers.regulator.step.stages import (
-    Language,
-    Stage,
-    Stages,
+from lcmpc_explicit.controllers.regulator.step.program import (
+    ANSWER,
+    EARLIER,
+    FOLLOWS,
+    IN_RANGE,
+    KEEP,
+    RUNNING,
+    SAFE,
+    TRUSTED,
+    UNIT,
+    WANTED,
+    Program,
+    Table,
+    flat_index,
+)
+from lcmpc_explicit.controllers.regulator.step.tree import (
+    ZERO,
+    Node,
+    all_of,
+    as_node,
+    choice,
     clamp,
-    side_by_side,
+    high,
+    local,
+    within,
 )
 from lcmpc_explicit.controllers.regulator.switching.tables import (
+    BUCKET_FULL,
     LC_GAIN_SHIFT,
     LC_RATIO_SHIFT,
     NOMINAL_LC_RATIO,
@@ -33,98 +54,122 @@ from lcmpc_explicit.controllers.regulator.switching.tables import (
     POSITIONS,
     TARGET_SHIFT,
     Gains,
+    distinct_rows,
 )
+from lcmpc_explicit.problem import Problem
 
 
-class Program(Stages):
-    """The stages of one step. Its template adds the lookups between them."""
+class SwitchingProgram(Program):
+    """The step of a regulator without a timer, whose table is ``mode`` (regions, *cells, m)."""
 
-    def __init__(self, gains: Gains, scaling: Scaling, language: Language) -> None:
-        super().__init__(gains, language, ("region", "debt"))
-        self._gains = gains
+    def __init__(self, problem: Problem, shield: Shield, gains: Gains, mode: Ints) -> None:
+        super().__init__(problem, shield, gains, ("debt",))
+        self._gains, self._m = gains, mode.shape[-1]
         self._estimates_lc = np.ptp(gains.lc_limits, axis=1) > 0
-        # A state's change is predicted only if some estimate uses its innovation, which is the
-        # measured change minus the predicted one.
-        self._is_predicted = self._estimates_lc | gains.estimator.any(axis=(0, 1))
-        self._x = [self._keep(f"last_x{i}") for i in range(self._n)]
+        # A state's change is predicted only if some estimate uses its innovation.
+        is_predicted = self._estimates_lc | gains.estimator.any(axis=(0, 1))
+        x = [self._keep(f"last_x{i}") for i in range(self._n)]
+        for i in np.flatnonzero(is_predicted).tolist():
+            self._find_innovation(i)
+        self._find_region()
+        for kept, new in zip(x, self._x, strict=True):
+            self._set(kept, new)
+        self._look_up(mode, x)
 
-        self.sense, self.measure = self._sense(scaling)
-        self.estimate = self._estimate()
-        remembered = {name: f"x{i}" for i, name in enumerate(self._x)}
-        self.choose_region = [self._region() | remembered]
-        self.locate = self._locate()
-        loops = [self._move_ramp(j) + self._trim(j) for j in range(self._ny)]
-        self.predict = self._predict() + side_by_side(loops)
-        self.stages = [
-            self.sense,
-            self.measure,
-            *self.estimate,
-            *self.choose_region,
-            *self.locate,
-            *self.predict,
-        ]
+        self._part = self.finish
+        debt = self._keep("debt")
+        self._set(WANTED, choice(debt >= BUCKET_FULL, EARLIER, WANTED))
+        self._apply_shield(x)
+        least = int(gains.bucket_increments.min())
+        meaning = f"What each change of mode adds to the debt, less {least}. Time pays it off."
+        due = self._read(
+            "dues", gains.bucket_increments - least, EARLIER * self._m + ANSWER, meaning
+        )
+        self._set(debt, clamp(debt + due + least, 0, 2 * BUCKET_FULL - 1))
+        values = self._model_values(x, is_predicted)
+        for i in np.flatnonzero(is_predicted).tolist():
+            self._set(self._keep(f"change{i}"), self._model_row(i, values))
+        for j in range(self._ny):
+            self._outer_loop(j)
 
-    def _times_lc_ratio(self, i: int, value: str) -> str:
+    def _times_lc_ratio(self, i: int, value: Node) -> Node:
         if not self._estimates_lc[i]:
             return value
-        lc_ratio = self._keep(f"inertia{i}", NOMINAL_LC_RATIO)
-        return self._high(LC_RATIO_SHIFT, (lc_ratio, f"({value})"))
+        return high(LC_RATIO_SHIFT, (self._keep(f"inertia{i}", NOMINAL_LC_RATIO), value))
 
-    def _estimate(self) -> list[Stage]:
-        gains = self._gains
-        innovations: Stage = {}
-        updates: Stage = {}
-        for i in np.flatnonzero(self._is_predicted).tolist():
-            predicted = self._keep(f"change{i}")
-            moved = self._times_lc_ratio(i, f"x{i} - {self._x[i]}")
-            innovations[f"miss{i}"] = clamp(f"{moved} - {predicted}", MAX_INNOVATION)
-            if self._estimates_lc[i]:
-                signed = f"({predicted} < 0 ? miss{i} : -miss{i})"
-                correction = self._dot(gains.lc_gain[:, [i]], [signed], LC_GAIN_SHIFT)
-                lc_ratio = self._keep(f"inertia{i}")
-                least, most = gains.lc_limits[i]
-                updates[lc_ratio] = f"clamp({lc_ratio} + {correction}, {least}, {most})"
-        return [innovations, updates | self._correct_conditions()]
+    def _find_innovation(self, i: int) -> None:
+        """Take a state's measured change less its predicted one, and correct its LC ratio by that.
 
-    def _locate(self) -> list[Stage]:
-        gains = self._gains
-        states = range(self._n)
-        values = ["1", *self._conditions, *self._offsets()]
-        targets = {
-            f"target{i}": self._dot(gains.target[:, i], values, TARGET_SHIFT) for i in states
-        }
-        errors = {f"error{i}": self._times_lc_ratio(i, f"{self._x[i]} - target{i}") for i in states}
-        positions = {
-            f"position{i}": self._dot(gains.to_position[:, i], list(errors), POSITION_SHIFT)
-            for i in states
-        }
-        lookup = {}
+        A wrong LC ratio gives an innovation whose sign follows that of the predicted change, and so
+        alternates with the switches. A wrong condition does not, so the two can be told apart.
+        """
+        predicted = self._keep(f"change{i}")
+        moved = self._times_lc_ratio(i, self._x[i] - self._keep(f"last_x{i}"))
+        miss = self._set(f"miss{i}", RUNNING * within(moved - predicted, MAX_INNOVATION))
+        if self._estimates_lc[i]:
+            signed = choice(predicted < 0, miss, ZERO - miss)
+            correction = self._dot(self._gains.lc_gain[:, [i]], [signed], LC_GAIN_SHIFT)
+            ratio = self._keep(f"inertia{i}")
+            self._set(ratio, clamp(ratio + correction, *self._gains.lc_limits[i]))
+
+    def _look_up(self, mode: Ints, x: list[Node]) -> None:
+        """The error from the target state, its position in the table, and the mode there."""
+        gains, states = self._gains, range(self._n)
+        values = [UNIT, *self._conditions, *self._offsets()]
+        errors, cells, tests = [], [], []
         for i in states:
-            index = f"(position{i} {self._shift_right} {POSITION_PLACES}) + {POSITIONS // 2}"
-            lookup[f"at{i}"] = f"clamp({index}, 0, {POSITIONS - 1})"
-        lookup["follows"] = " && ".join(
-            f"position{i} >= -{limit} && position{i} <= {limit}"
-            for i, limit in enumerate(gains.saturation)
-            if gains.driven[i]
+            target = self._set(f"target{i}", self._dot(gains.target[:, i], values, TARGET_SHIFT))
+            errors.append(self._set(f"error{i}", self._times_lc_ratio(i, x[i] - target)))
+        for i in states:
+            position = self._dot(gains.to_position[:, i], errors, POSITION_SHIFT)
+            position = self._set(f"position{i}", position)
+            at = clamp((position >> POSITION_PLACES) + POSITIONS // 2, 0, POSITIONS - 1)
+            meaning = "The table's cell at each position along one axis."
+            cells.append(
+                self._read(f"cell_of{i}", gains.cell_of[i], self._set(f"at{i}", at), meaning)
+            )
+            if gains.driven[i]:
+                tests += [position >= -gains.saturation[i], position <= gains.saturation[i]]
+        self._set(FOLLOWS, all_of(*tests))
+        rows, row_of = distinct_rows(mode)
+        index = flat_index([self._region, *cells], mode.shape[:-1])
+        row = self._set("row", self._read("row_of", row_of, index, "The row of each cell."))
+        meaning = "In each row, the MPC's optimum after each mode."
+        self._set(WANTED, self._read("rows", rows, row * self._m + EARLIER, meaning))
+
+    def _apply_shield(self, x: list[Node]) -> None:
+        """Take the allowed mode that is most like the wanted one. Only this bears on the proof."""
+        shield, m = self._shield, self._m
+        runs = np.concatenate([shield.allowed, shield.start[:, :, None]], axis=2)
+        self.tables["runs"] = Table(
+            runs.reshape(-1, 2 * (m + 1)),
+            "The shield: on each line, the first and last cell at which each mode is allowed, and "
+            "then those at which a start is SAFE.",
         )
-        return [targets, errors, positions, lookup]
+        index, along = self._shield_cell(x)
+        line = self._set(
+            "line", Node("row", (index * m + EARLIER if self._delay else index,), "runs")
+        )
 
-    def _predict(self) -> list[Stage]:
-        predictions = {f"off{j}": self._model_row(self._n + j, self._x) for j in range(self._ny)}
-        for i in np.flatnonzero(self._is_predicted).tolist():
-            predictions[self._keep(f"change{i}")] = self._model_row(i, self._x)
-        return [self._products(self._x, self._is_predicted), predictions]
+        def holds(run: Node) -> Node:
+            first, last = (Node("cell", (line, run * 2 + end), "runs") for end in (0, 1))
+            return (first <= along) & (along <= last)
 
-    def _trim(self, j: int) -> list[Stage]:
-        loop = self._gains.outer_loop[j]
-        ramp, mean, trim = (self._keep(f"{name}{j}") for name in ("ramp", "mean", "trim"))
-        filter_step = self._high(0, (self._gain(loop[FILTER_GAIN]), f"(off{j} - {mean})"))
-        filtered = clamp(f"{mean} + {filter_step}", loop[MAX_MEAN_ERROR])
-        beyond_dead_band = f"({mean} - {clamp(mean, loop[DEAD_BAND])})"
-        trim_step = self._high(0, (self._gain(loop[INTEGRAL_GAIN]), beyond_dead_band))
-        integrated = clamp(f"{trim} - {trim_step}", MAX_TRIM)
-        is_active = f"{ramp} == 0 && follows"
-        return [
-            {mean: self._select(is_active, filtered, mean)},
-            {trim: self._select(is_active, integrated, trim)},
-        ]
+        meaning = "For each mode, all the modes in order of their likeness to it."
+        other = as_node(KEEP)
+        for k in reversed(range(m)):
+            mode = self._read("substitutes", self._gains.substitutes, WANTED * m + k, meaning)
+            other = choice(holds(self._set(f"like{k}", mode)), local(f"like{k}"), other)
+        other = self._set("other", choice(TRUSTED | holds(as_node(m)), other, KEEP))
+        self._set(SAFE, other.differs_from(KEEP) & IN_RANGE)
+        self._answer(other)
+
+    def _outer_loop(self, j: int) -> None:
+        """Move the ramp on. Once it has ended, integrate the mean error while unsaturated."""
+        loop, ramp = self._gains.outer_loop[j], self._move_ramp(j)
+        mean, trim = self._keep(f"mean{j}"), self._keep(f"trim{j}")
+        is_active = ramp.equals(0) & FOLLOWS
+        step = high(0, (self._gain(loop[FILTER_GAIN]), local(f"off{j}") - mean))
+        self._set(mean, choice(is_active, within(mean + step, loop[MAX_MEAN_ERROR]), mean))
+        step = high(0, (self._gain(loop[INTEGRAL_GAIN]), mean - within(mean, loop[DEAD_BAND])))
+        self._set(trim, choice(is_active, within(trim - step, MAX_TRIM), trim))

@@ -10,18 +10,14 @@ from typing import Any, Self
 import numpy as np
 
 from lcmpc_explicit.arrays import Ints
-from lcmpc_explicit.codegen.flash import index_bytes
 from lcmpc_explicit.controllers.regulator.form import Regulator
 from lcmpc_explicit.controllers.regulator.shield.proof import Shield
-from lcmpc_explicit.controllers.regulator.step.cycles import step_cycles
 from lcmpc_explicit.controllers.regulator.step.formats import OuterLoop, Timing, has_valid_regions
-from lcmpc_explicit.controllers.regulator.step.stages import Language
-from lcmpc_explicit.controllers.regulator.step.stepper import Stepper
 from lcmpc_explicit.controllers.regulator.switching.flash import fixed_bytes, line_bytes
-from lcmpc_explicit.controllers.regulator.switching.program import Program
-from lcmpc_explicit.controllers.regulator.switching.step import SwitchingStepper
+from lcmpc_explicit.controllers.regulator.switching.optimum import RegionSolver
+from lcmpc_explicit.controllers.regulator.switching.program import SwitchingProgram
 from lcmpc_explicit.controllers.regulator.switching.tables import (
-    BUCKET_FULL,
+    POSITION_PLACES,
     POSITIONS,
     Gains,
     Regions,
@@ -39,62 +35,38 @@ _STORED_KEYS = {
     "bucket_increments": "dues",
     "switching_weight": "price",
 }
-#: The clocks that the Verilog takes besides its `Program`: to take and scale the counts, to read
-#: the tables, to choose a mode, to apply the shield, and to answer.
-_PIPELINE = 6
-#: The cycles of the parts of templates/switching.c that are not written from stages.
-_LOOKUP_CYCLES = 26  # the table's row and the bucket
-_CYCLES_PER_STATE = 11  # to find its cells in the table and the shield
-_CYCLES_PER_MODE = 16  # one round of the shield's search for an allowed mode
-_DELAY_CYCLES = 6  # to index by the mode in force
 
 
 @dataclass(frozen=True, eq=False)
 class SwitchingRegulator(Regulator):
     """Its table ``mode`` (c, *cells, m) has an entry for each region, cell and last mode."""
 
-    form = "switching"
-
     gains: Gains
     regions: Regions
 
     @cached_property
-    def rows(self) -> tuple[Ints, Ints]:
-        """The distinct rows (R, m) of ``mode``, and for each cell the index of its row."""
-        m = self.mode.shape[-1]
-        packed = np.ascontiguousarray(self.mode, np.int8).reshape(-1, m).view(f"V{m}").ravel()
-        rows, row_of = np.unique(packed, return_inverse=True)
-        return rows.view(np.int8).reshape(-1, m).astype(np.int64), row_of.ravel()
+    def program(self) -> SwitchingProgram:
+        return SwitchingProgram(self.problem, self.shield, self.gains, self.mode)
 
-    def stepper(self, problem: Problem) -> Stepper:
-        return SwitchingStepper(problem, self)
+    @cached_property
+    def _solvers(self) -> list[RegionSolver]:
+        regions = range(len(self.mode))
+        return [RegionSolver(self.problem, self.regions, self.timing.horizon, c) for c in regions]
 
-    def context(self, stepper: Stepper, language: Language) -> dict[str, Any]:
-        rows, row_of = self.rows
-        program = Program(self.gains, stepper.reader.scaling, language)
-        stages = program.estimate, program.choose_region, program.locate, program.predict
-        return {
-            "program": program,
-            "runs": np.concatenate([self.shield.allowed, self.shield.start[:, :, None]], axis=2),
-            "rows": rows,
-            "row_of": row_of,
-            "row_bits": 8 * index_bytes(len(rows) - 1),
-            "bucket_full": BUCKET_FULL,
-            "latency": sum(map(len, stages)) + _PIPELINE + bool(self.shield.scaling),
-        }
+    def best_modes(self, value_of: Callable[[str], Ints]) -> Ints:
+        region, last = value_of("region"), value_of("earlier")
+        position = np.transpose([value_of(f"position{i}") for i in range(len(self.problem.lower))])
+        best = np.zeros(len(region), np.int64)
+        for one in np.unique(region):
+            own = region == one
+            best[own] = self._solvers[one].best_modes(position[own] / 2**POSITION_PLACES, last[own])
+        return best
 
-    def flash_bytes(self, problem: Problem) -> int:
-        rows, row_of = self.rows
-        table = rows.size + row_of.size * index_bytes(len(rows) - 1)
-        shield = len(self.shield.start) * line_bytes(problem)
-        return fixed_bytes(problem, len(self.mode)) + table + shield
-
-    def cycles(self, stepper: Stepper) -> int:
-        problem = stepper.problem
-        modes, states, _ = problem.plant.A.shape
-        lookups = _LOOKUP_CYCLES + _CYCLES_PER_STATE * states + _CYCLES_PER_MODE * modes
-        stages = Program(self.gains, stepper.reader.scaling, "c").stages
-        return step_cycles(problem, stages) + lookups + _DELAY_CYCLES * problem.hardware.delay
+    def flash_bytes(self) -> int:
+        tables = [self.program.tables[name] for name in ("rows", "row_of")]
+        table = sum(one.values.size * one.entry_bytes for one in tables)
+        shield = len(self.shield.start) * line_bytes(self.problem)
+        return fixed_bytes(self.problem, len(self.mode)) + table + shield
 
     def hashed(self) -> tuple[Ints, ...]:
         return *self.gains, self.mode
@@ -127,7 +99,7 @@ class SwitchingRegulator(Regulator):
         ):
             raise ValueError("its arrays do not fit together")
         regions = (np.array(about["regions"][_key(name)], float) for name in Regions._fields)
-        return cls(shield, timing, mode, gains, Regions(*regions))
+        return cls(problem, shield, timing, mode, gains, Regions(*regions))
 
 
 def _key(field: str) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from lcmpc_explicit.controllers.regulator.design.operating import OperatingPoints
+from lcmpc_explicit.controllers.regulator.form import Form
 from lcmpc_explicit.controllers.regulator.shield.proof import Shield
 from lcmpc_explicit.controllers.regulator.shield.search import Layout
 from lcmpc_explicit.controllers.regulator.step.flash import flash_budget, require_fit
@@ -29,8 +30,11 @@ _DEFAULT_FREQUENCY = 0.2
 _CYCLE_MARGIN = 1.05
 
 
-class SwitchingSearch:
-    """Gives the ``layouts`` of a shield that fits the ``budget``, and tunes the rest around it."""
+class SwitchingForm(Form):
+    """The form without a timer."""
+
+    regulator = SwitchingRegulator
+    proof_work, tuning_work = (2.5e6, 3), (20e6, 2)
 
     def __init__(self, design: Design, operating: OperatingPoints, max_bytes: int | None) -> None:
         problem = design.problem
@@ -43,10 +47,13 @@ class SwitchingSearch:
         table_bytes = 2 * self._min_cells  # two bytes to a cell
         min_bytes = self._overhead + min_lines * line_bytes(problem) + table_bytes
         self.budget = flash_budget(problem, max_bytes, min_bytes)
-        self._frequency = allowed_frequency(design)
-        self.period = 1 / (self._frequency * problem.plant.sample_time)
+        self._frequency = _allowed_frequency(design)
         lines = min_lines + int(_SHIELD_SHARE * (self.budget - min_bytes) / line_bytes(problem))
         self.layouts = [Layout(lines)]
+
+    @staticmethod
+    def period(design: Design) -> float:
+        return 1 / (_allowed_frequency(design) * design.problem.plant.sample_time)
 
     def tune(self, shield: Shield, jobs: int, say: Callable[[str], object]) -> SwitchingRegulator:
         """A cell takes a byte unless the table has many distinct rows; if so, fewer are tried."""
@@ -56,7 +63,7 @@ class SwitchingSearch:
         cells = min(free_bytes, _CELLS_PER_STATE * n * max(n - 1, 1))
         while True:
             regulator = Tuner(self._operating, shield, self._frequency, cells, jobs, say).tune()
-            size = regulator.flash_bytes(problem)
+            size = regulator.flash_bytes()
             if size <= self.budget or cells <= self._min_cells:
                 break
             cells = max(min(cells // 2, cells - (size - self.budget)), self._min_cells)
@@ -64,7 +71,7 @@ class SwitchingSearch:
         return regulator
 
 
-def allowed_frequency(design: Design) -> float:
+def _allowed_frequency(design: Design) -> float:
     """The highest switching frequency, in Hz, that the regulator is tuned to reach."""
     return design.problem.max_switching_frequency or max(
         _DEFAULT_FREQUENCY / design.problem.plant.sample_time,

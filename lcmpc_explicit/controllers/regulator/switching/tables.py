@@ -7,6 +7,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.controllers.regulator.sensing.channels import ONE, WORD_BITS
 
@@ -71,3 +73,11 @@ class Regions(NamedTuple):
     P: Floats  # (c, n, n)
     switching_weight: Floats  # (c,)
     basis: Floats  # (c, n, n)
+
+
+def distinct_rows(mode: Ints) -> tuple[Ints, Ints]:
+    """The distinct rows (R, m) of a table (..., m), and for each cell the index of its row."""
+    m = mode.shape[-1]
+    packed = np.ascontiguousarray(mode, np.int8).reshape(-1, m).view(f"V{m}").ravel()
+    rows, row_of = np.unique(packed, return_inverse=True)
+    return rows.view(np.int8).reshape(-1, m).astype(np.int64), row_of.ravel()

@@ -20,6 +20,7 @@ from lcmpc_explicit.controllers.regulator.datasheet.bench import (
 )
 from lcmpc_explicit.controllers.regulator.design.operating import OperatingPoints
 from lcmpc_explicit.controllers.regulator.shield.proof import Shield
+from lcmpc_explicit.controllers.regulator.step.stepper import Stepper
 from lcmpc_explicit.controllers.regulator.switching.gains import (
     TuningParameters,
     bucket_increments,
@@ -154,7 +155,9 @@ class Tuner:
         gains, regions, timing = derive(self._operating, self._period, parameters, self._max_cells)
         guess = regions.switching_weight
         regions = regions._replace(switching_weight=guess * weight_factors)
-        unsolved = SwitchingRegulator(self._shield, timing, np.empty(0, np.int8), gains, regions)
+        unsolved = SwitchingRegulator(
+            self._problem, self._shield, timing, np.empty(0, np.int8), gains, regions
+        )
         regulator, worst = self._tune_weights(unsolved, effort)
         loss = self._loss(regulator, worst)
         self._say(
@@ -243,7 +246,7 @@ class Tuner:
         steps = min(regulator.timing.settling, _MAX_SETTLING) + window
         corners = max(_MIN_STEADY_CORNERS, _STEADY_SAMPLES // (steps * len(x)))
         x, points = self._with_tolerances(shares, x, corners)
-        stepper = regulator.stepper(self._problem)
+        stepper = Stepper(regulator)
         figures = run_plants(self._problem, stepper, x, points[None], [steps]).steady(window)
         by_region = (np.abs(part).reshape(len(nodes), -1, *part.shape[1:]) for part in figures)
         return SteadyFigures(*(part.max(axis=1) for part in by_region))
@@ -263,7 +266,7 @@ class Tuner:
             stepped[c, :, c] = np.where(is_low, family.upper[c], family.lower[c])
         stretches = np.array([np.tile(points, (copies, 1)), np.concatenate(stepped)])
         steps = min(regulator.timing.settling, _MAX_SETTLING)
-        stepper = regulator.stepper(self._problem)
+        stepper = Stepper(regulator)
         traces = run_plants(
             self._problem, stepper, np.tile(x, (copies, 1)), stretches, [steps, steps]
         )

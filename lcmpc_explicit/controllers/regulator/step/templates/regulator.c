@@ -1,4 +1,8 @@
-{% from "macros.c" import assign %}
+{% macro assign(statements) %}
+{% for variable, value in statements %}
+    {{ written(variable) }} = {{ written(value) }};
+{% endfor %}
+{% endmacro %}
 /* {{ mark }}; do not edit. See {{ x }}.h.
  *
  * Numbers have {{ places }} binary places. A state is its share of the box, and a condition of its range. */
@@ -6,17 +10,20 @@
 
 typedef char right_shifts_must_keep_the_sign[(INT64_C(-3) >> 1) == -2 && (-3 >> 1) == -2 ? 1 : -1];
 
-enum { N = {{ n }}, MODES = {{ m }} };
+enum { MODES = {{ m }} };
 #define LARGEST 3.4028234e+38f
 
 const {{ "int16_t" if whole_inputs else "float" }} {{ x }}_inputs[MODES][{{ X }}_INPUTS] = {{ (plant.u.astype("int64") if whole_inputs else plant.u) | initializer }};
 
-static const int32_t region_gains[][{{ by_region.shape[1] }}] = {{ by_region | initializer }};
+{% for row, table in gains.items() %}
+static const int32_t {{ row[3:] }}_gains[][{{ table.shape[1] }}] = {{ table | initializer }};
 
-static const int32_t mode_gains[][{{ by_mode.shape[1] }}] = {{ by_mode | initializer }};
+{% endfor %}
+{% for name, table in program.tables.items() %}
+/* {{ table.meaning }} */
+static const {{ ("uint8_t", "uint16_t", "int32_t")[table.entry_bytes // 2] }} {{ name }}[]{{ "[%d]" % table.values.shape[1] if table.values.ndim > 1 }} = {{ table.values | initializer }};
 
-{% block tables %}{% endblock %}
-
+{% endfor %}
 #define high(sum) ((int32_t)((sum) >> 32))
 
 static inline int32_t clamp(int32_t value, int32_t least, int32_t most)
@@ -39,24 +46,36 @@ int {{ x }}_control({{ x }}_state *state, const int32_t *counts, uint8_t applied
     const int running = state->status == {{ X }}_SAFE || state->status == {{ X }}_UNCERTIFIED;
     const int trusted = state->status == {{ X }}_SAFE{{ " && state->last == applied" if delay }};
     const int32_t *by_region = region_gains[state->region];
-    const int32_t *by_mode;
+{% if program.uses("earlier") %}
+    const int32_t earlier = {{ "applied" if delay else "state->last" }};
+{% endif %}
 {% for c in channels %}
-    const uint32_t above{{ c }} = (uint32_t)counts[{{ c }}] - {{ scaling.first[c] }}u;
+    const int32_t above{{ c }} = (int32_t)((uint32_t)counts[{{ c }}] - {{ scaling.first[c] }}u);
 {% endfor %}
-    int32_t {{ program.scratch | join(", ") }};
-{% block variables %}{% endblock %}
+    const int32_t *by_mode;
+{% for name, value in program.locals.items() if value.kind == "row" %}
+    const uint16_t *{{ name }};
+{% endfor %}
+    int32_t {% for name, value in program.locals.items() if value.kind not in ("row", "point") %}{{ name }}{{ ", " if not loop.last }}{% endfor %};
 
 {% if not delay %}
     (void)applied;
 {% endif %}
-    if ({{ "applied >= MODES || " if delay }}{% for c in channels %}above{{ c }} > {{ scaling.last[c] - scaling.first[c] }}u{{ " || " if not loop.last }}{% endfor %})
+    if ({{ "applied >= MODES || " if delay }}{% for c in channels %}(uint32_t)above{{ c }} > {{ scaling.last[c] - scaling.first[c] }}u{{ " || " if not loop.last }}{% endfor %})
         return state->status = {{ "applied < MODES && " if delay }}{% for c in channels %}(uint32_t)counts[{{ c }}] <= {{ reader.top[c] }}u{{ " && " if not loop.last }}{% endfor %} ? {{ X }}_OUTSIDE : {{ X }}_INVALID;
-{{ assign([program.sense]) -}}
+{{ assign(program.sense) -}}
 {% if shield.scaling %}
-    if ((uint32_t)({{ program.sense | join(" | ") }}) >= {{ one }}u) return state->status = {{ X }}_OUTSIDE;
+    if ((uint32_t)({% for i in range(n) %}x{{ i }}{{ " | " if not loop.last }}{% endfor %}) >= {{ one }}u) return state->status = {{ X }}_OUTSIDE;
 {% endif %}
-{{ assign([program.measure]) }}
-{% block step %}{% endblock %}
+{{ assign(program.measure) }}
+    /* Learn from the error of the last prediction, and look up the best mode. */
+{{ assign(program.choose) }}
+    /* Take the allowed mode that is nearest to it. Only that part bears on the proof. Then move the
+     * soft start on, and trim the mean error away. */
+{{ assign(program.finish) }}
+    state->last = answer;
+    *mode = (uint8_t)answer;
+    state->status = safe ? {{ X }}_SAFE : {{ X }}_UNCERTIFIED;
     return (int)state->status;
 }
 

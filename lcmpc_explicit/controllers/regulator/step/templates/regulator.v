@@ -1,4 +1,8 @@
-{% from "macros.v" import gains %}
+{% macro assign(statements) %}
+{% for variable, value in statements %}
+                    {{ written(variable) }} <= {{ written(value) }};
+{% endfor %}
+{% endmacro %}
 {% set mode_bits = m.bit_length() %}
 // {{ mark }}; do not edit.
 //
@@ -48,14 +52,32 @@
     reg [{{ latency.bit_length() - 1 }}:0] tick;  // clocks since start; 0 when idle
     reg [1:0] refusal;
     reg signed [31:0] {% for c in channels %}above{{ c }}, {% endfor %}{{ program.kept | join(", ") }};
-    reg signed [31:0] {{ program.scratch | join(", ") }};
-    reg [{{ mode_bits - 1 }}:0] earlier;  // the mode in force, or without a delay the last answer
+    reg signed [31:0] {% for name, value in program.locals.items() if value.kind not in ("row", "point") %}{{ name }}{{ ", " if not loop.last }}{% endfor %};
+{% for name, value in program.locals.items() if value.kind == "row" %}
+    reg [{{ 16 * program.tables[value.detail].values.shape[1] - 1 }}:0] {{ name }};
+{% endfor %}
+    reg signed [31:0] earlier;  // the mode in force, or without a delay the last answer
     wire running = status == 4 || status == 1;
     wire trusted = status == 4 && earlier == mode;
 
-{{ gains("by_region", "region", by_region) }}
-{% block tables %}{% endblock %}
+{% for name, table in gains.items() if table.size %}
+    reg signed [31:0] {% for column in table.T %}{{ name }}{{ loop.index0 }}{{ ", " if not loop.last }}{% endfor %};
+    always @* case ({{ written(program.pointers[name]) }})
+{% for row in table.tolist() %}
+        {{ loop.index0 or "default" }}: begin{% for value in row %} {{ name }}{{ loop.index0 }} = {{ value }};{% endfor %} end
+{% endfor %}
+    endcase
 
+{% endfor %}
+{% for name, table in program.tables.items() %}
+{% set bits = 8 * table.entry_bytes * table.values[0].size %}
+    // {{ table.meaning }}
+    reg [{{ bits - 1 }}:0] {{ name }} [0:{{ table.values | length - 1 }}];
+{% for batch in table.values.tolist() | batch(64) %}{% set base = loop.index0 * 64 %}
+    initial begin{% for value in batch %} {{ name }}[{{ base + loop.index0 }}] = {% if value is number %}{{ value }}{% else %}{{ bits }}'h{% for entry in value[::-1] %}{{ "%04x" % entry }}{% endfor %}{% endif %};{% endfor %} end
+{% endfor %}
+
+{% endfor %}
     always @(posedge clk) begin
         valid <= 0;
         if (rst) begin
@@ -82,20 +104,19 @@
             tick <= tick + 1;
             if (refusal == 0) case (tick)
                 1: begin
-{% for name, value in program.sense.items() %}
-                    {{ name }} <= {{ value }};
+{{ assign(program.sense) }}                end
+{% for statements in clocks %}
+                {{ loop.index + 1 }}: {% if loop.first %}if (({% for i in range(n) %}x{{ i }}{{ " | " if not loop.last }}{% endfor %}) >>> {{ places }} != 0) refusal <= 2;
+                else {% endif %}begin
+{{ assign(statements) }}                end
 {% endfor %}
-                end
-{% block stages %}{% endblock %}
                 default: ;
             endcase
             if (tick == {{ latency - 1 }}) begin
                 tick <= 0;
                 valid <= 1;
                 status <= refusal != 0 ? refusal : safe ? 4 : 1;
-                if (refusal == 0) begin
-{% block answer %}{% endblock %}
-                end
+                if (refusal == 0) mode <= answer;
             end
         end
     end
