@@ -30,6 +30,8 @@ PULSES = "lcmpc_explicit.bounds.pulses"
 INTERVAL = "lcmpc_explicit.bounds.interval"
 START = "lcmpc_explicit.controllers.nominal.start"
 COUNTS = "lcmpc_explicit.controllers.nominal.counts"
+LAW = "lcmpc_explicit.controllers.law"
+CONTROLLER = "lcmpc_explicit.controllers.controller"
 LOOP = "lcmpc_explicit.controllers.loop"
 
 CELL_TESTS = "tests/grid/test_false_cells.py"
@@ -1402,10 +1404,14 @@ LATER_IN_BOUNDS = [
 
 THE_START = [
     ("start, the test is made", LOOP,
-     "status = self._law.with_start(status, readings, before, self.is_proven)", "pass",
-     "a_start_above_the_box"),
+     "status = self._law.with_start(status, readings, before, self.is_proven, self.memory)",
+     "pass", "a_start_above_the_box"),
     ("start, only CERTIFIED spares it", LOOP, "self.is_proven = status == Status.CERTIFIED",
      "self.is_proven = status <= Status.UNCERTIFIED", "only_a_certified_answer_spares_the_test"),
+    ("start, a failed test drops the plan", LAW, "memory[failed] = self.blank_memory(1)", "pass",
+     "a_block_that_began_before_its_start_test_passed"),
+    ("start, another mode drops the plan", CONTROLLER,
+     "or self._proven_mode not in (-1, self.mode)", "", "a_block_whose_answer_was_not_applied"),
     ("start (s1) upper limit", START, "problem.upper - error", "problem.upper",
      "a_start_above_the_box"),
     ("start (s1) lower limit", START, "problem.lower + error", "problem.lower",

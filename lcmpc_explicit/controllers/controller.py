@@ -115,13 +115,17 @@ class Controller:
             return self._decide(state, phase)
         if self.mode < 0:
             return refusal
-        if self._planned_for is not None and not np.array_equal(state, self._planned_for):
-            # What `reset` proved of its state says nothing about this one.
+        is_elsewhere = self._planned_for is not None and not np.array_equal(
+            state, self._planned_for
+        )
+        if is_elsewhere or self._proven_mode not in (-1, self.mode):
+            # What was proven of another state, or of another mode in force, says nothing here.
             self._memory[:], self._proven_mode = -1, -1
         self._planned_for = None
         reading, applied = state[None], np.array([self.mode])
         modes, statuses = self._law.step(reading, np.array([phase]), applied, self._memory)
-        statuses = self._law.with_start(statuses, reading, applied, applied == self._proven_mode)
+        is_proven = applied == self._proven_mode
+        statuses = self._law.with_start(statuses, reading, applied, is_proven, self._memory)
         self._take(int(modes[0]), statuses[0])
         return refusal if self.mode < 0 else (self.mode, _STATUSES[statuses[0]])
 

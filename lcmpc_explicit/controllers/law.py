@@ -57,15 +57,19 @@ class Stepping(ABC):
         """Which readings pass the start test. All do, if `step` makes that test itself."""
         return np.ones(len(x), bool)
 
-    def with_start(self, status: Ints, x: Any, applied: Ints, is_proven: Bools) -> Ints:
+    def with_start(
+        self, status: Ints, x: Any, applied: Ints, is_proven: Bools, memory: Any
+    ) -> Ints:
         """The statuses of a `step` with a delay, made to cover the sample in force too.
 
         Where the mode in force ``is_proven``, because it was itself a CERTIFIED answer, that answer
-        covers the sample. Any other CERTIFIED must pass the start test.
+        covers the sample. Any other CERTIFIED must pass the start test. A run that fails it forgets
+        its plan, which a later answer would otherwise take as proven.
         """
         first = np.flatnonzero((status == Status.CERTIFIED) & ~is_proven)
-        if len(first):
-            status[first[~self.may_start(x[first], applied[first])]] = Status.UNCERTIFIED
+        if len(first) and len(failed := first[~self.may_start(x[first], applied[first])]):
+            status[failed] = Status.UNCERTIFIED
+            memory[failed] = self.blank_memory(1)
         return status
 
     def blank_memory(self, runs: int) -> Any:

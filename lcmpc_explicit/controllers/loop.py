@@ -46,7 +46,7 @@ class Loop:
         before = self.applied
         answer, status = self._law.step(readings, self.phase, before, self.memory)
         if self._delay:
-            status = self._law.with_start(status, readings, before, self.is_proven)
+            status = self._law.with_start(status, readings, before, self.is_proven, self.memory)
             self.is_proven = status == Status.CERTIFIED
         self.phase = (self.phase + 1) % self._period
         self.applied = np.where(answer < 0, before, answer)

@@ -73,9 +73,10 @@ class Blocks:
     def sequence(self, leaf):
         return [int(digit) for digit in (leaf.modes or "").ljust(self.length, "0")]
 
-    def check(self):
+    @property
+    def tree(self):
         leaves, roots = [leaf for row in self.table for leaf in row], len(self.table)
-        tree = BlockTree(
+        return BlockTree(
             Grid(self.lower, self.upper, (8, 1)[: self.toy.n]),
             self.schedule,
             sequences=np.array([self.sequence(leaf) for leaf in leaves]),
@@ -85,9 +86,12 @@ class Blocks:
             axis=np.zeros(7 * roots, int),
             children=np.arange(14 * roots).reshape(-1, 2),
         )
+
+    def check(self):
+        leaves, roots = [leaf for row in self.table for leaf in row], len(self.table)
         splits = np.array(self.splits or [0] * 7 * roots + [-1] * 8 * roots)
         rank = np.array(self.rank or [leaf.rank for leaf in leaves])
-        proof = BlockProof(tree, splits, rank, self.gain, self.core, self.ceiling)
+        proof = BlockProof(self.tree, splits, rank, self.gain, self.core, self.ceiling)
         return check_blocks(self.toy.design, proof)
 
     def answers(self, y, phase, plan):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import lcmpc_explicit as lc
+from lcmpc_explicit.controllers.block.law import BlockLaw
 from lcmpc_explicit.controllers.grid.checker import check_proof
 from lcmpc_explicit.controllers.grid.proof import Proof
 from lcmpc_explicit.controllers.loop import Loop
@@ -15,6 +16,7 @@ from lcmpc_explicit.controllers.nominal.counts import make_counts
 from lcmpc_explicit.controllers.nominal.law import NominalLaw
 from lcmpc_explicit.controllers.nominal.start import HALF, _whole_rows, start_test
 from lcmpc_explicit.geometry.grid import Grid
+from tests.block.test_false_blocks import Blocks, entry, home
 from tests.toys import DECAY, HOME, FalseClaimError, Toy, at_least, bump, extremes
 
 PLANE = {"lower": [-4.5, -1], "upper": [4.5, 1], "continuous": True}
@@ -144,3 +146,25 @@ def test_the_excess_covers_any_mode_in_force():
     assert verdict.valid and all(Sure(toy).passes(start, 1))
     assert (np.abs(path[-1]) < grid.width / 2).all() and toy.passes_by(path) > 0.3
     at_least(verdict.excess["x <= 4.5"], toy.passes_by(path), "an excess")
+
+
+def second_answer(first, mode, second, applied=None):
+    """Two steps of a block that is proven only from -3, where it adds 2 twice. The limit is 4.5."""
+    toy = Toy([HOME, (1, 2), (1, 0), (1, 6), (1, -8)], lower=-5, delay=1)
+    blocks = Blocks(toy, home(0) | {-3: entry("110")}, length=3)
+    assert blocks.check().valid
+    controller = lc.Controller(BlockLaw(toy.design, blocks.tree))
+    controller.reset([first], phase=0, mode=mode)
+    assert controller.step([first])[0] == 1
+    controller.mode = applied or controller.mode
+    if controller.step([second]) == (1, lc.Status.CERTIFIED):
+        raise FalseClaimError("the mode in force takes the state to 3, and the answer then to 5")
+
+
+def test_a_block_that_began_before_its_start_test_passed():
+    second_answer(5, 4, 1)
+    second_answer(5, 4, -3, applied=3)
+
+
+def test_a_block_whose_answer_was_not_applied():
+    second_answer(-3, 2, -3, applied=3)

@@ -92,6 +92,9 @@ class Parts(Route):
     def step(self, x: Floats, phase: Ints, applied: Ints, memory: Ints) -> Answer:
         return self._compiled.step(self.read(x), phase, applied, memory)
 
+    def blank_memory(self, runs: int) -> np.ndarray:
+        return self._compiled.blank_memory(runs)
+
     def may_start(self, x: Floats, applied: Ints) -> Bools:
         return self._compiled.may_start(self.read(x), applied)
 

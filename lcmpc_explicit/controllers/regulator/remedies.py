@@ -28,7 +28,9 @@ from lcmpc_explicit.problem.views import is_unidirectional
 
 #: A trial moves a limit outwards by one of these shares of its state's range.
 _WIDENINGS = (0.25, 1.0)
-#: That is not done if each steady state is further from it than this share more.
+#: That comes on top of room for this many samples of the furthest move.
+_SAMPLES_OF_ROOM = 2
+#: A limit stays if every steady state is further from it than that share plus this one.
 _FAR = 0.35
 #: A limit on which the state of rest lies is moved by one of these.
 _REST_WIDENINGS = (0.05, 0.25)
@@ -182,9 +184,15 @@ class RemedySearch:
         size = np.abs(operating.physical_state(steady)).max(axis=0)
         furthest = np.where(is_output, np.vectorize(rounded)(_MAX_OVERSHOOT * size), np.inf)
         is_near = np.array([steady.min(axis=0), 1 - steady.max(axis=0)]) < _FAR + share
-        lower = np.clip(-furthest, problem.lower - share * extent, problem.lower)
+        moves = operating.steady_response[..., :n] * _SAMPLES_OF_ROOM
+        needed = (
+            -(steady + moves.min(axis=1)).min(axis=0),
+            (steady + moves.max(axis=1)).max(axis=0) - 1,
+        )
+        down, up = (np.maximum(needed, 0) + share) * extent
+        lower = np.clip(-furthest, problem.lower - down, problem.lower)
         lower = np.where(is_unidirectional(problem), problem.lower, lower)
-        upper = np.clip(furthest, problem.upper, problem.upper + share * extent)
+        upper = np.clip(furthest, problem.upper, problem.upper + up)
 
         def widen(which: np.ndarray, names: str) -> Remedy:
             moved = np.where(which & is_near, [lower, upper], [problem.lower, problem.upper])

@@ -99,7 +99,8 @@ int {{ x }}_predict_counts(const int32_t *counts, unsigned phase, uint8_t applie
 
 /* The status of a predicted state says NOTHING of the present state or of the sample in force.
  * Unless applied was itself the last answer and CERTIFIED, take a CERTIFIED as UNCERTIFIED if this
- * start test of the present reading returns 0. */
+ * start test of the present reading returns 0. A controller that keeps a plan must then be reset,
+ * and so it must after any answer that was not applied. */
 int {{ x }}_may_start(const float *x, uint8_t applied);
 {% if has_counts %}
 int {{ x }}_may_start_counts(const int32_t *counts, uint8_t applied);
