@@ -33,6 +33,8 @@ def build_regulator(
     advice = search.light_load()
     if advice and not attempt.proof.shield.coverage:
         raise NoSolutionError(f"[ranges]: no state can be proven SAFE. {advice}")
-    warnings += filter(None, [advice or search.advice()])
+    if advice := advice or search.advice():
+        progress.say(advice)
+        warnings.append(advice)
     figures = replace(attempt.figures, shield_warnings=warnings)
     return CheckedRegulator(attempt.law.regulator, figures)
