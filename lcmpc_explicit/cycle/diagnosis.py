@@ -151,13 +151,12 @@ def _cycle_work(problem: Problem) -> float:
     return _SEARCH_WORK if method == "search" else _LEAST_WORK
 
 
-#: It gives the cycle, and its error in words.
-CYCLE_TRIAL = Trial(
-    lambda problem, _: (
-        (cycle := near_cycle(problem)) and (cycle, f"{_miss(problem, cycle).max():.2g}")
-    ),
-    _cycle_work,
-)
+def _cycle_and_error(problem: Problem, _: Remedy) -> tuple[Cycle, str] | None:
+    cycle = near_cycle(problem)
+    return (cycle, f"{_miss(problem, cycle).max():.2g}") if cycle else None
+
+
+CYCLE_TRIAL = Trial(_cycle_and_error, _cycle_work)
 
 
 def _explain_miss(problem: Problem) -> str:
@@ -215,7 +214,7 @@ def _wider_constraints(advisor: Advisor, base: Remedy) -> Iterator[Remedy]:
         cycle = found[0]
         reached = cycle.states
         if problem.between_samples and cycle.continuous_minimum is not None:
-            reached = np.vstack([reached, cycle.continuous_minimum, cycle.continuous_maximum])
+            reached = np.array([*reached, cycle.continuous_minimum, cycle.continuous_maximum])
         peak = (reached @ allowed.H.T).max(axis=0)
         is_broken = peak >= allowed.h - _NEAR * np.abs(allowed.H) @ half
         if not is_broken.any():

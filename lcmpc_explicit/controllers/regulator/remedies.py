@@ -195,8 +195,8 @@ class RemedySearch:
         upper = np.clip(furthest, problem.upper, problem.upper + up)
 
         def widen(which: np.ndarray, names: str) -> Remedy:
-            moved = np.where(which & is_near, [lower, upper], [problem.lower, problem.upper])
-            return with_limits(problem, *moved, f"the limits{names} leave too little room")
+            low, high = np.where(which & is_near, [lower, upper], [problem.lower, problem.upper])
+            return with_limits(problem, low, high, f"the limits{names} leave too little room")
 
         singles = [
             widen(np.arange(n) == i, f" of {name}") for i, name in enumerate(problem.plant.states)
