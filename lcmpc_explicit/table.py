@@ -18,11 +18,13 @@ from lcmpc_explicit.controllers.controller import Controller
 from lcmpc_explicit.controllers.describe import describe, summarize, table_warnings
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError, TableError
+from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.progress import Progress
 from lcmpc_explicit.store.reader import Store
+from lcmpc_explicit.text import Displayed
 
 
-class Table:
+class Table(Displayed):
     """A stored table; made by `build_table` or `open_table`. Chunks are read as they are needed.
 
     Attributes
@@ -112,7 +114,7 @@ def open_table(path: str | os.PathLike[str]) -> Table:
 
 
 def build_table(
-    design: Design,
+    design: Design | Problem,
     path: str | os.PathLike[str],
     *,
     cells: ArrayLike | None = None,
@@ -127,11 +129,12 @@ def build_table(
 
     An interrupted build resumes when it is called again. A table already at ``path`` is replaced
     only once the new one is whole. It holds only a regulator if the problem has ``[sensors]`` that
-    are not the states, over 33 pulse patterns or no cycle; ``cells`` is then ignored.
+    are not the states, over 33 pulse patterns, no cycle or no ``[mpc]``; ``cells`` is then ignored.
 
     Parameters
     ----------
-    design : Design
+    design : Design or Problem
+        A problem is first handed to `compute_design`.
     path : path or fsspec URL
     cells : (n,) array_like of int, optional
         By default the problem's, or else refined by trial until the proof is good.
@@ -155,7 +158,7 @@ def build_table(
 
 
 def estimate_build(
-    design: Design,
+    design: Design | Problem,
     *,
     cells: ArrayLike | None = None,
     adaptive: bool | None = None,

@@ -1,5 +1,8 @@
 """Tables and lines of text that several folders print."""
 
+import html
+import itertools
+import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -52,3 +55,37 @@ def format_sections(sections: Iterable[Section]) -> list[str]:
         for title, rows in sections
         for line in (title, *(f"  {label:<12} {text}" for label, text in rows))
     ]
+
+
+def format_html(text: str) -> str:
+    """Return printed sections as HTML. Indented lines make a table, and the rest are headings."""
+    parts = []
+    for is_indented, lines in itertools.groupby(text.splitlines(), lambda line: line[:1] == " "):
+        if is_indented:
+            parts.append(_html_table([re.split(" {2,}", line.strip()) for line in lines]))
+        else:
+            parts += map(_html_heading, filter(None, lines))
+    return f"<div>{''.join(parts)}</div>"
+
+
+def _html_heading(line: str) -> str:
+    is_alarm = line.startswith(("warning:", "FAILED")) or "NOT PROVEN" in line
+    style = "font-weight: bold; color: #d93025" if is_alarm else "font-weight: bold"
+    return f'<p style="{style}">{html.escape(line)}</p>'
+
+
+def _html_table(rows: list[list[str]]) -> str:
+    """A row with a single cell is a sentence, and spans all the columns."""
+    style, lines = "text-align: left; vertical-align: top; padding: 0.15em 0.7em", []
+    for row in rows:
+        span = max(map(len, rows)) if len(row) == 1 else 1
+        cells = (f'<td colspan="{span}" style="{style}">{html.escape(one)}</td>' for one in row)
+        lines.append(f"<tr>{''.join(cells)}</tr>")
+    return f"<table>{''.join(lines)}</table>"
+
+
+class Displayed:
+    """A result that a notebook displays with all that it prints."""
+
+    def _repr_html_(self) -> str:
+        return format_html(str(self))

@@ -20,7 +20,7 @@ from lcmpc_explicit.controllers.grid.refine import (
 from lcmpc_explicit.controllers.grid.sizing import choose_grid, first_grid, room_for_trials
 from lcmpc_explicit.controllers.site import Site, whole_box
 from lcmpc_explicit.cycle.diagnosis import misses_reference
-from lcmpc_explicit.design import Design, search_refusal
+from lcmpc_explicit.design import Design, compute_design, search_refusal
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem import Problem, is_regulated
@@ -49,11 +49,17 @@ class Plan:
 
 
 def make_plan(
-    design: Design, cells: ArrayLike | None, adaptive: bool | None, certify: bool, jobs: int | None
+    design: Design | Problem,
+    cells: ArrayLike | None,
+    adaptive: bool | None,
+    certify: bool,
+    jobs: int | None,
 ) -> Plan:
     """Fill in what was left out from the problem, the plant and the machine."""
+    if isinstance(design, Problem):
+        design = compute_design(design)
     if not isinstance(design, Design):
-        raise InputError("a table is built from a Design; make one with compute_design(problem)")
+        raise InputError("a table is built from a Problem or a Design; load_problem reads a file")
     problem = design.problem if cells is None else design.problem.replace(cells=cells)
     jobs = joblib.cpu_count() if jobs in (None, -1) else require_count(jobs, "jobs")
     jobs = min(jobs, _MOST_JOBS)

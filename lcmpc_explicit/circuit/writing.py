@@ -19,7 +19,6 @@ from lcmpc_explicit.problem.limits import MAX_NAME_LENGTH
 _STAMP = "# Written by `lcmpc import`, which replaces this file only while it is unedited: {:08x}\n"
 _PREFIXES = dict(zip(range(-12, 12, 3), ("p", "n", "u", "m", "", "k", "M", "G"), strict=True))
 _AMBIGUOUS = ("MF", "MH")  # a problem file refuses these, as they could mean milli or mega
-_DITHERED_PERIOD = 2  # of the cycle with a timer, which mixes two neighbouring pulses
 _COMMENT_WIDTH = 98
 _LONGEST_COMMENT = 2000  # characters; a netlist's title can be of any length
 
@@ -38,7 +37,10 @@ class Draft(NamedTuple):
     def text(
         self, modes: list[int], lower: list[float], upper: list[float], mpc: dict[str, Any]
     ) -> str:
-        """The whole file, with these proposals for the cycle, the constraints and the MPC."""
+        """The whole file, with these proposals for the cycle, the constraints and the MPC.
+
+        Without ``modes`` it is that of a regulator, which needs neither a cycle nor ``mpc``.
+        """
         sections = [
             self._heading(),
             self._parameters(),
@@ -109,10 +111,14 @@ class Draft(NamedTuple):
         self, modes: list[int], lower: list[float], upper: list[float], mpc: dict[str, Any]
     ) -> list[str]:
         units = [_unit(name) for name in self.operation.states]
-        cycle = [
+        nominal = [
             "# Proposed. Delete modes to have them searched for.",
             _entry("period", len(modes)),
             _entry("modes", modes),
+            "",
+            "[mpc]",
+            "# Proposed. Q weighs each state by its stored energy.",
+            *(_entry(key, value) for key, value in ({"Q": self.weights()} | mpc).items()),
         ]
         return [
             "[constraints]",
@@ -122,11 +128,7 @@ class Draft(NamedTuple):
             "",
             "[cycle]",
             _entry("reference", [self._quantity(y, _unit(name)) for name, y in self.outputs]),
-            *([_entry("period", _DITHERED_PERIOD)] if self.timer else cycle),
-            "",
-            "[mpc]",
-            "# Proposed. Q weighs each state by its stored energy.",
-            *(_entry(key, value) for key, value in ({"Q": self.weights()} | mpc).items()),
+            *(nominal if modes else []),
         ]
 
     def _board(self) -> list[str]:

@@ -8,7 +8,7 @@ from typing import Any, TypedDict
 
 from lcmpc_explicit.controllers.check import ProofCheck
 from lcmpc_explicit.host import quote_argument
-from lcmpc_explicit.text import Section, format_sections, format_warnings
+from lcmpc_explicit.text import Displayed, Section, format_sections, format_warnings
 
 
 class StateAndPhase(TypedDict):
@@ -54,7 +54,7 @@ class WorstRun(StateAndPhase):
 
 
 @dataclass(frozen=True)
-class Verification:
+class Verification(Displayed):
     """What `verify_table` found. docs/commands.md explains each figure.
 
     Attributes
@@ -105,6 +105,7 @@ class Verification:
 
     @property
     def passed(self) -> bool:
+        """Whether nothing failed."""
         return not self.failures
 
     def summary(self) -> dict[str, Any]:

@@ -28,14 +28,15 @@ from lcmpc_explicit.errors import InputError, NoSolutionError
 from lcmpc_explicit.geometry import Ellipsoid, Polytope
 from lcmpc_explicit.geometry.validation import frozen
 from lcmpc_explicit.problem import Problem, is_regulated, nominal_refusal
+from lcmpc_explicit.problem.problem import defaults_of, require_complete
 from lcmpc_explicit.problem.views import has_diodes, sources
-from lcmpc_explicit.text import format_numbers, format_table, format_warnings
+from lcmpc_explicit.text import Displayed, format_numbers, format_table, format_warnings
 
 _PRINTED_PHASES = 16
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Design:
+class Design(Displayed):
     """A problem with its limit cycle and terminal ingredients; made by `compute_design`.
 
     Attributes
@@ -50,8 +51,8 @@ class Design:
     outer : tuple of Polytope
         For each starting phase, a set that holds every feasible state within the constraints.
     why_no_cycle : str or None
-        A regulator with a timer needs no cycle, so its design may lack one. This is then the
-        reason, and ``cycle``, ``P``, ``tube`` and ``outer`` raise a `NoSolutionError`.
+        A regulator needs no cycle, so its design may lack one. This is then the reason, and
+        ``cycle``, ``P``, ``tube`` and ``outer`` raise a `NoSolutionError`.
     """
 
     problem: Problem
@@ -95,7 +96,7 @@ class Design:
     def from_dict(cls, data: Mapping[str, Any]) -> "Design":
         """Restore a design from `to_dict`. Shapes are checked; nothing is computed again."""
         try:
-            problem = Problem.from_dict(data["problem"])
+            problem = Problem._restore(data["problem"])
             if data["cycle"] is None:
                 return DesignWithoutCycle(problem, str(data["why_no_cycle"]))
             p, n = problem.period, len(problem.lower)
@@ -193,7 +194,7 @@ class Design:
 
 
 class DesignWithoutCycle(Design):
-    """The design of a problem whose regulator can be built, but which has no admissible cycle."""
+    """The design of a problem whose regulator can be built, but which has no cycle."""
 
     _reason: str
 
@@ -229,9 +230,21 @@ class DesignWithoutCycle(Design):
 
 def search_refusal(design: Design) -> str | None:
     """Why no kind for the nominal plant can be built, with a remedy; None if they can."""
-    if design.why_no_cycle and not nominal_refusal(design.problem):
+    if refusal := nominal_refusal(design.problem):
+        return refusal
+    if lacking := _lacking(design.problem):
+        return f"it needs {lacking}, which the problem leaves out"
+    if design.why_no_cycle:
         return f"it needs a limit cycle, and there is none: {design.why_no_cycle.rstrip('.')}"
-    return nominal_refusal(design.problem)
+    return None
+
+
+def _lacking(problem: Problem) -> str:
+    """What the problem leaves to a regulator's defaults, in words; empty if nothing."""
+    keys = defaults_of(problem)
+    of_mpc = ", ".join(key for key in ("horizon", "Q", "R") if key in keys)
+    places = ["[cycle] period"] if "period" in keys else []
+    return " and ".join([*places, f"[mpc] {of_mpc}"] if of_mpc else places)
 
 
 def _tabulate(what: str, names: tuple[str, ...], columns: Mapping[str, Any]) -> list[str]:
@@ -265,6 +278,9 @@ def compute_design(
 ) -> Design:
     """Find the limit cycle, its terminal costs and tube, and outer bounds of the feasible set.
 
+    For a regulator, it first checks that every corner of the ranges can be served. If the problem
+    leaves out ``period`` or ``[mpc]``, a cycle is sought only where the regulator needs one.
+
     Parameters
     ----------
     problem : Problem
@@ -291,8 +307,12 @@ def compute_design(
         raise InputError("compute_design needs a Problem; load_problem reads one from a file")
     if terminal_cost not in TERMINAL_COSTS:
         raise InputError(f'terminal_cost must be "lyapunov" or "lmi", not {terminal_cost!r}')
+    require_complete(problem)
     if is_regulated(problem):
         require_servable(problem)
+    # Without a timer or a limit, a regulator takes its switching frequency from the cycle.
+    if (problem.timer or problem.max_switching_frequency) and (lacking := _lacking(problem)):
+        return DesignWithoutCycle(problem, f"None is sought without {lacking}.")
     try:
         return _design_around_cycle(problem, cycle_method, terminal_cost)
     except NoSolutionError as error:

@@ -5,8 +5,7 @@ from pathlib import Path
 
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem.checks import shown, suggestion
-from lcmpc_explicit.problem.file.dimensions import check_dimensions
-from lcmpc_explicit.problem.file.text import decode, parse_toml
+from lcmpc_explicit.problem.file.text import decode
 from lcmpc_explicit.problem.limits import MAX_FILE_BYTES, MAX_NAME_LENGTH
 from lcmpc_explicit.problem.problem import Problem
 
@@ -31,7 +30,7 @@ def load_problem(source: str | os.PathLike[str]) -> Problem:
     Parameters
     ----------
     source : str or path
-        A path, or the name of a packaged example. A file of that name comes first.
+        A path, or the name of a packaged example, such as "buck". A file of that name comes first.
 
     Raises
     ------
@@ -56,7 +55,6 @@ def load_problem(source: str | os.PathLike[str]) -> Problem:
     except ValueError as error:
         raise InputError(f"{label}: {error}") from None
     try:
-        check_dimensions(parse_toml(text))  # only here, so that no stored table is refused for it
-        return Problem._from_text(text, path.stem[:MAX_NAME_LENGTH], {}, {})
+        return Problem._read(text, path.stem[:MAX_NAME_LENGTH])
     except InputError as error:
         raise InputError(f"{label}: {error}") from None

@@ -16,10 +16,17 @@ from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem import checks, settings
 from lcmpc_explicit.problem.checks import check_keys, choice, shown
 from lcmpc_explicit.problem.conduction import conduction_rows, read_conduction
-from lcmpc_explicit.problem.file.document import SECTIONS, read_document
+from lcmpc_explicit.problem.file.dimensions import check_dimensions
+from lcmpc_explicit.problem.file.document import (
+    SECTIONS,
+    left_out,
+    read_document,
+    refuse_lacking,
+    write_document,
+)
 from lcmpc_explicit.problem.file.ranges import read_ranges, read_tolerances, require_nominal_within
 from lcmpc_explicit.problem.file.sources import SourceBounds, bound_sources
-from lcmpc_explicit.problem.file.text import parse_toml, tidy
+from lcmpc_explicit.problem.file.text import decode, parse_toml, tidy
 from lcmpc_explicit.problem.flow import Flow, read_flow
 from lcmpc_explicit.problem.hardware import Adc, Hardware, fit_hardware
 from lcmpc_explicit.problem.limits import (
@@ -48,6 +55,9 @@ class _Origin:
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Problem:
     """A limit-cycle FCS-MPC problem with n states, m modes, nu inputs and ny outputs.
+
+    State a converter by its equations with `from_dict`, `from_toml` or `load_problem`. The
+    constructor takes matrices instead, so its problem has no parameters and gets no regulator.
 
     The dynamics go to the attribute ``plant``, always in discrete time. Every other argument
     becomes an attribute of its own name, as a read-only array of the first shape given here.
@@ -114,7 +124,7 @@ class Problem:
         The least and the most of each operating condition, as in ``{"Vin": (10, 14.4)}``.
     tolerances : mapping, optional
         Of parts, as in ``{"L": 0.1}`` or ``{"L": "10%"}``. These two name a file's parameters, so
-        give them there or through `replace`.
+        give them there, in `from_dict` or through `replace`.
     name : str
     states, inputs, outputs : sequence of str, optional
 
@@ -324,11 +334,59 @@ class Problem:
         sample_time : float, optional
             In seconds. Discrete-time models bring their own.
         **options
-            The other arguments of :class:`Problem`: ``lower``, ``upper``, ``reference``, ...
+            The other arguments of `Problem`: ``lower``, ``upper``, ``reference``, ...
         """
         needed = [key for name in ("constraints", "cycle", "mpc") for key in SECTIONS[name][0]]
         check_keys(options, "from_state_space", needed, [*_SETTINGS, "states", "inputs", "outputs"])
         return cls(**plant_arguments(models, u, exogenous, sample_time) | options)
+
+    @classmethod
+    def from_toml(cls, text: str) -> Self:
+        """Read a problem from the text of a problem file.
+
+        Parameters
+        ----------
+        text : str
+            Unless it gives a ``name``, the problem is called "problem".
+
+        Raises
+        ------
+        InputError
+            Names the place in the text and the remedy.
+        """
+        if not isinstance(text, str):
+            raise InputError(f"expected TOML text, not {shown(text)}; load_problem reads a file")
+        return cls._read(decode(text.encode(errors="backslashreplace")), "problem")
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        """Make a problem from the sections of a problem file, or restore one from `to_dict`.
+
+        Parameters
+        ----------
+        data : mapping
+            A dict for each section, as in ``{"ranges": {"Vin": (10, 14.4)}, "plant": ...}``. Tuples
+            and NumPy arrays may stand for lists. The result of `to_dict` is restored bit for bit.
+
+        Raises
+        ------
+        InputError
+            Names the place in ``data`` and the remedy.
+        """
+        if not isinstance(data, Mapping):
+            raise InputError(f"expected a dict, not {shown(data)}; from_toml reads a file's text")
+        # Every file has constraints, which `to_dict` never writes, and no file has the other two.
+        if "constraints" not in data and ("file" in data or "flow" in data):
+            return cls._restore(data)
+        return cls.from_toml(write_document(data))
+
+    @classmethod
+    def _read(cls, text: str, name: str) -> Self:
+        """Read a user's text. No stored table is refused for the checks that are added here."""
+        check_dimensions(parse_toml(text))
+        problem = cls._from_text(text, name, {}, {})
+        require_complete(problem)
+        return problem
 
     @classmethod
     def _from_text(
@@ -370,12 +428,12 @@ class Problem:
     def with_parameters(self, values: Mapping[str, float]) -> Self:
         """Evaluate the file again with other values; parameters that use them follow.
 
-        Earlier changes by this method and by :meth:`replace` are kept.
+        Earlier changes by this method and by `replace` are kept.
         """
         if self._origin is None:
             raise InputError(
                 "this problem was made from arrays and has no parameters; "
-                "write it as a problem file, or make a new Problem"
+                "write it as a problem file or for Problem.from_dict, or make a new Problem"
             )
         if not isinstance(values, Mapping):
             raise InputError(f'expected a mapping such as {{"L": 1e-4}}, not {shown(values)}')
@@ -417,8 +475,8 @@ class Problem:
         return data | {"flow": _plain(self._flow), "file": _plain(self._origin)}
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> Self:
-        """Check the result of :meth:`to_dict` and restore the problem, bit for bit."""
+    def _restore(cls, data: Mapping[str, Any]) -> Self:
+        """Check the result of `to_dict` and restore the problem, bit for bit."""
         required = [key for key in ("plant", "file", *_SETTINGS) if key not in _ADDED | _IF_GIVEN]
         data = (
             _ADDED
@@ -564,6 +622,18 @@ def nominal_refusal(problem: Problem) -> str | None:
             f"{MAX_NOMINAL_PATTERNS}; use fewer levels"
         )
     return None
+
+
+def defaults_of(problem: Problem) -> set[str]:
+    """Those of period, horizon, Q and R that neither the file nor `Problem.replace` has given."""
+    text = text_of(problem)
+    return left_out(parse_toml(text)) - set(changes_of(problem)[1]) if text else set()
+
+
+def require_complete(problem: Problem) -> None:
+    """Refuse a problem that gets no regulator, and yet leaves out what only a regulator may."""
+    if (lacking := defaults_of(problem)) and not is_regulated(problem):
+        refuse_lacking(lacking)
 
 
 def _is_periodic(problem: Problem) -> bool:

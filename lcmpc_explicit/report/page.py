@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import base64
-import io
 import os
 from dataclasses import replace
 
 import jinja2
-from matplotlib.figure import Figure
 
 from lcmpc_explicit.codegen.generator import Claim, Sources
 from lcmpc_explicit.controllers.describe import table_section
@@ -18,6 +16,7 @@ from lcmpc_explicit.controllers.verdict import Verification, findings, replay_co
 from lcmpc_explicit.design.steady import nominal_state
 from lcmpc_explicit.host import write_file
 from lcmpc_explicit.problem.units import output_labels, state_labels
+from lcmpc_explicit.report.display import as_png
 from lcmpc_explicit.report.waves import plot_circuit, plot_ripple, plot_run, plot_spectrum
 from lcmpc_explicit.table import Table, catalog_of
 from lcmpc_explicit.verify.circuit import CircuitRun
@@ -75,7 +74,7 @@ def write_report(
         findings=sections,
         replays=[(run["reason"], replay_command(result, run)) for run in result.worst],
         pictures=[
-            {"title": title, "caption": caption, "png": _embed(figure)}
+            {"title": title, "caption": caption, "png": base64.b64encode(as_png(figure)).decode()}
             for title, caption, figure in pictures
         ],
         runs=runs and run_rows([run.summary() for run in runs]),
@@ -126,9 +125,3 @@ def _export_figures(kind: Kind) -> Sources:
     """Only the sizes of these sources are shown, so they need claim nothing."""
     c, verilog = (kind.generator().sources(target, "lcmpc", Claim()) for target in ("c", "verilog"))
     return c._replace(latency=verilog.latency)
-
-
-def _embed(figure: Figure) -> str:
-    file = io.BytesIO()
-    figure.savefig(file, format="png", dpi=110)
-    return base64.b64encode(file.getvalue()).decode()

@@ -10,6 +10,7 @@ from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.controllers.pictures import plain
 from lcmpc_explicit.controllers.waveform import needs_player
 from lcmpc_explicit.problem.units import output_labels, state_labels
+from lcmpc_explicit.report.display import displayed
 from lcmpc_explicit.verify.circuit import CircuitRun
 from lcmpc_explicit.verify.run import Run, law_of
 
@@ -44,7 +45,7 @@ def plot_run(run: Run, *others: Run) -> Figure:
     axes[-1].yaxis.set_major_locator(MaxNLocator(integer=not pulsed, nbins=4))
     axes[-1].xaxis.set_major_formatter(EngFormatter("s"))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
-    return figure
+    return displayed(figure)
 
 
 def plot_ripple(run: Run) -> Figure:
@@ -62,7 +63,7 @@ def plot_ripple(run: Run) -> Figure:
         axis.ticklabel_format(axis="y", useOffset=False)
     axes[-1].set_xlabel("time")
     axes[-1].xaxis.set_major_formatter(EngFormatter("s"))
-    return figure
+    return displayed(figure)
 
 
 def plot_circuit(run: CircuitRun) -> Figure:
@@ -91,7 +92,7 @@ def plot_circuit(run: CircuitRun) -> Figure:
     for axis, name in zip(axes[:, 0], names, strict=True):
         axis.set_ylabel(plain(name))
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
-    return figure
+    return displayed(figure)
 
 
 def plot_spectrum(run: Run, *others: Run) -> Figure:
@@ -117,4 +118,4 @@ def plot_spectrum(run: Run, *others: Run) -> Figure:
         axes[-1].set_xscale("log")
     axes[-1].xaxis.set_major_formatter(EngFormatter("Hz"))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
-    return figure
+    return displayed(figure)

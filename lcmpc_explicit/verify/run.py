@@ -22,13 +22,13 @@ from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError, NoSolutionError
 from lcmpc_explicit.host import write_csv
 from lcmpc_explicit.table import Table, catalog_of
-from lcmpc_explicit.text import as_text, distinct_names
+from lcmpc_explicit.text import Displayed, as_text, distinct_names
 
 _BAND = 0.02  # of an output's size: within this of its final mean, it has settled
 _LEAST_SIZE = 0.05  # of an output's peak: the size that is taken for one that ends near 0
 
 
-class Run:
+class Run(Displayed):
     """A run of K steps; made by `simulate`. It ends early if the controller has no mode.
 
     Attributes
@@ -175,6 +175,19 @@ class Run:
             for k, row in enumerate(numbers)
         )
         write_csv(path, [[*own, *distinct_names(map(as_text, names), own)], *rows])
+
+    def __str__(self) -> str:
+        from lcmpc_explicit.verify.comparison import tabulate_runs  # which imports this module
+
+        data, plant = self.summary(), self.design.problem.plant
+        start = ",".join(f"{value:g}" for value in data["state"])
+        reasons = "; ".join(data["outside_proof"])
+        lines = [
+            f"{self.controller} from {start}, phase {data['phase']}: {data['steps']:,} steps, "
+            + (f"NOT PROVEN ({reasons})" if reasons else "within the proof"),
+            f"outputs ({', '.join(plant.outputs)}); peaks of ({', '.join(plant.states)})",
+        ]
+        return "\n".join([*lines, *tabulate_runs([data])])
 
     def __repr__(self) -> str:
         return f"<Run of {self.controller!r}: {len(self.modes)} steps>"

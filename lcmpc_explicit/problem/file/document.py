@@ -1,9 +1,11 @@
 """The sections and keys of a problem file, turned into the arguments of a Problem."""
 
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import tomli_w
 
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem.checks import (
@@ -60,9 +62,65 @@ _WORDS = (
     "reference",
     "interleaved",
 )
+# A file gets no regulator without one of these sections.
+_OF_REGULATORS = {"ranges", "tolerances", "sensors", "timer"}
+# The defaults of a regulator that has no timer: the fewest samples in a switching period, and the
+# horizon. One with a timer reads neither.
+_SWITCHING_SAMPLES, _SWITCHING_HORIZON = 5, 8
+_DEEPEST = 8  # levels of tables and lists in a document from Python; no problem needs more
 
 
-def _check_layout(document: Mapping[str, Any]) -> None:
+def write_document(document: Mapping[str, Any]) -> str:
+    """Return the text of the problem file that says what a document from Python does."""
+    return tomli_w.dumps(_as_toml(document, ()))
+
+
+def _as_toml(value: object, place: tuple[str | int, ...]) -> Any:
+    """``value`` in the types of TOML. ``place`` holds the keys and indices that lead to it."""
+    where = "document" + "".join(f"[{shown(step)}]" for step in place)
+    if len(place) > _DEEPEST:
+        raise InputError(f"{where} is nested too deeply; check whether it holds itself")
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        if keys := [key for key in value if not isinstance(key, str)]:
+            raise InputError(f"{where}: the key {shown(keys[0])} is no text; put it in quotes")
+        return {str(key): _as_toml(item, (*place, key)) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_as_toml(item, (*place, index)) for index, item in enumerate(value)]
+    if isinstance(value, str | bool | float):
+        return value
+    if isinstance(value, numbers.Real):
+        number = float(shaped(value, where, "a number", ()))
+        return int(value) if isinstance(value, numbers.Integral) else number
+    remedy = "; to take a default, leave the key out" if value is None else ""
+    raise InputError(
+        f"{where}: expected a number, text, a list or a dict, not {shown(value)}{remedy}"
+    )
+
+
+def left_out(document: Mapping[str, Any]) -> set[str]:
+    """The settings that a file lacks, of those that only a regulator can do without."""
+    lacking = {key for key in SECTIONS["mpc"][0] if key not in document.get("mpc", ())}
+    has_period = any(key in document.get("cycle", ()) for key in ("period", "modes"))
+    return lacking if has_period else lacking | {"period"}
+
+
+def refuse_lacking(lacking: set[str]) -> None:
+    """Raise the error of a file that gets no regulator, for the first setting that it lacks."""
+    needed = SECTIONS["mpc"][0]
+    if lacking.issuperset(needed):
+        raise _missing_section("mpc")
+    check_keys({key: None for key in needed if key not in lacking}, "[mpc]", needed)
+    cycle_length(None, None)
+
+
+def _missing_section(name: str) -> InputError:
+    needed = ", ".join(SECTIONS[name][0])
+    return InputError(f"the section [{name}] is missing; add it, with {needed}")
+
+
+def _check_layout(document: Mapping[str, Any], may_be_regulator: bool) -> None:
     homes = {key: name for name, keys in SECTIONS.items() for key in keys[0] + keys[1]}
 
     def check(table: object, where: str, needed: tuple[str, ...], rest: tuple[str, ...]) -> None:
@@ -72,13 +130,15 @@ def _check_layout(document: Mapping[str, Any]) -> None:
         check_keys(table, where, needed, rest)
 
     if not document:
-        raise InputError("the file is empty; `lcmpc examples buck-boost` prints one to start from")
+        raise InputError("the file is empty; `lcmpc examples buck` prints one to start from")
     check(document, "top level", (), ("name", *_OF_NAMES, *SECTIONS))
     for name, keys in SECTIONS.items():
-        if name in document:
+        if name == "mpc" and may_be_regulator:
+            check(document.get(name, {}), "[mpc]", (), keys[0] + keys[1])
+        elif name in document:
             check(document[name], f"[{name}]", *keys)
         elif name in ("plant", "constraints", "cycle", "mpc"):
-            raise InputError(f"the section [{name}] is missing; add it, with {', '.join(keys[0])}")
+            raise _missing_section(name)
 
 
 def _read_parameters(
@@ -135,7 +195,8 @@ def read_document(
     ``overrides`` take the place of parameters, and ``changes`` that of settings.
     """
     document = parse_toml(text)
-    _check_layout(document)
+    may_be_regulator = bool(_OF_REGULATORS & document.keys())
+    _check_layout(document, may_be_regulator)
     scope = _read_parameters(document, overrides, {})
 
     def section(name: str) -> dict[str, Any]:
@@ -159,11 +220,21 @@ def read_document(
     arguments["timer"] = Timer(**section("timer")) if "timer" in document else None
     if "name" in document:
         arguments["name"] = document["name"]
+    lacks_period = may_be_regulator and "period" in left_out(document)
+    has_timer = "timer" in document
+    if lacks_period:
+        arguments["period"] = 1 if has_timer else _SWITCHING_SAMPLES
+    arguments.setdefault("horizon", 1 if has_timer else _SWITCHING_HORIZON)
     arguments |= changes
     # Both limits are checked before the plant is sampled, which is the only slow step.
     period = cycle_length(arguments.get("period"), arguments.get("modes"))
     integer(arguments["horizon"], "[mpc] horizon", 1, MAX_HORIZON)
     arguments |= read_plant(document["plant"], scope, period)
+    arguments.setdefault("Q", np.ones(len(arguments["states"])))
+    arguments.setdefault("R", np.ones(len(arguments["inputs"])))
+    if lacks_period and not has_timer:  # there is then no cycle to take the frequency from
+        frequency = 1 / (_SWITCHING_SAMPLES * arguments["sample_time"])
+        arguments.setdefault("max_switching_frequency", frequency)
     if "reference" not in changes:
         ny, step = len(arguments["outputs"]), arguments["sample_time"]
         arguments["reference"] = _read_reference(arguments["reference"], scope, ny, period, step)
