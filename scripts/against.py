@@ -59,6 +59,8 @@ with tempfile.TemporaryDirectory() as scratch:
     subprocess.run(["tar", "-x"], input=archive, cwd=scratch, check=True)
     sides = [(ROOT, f"{scratch}/ours.zarr"), (scratch, f"{scratch}/theirs.zarr")]
     compare("first build", sides, "two-mode", (64, 64), 1)
-    for name in sys.argv[2:] or [name for name in example_names() if "range" not in name]:
+    for name in sys.argv[2:] or [
+        name for name in example_names() if not lc.load_problem(name).ranges
+    ]:
         cells = lc.load_problem(name).cells or (48, 48)
         compare(name, sides, name, cells, REPEATS)

@@ -73,7 +73,7 @@ def disturbance():
 
 def dry_run():
     """Unlike the other parts, this takes every example that has no ranges."""
-    for name in [name for name in example_names() if "range" not in name]:
+    for name in [name for name in example_names() if not lc.load_problem(name).ranges]:
         design = lc.compute_design(lc.load_problem(name))
         estimate = lc.estimate_build(design).summary()
         taken = sum(build(design).summary()["build"]["seconds"].values())

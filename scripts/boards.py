@@ -29,7 +29,7 @@ BOARDS = [
     "resistive-board",
     "four-switch-board",
     "two-phase-board",
-    "diode-board",
+    "diode-buck",
     "diode-boost-board",
     "flyback-board",
 ]
@@ -38,7 +38,7 @@ LOAD_STEPS = {"kit": (0.1, 0.2)}
 
 # The bucks that get a linear controller to compare with, and the most ripple that it may have.
 # These are the limits that the regulator is held to, as is the limit on the mean error.
-MOST_RIPPLE = {"twist": 0.006, "kit": 0.014, "diode-board": 0.01}
+MOST_RIPPLE = {"twist": 0.006, "kit": 0.014, "diode-buck": 0.01}
 MOST_ERROR = 0.005
 # A linear controller has the regulator's levels, or this many times as many, as a high-resolution
 # timer would give it.
@@ -58,7 +58,10 @@ BUILD_REPEATS = 2
 
 
 def problem_file(name):
-    return CASES / f"{name}.toml" if Path(name).suffix != ".toml" else Path(name)
+    if Path(name).suffix == ".toml":
+        return Path(name)
+    case = CASES / f"{name}.toml"
+    return case if case.exists() else Path(lc.__file__).parent / "examples" / case.name
 
 
 @cache
@@ -257,7 +260,7 @@ def main():
         nargs="+",
         default=BOARDS,
         metavar="NAME",
-        help="names of files in tests/cases, or paths that end in .toml",
+        help="names of examples or of files in tests/cases, or paths that end in .toml",
     )
     parser.add_argument("--tables", type=Path, metavar="FOLDER", help="keep and reuse tables here")
     arguments = parser.parse_args()

@@ -12,7 +12,7 @@ from lcmpc_explicit.problem import example_names
 from tests.stress import seen_excess
 
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else "tables")
-for name in sys.argv[2:] or [name for name in example_names() if "range" not in name]:
+for name in sys.argv[2:] or [name for name in example_names() if not lc.load_problem(name).ranges]:
     began = time.perf_counter()
     design = lc.compute_design(lc.load_problem(name))
     designed = time.perf_counter()

@@ -21,7 +21,7 @@ from tests.kinds import kind_of
 from tests.plants import random_design
 
 CASES = Path(__file__).parents[1] / "cases"
-BUCK = lc.load_problem(CASES / "diode-buck.toml")
+BUCK = lc.load_problem(CASES / "conducting-buck.toml")
 DELAYED = lc.Hardware(delay=1, measurement_error=[0.01, 0.01])
 
 
@@ -62,7 +62,7 @@ def test_certified_means_continuous_conduction(kind, hardware, tmp_path, monkeyp
 
 
 def test_the_switch_may_carry_what_the_diode_may_not(table_of):
-    table = table_of("diode-buck", 128)
+    table = table_of("conducting-buck", 128)
     assert table.controller().lookup([-0.5, 0], 0) == (1, lc.Status.CERTIFIED)
     assert lc.verify_table(table, samples=500, runs=20).passed
     assert table.controller("guarded").reset([1, 5]) >= 0

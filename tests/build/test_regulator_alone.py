@@ -105,7 +105,7 @@ def test_a_light_load_with_a_timer_has_a_design_without_a_cycle(monkeypatch):
     monkeypatch.setattr("lcmpc_explicit.design.design.require_servable", lambda problem: None)
     monkeypatch.setattr("lcmpc_explicit.design.design.find_demands", lambda problem: [])
     monkeypatch.setattr("lcmpc_explicit.design.design.idle_warnings", lambda problem: [])
-    problem = lc.load_problem(ROOT / "tests/cases/diode-board.toml")
+    problem = lc.load_problem("diode-buck").replace(period=2, horizon=3, Q=[1, 2 / 3], R=[0.01])
     design = lc.compute_design(problem.with_parameters({"Rload": 100}))
     stored = lc.Design.from_dict(json.loads(json.dumps(design.to_dict())))
     for one in (design, stored, pickle.loads(pickle.dumps(design))):

@@ -16,6 +16,7 @@ from lcmpc_explicit.cli import main
 from lcmpc_explicit.controllers.scenario import Bench
 from lcmpc_explicit.export.cosimulation import _Circuit
 from lcmpc_explicit.problem import flow_of, patterns_of, sensors_of
+from lcmpc_explicit.problem.problem import defaults_of
 from lcmpc_explicit.verify.circuit import CircuitRun, Waveforms, Wiring
 
 CASES, NETLISTS = Path(__file__).parents[1] / "cases", Path(__file__).with_name("netlists")
@@ -60,6 +61,7 @@ def test_the_period_the_dead_time_and_the_sensors_come_from_the_netlist(timed):
     assert 48e-9 <= problem.timer.dead_time <= 53e-9
     assert list(problem.sensors) == ["vout", "current", "supply"]
     assert sensors_of(problem)[0] @ [5, 24, 1] == pytest.approx([24 + 0.004 * (5 - 3), 5, 48])
+    assert defaults_of(problem) == {"period", "horizon", "Q", "R"}
     slower = timed(TWIST, 24, sample_time=8e-6)
     assert (slower.plant.sample_time, slower.timer) == (8e-6, problem.timer)
 
@@ -127,7 +129,7 @@ def test_a_light_load_needs_a_timer_and_the_refusal_says_so(timed, changed, impo
 
 
 def test_each_switch_turns_on_a_dead_time_after_the_other_turns_off():
-    patterns = patterns_of(lc.load_problem(CASES / "twist.toml"))  # whose dead time is 1 %
+    patterns = patterns_of(lc.load_problem("twist"))  # whose dead time is 1 %
     pulses = Pulses(patterns, [(0,), (1,)], dead=(-1,))
 
     def play(mode):
@@ -248,7 +250,7 @@ def test_a_nominal_kind_plays_its_pulses_on_switches_without_diodes(tmp_path, ti
     problem = timed(netlist, 5, sample_time=4e-6)
     problem = problem.replace(
         timer=lc.Timer(levels=8, dead_time=40e-9), sensors=None, hardware=None
-    )
+    ).replace(period=2, horizon=3, Q=[1, 1], R=[0.02])
     table = lc.build_table(lc.compute_design(problem), tmp_path / "t", cells=24, certify=False)
     run = lc.simulate_netlist(
         table, netlist, table.design.cycle.states[0], controller="nearest", steps=200

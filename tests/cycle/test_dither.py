@@ -129,7 +129,7 @@ def test_a_corner_s_ripple_is_that_of_one_pulse():
 
 
 def test_without_a_timer_unidirectional_is_a_condition(tmp_path):
-    stated = lc.load_problem(CASES / "diode-buck.toml")
+    stated = lc.load_problem(CASES / "conducting-buck.toml")
     problem = stated.replace(conduction=None, unidirectional=["iL"])
     x = np.random.default_rng(0).uniform(problem.lower, problem.upper, (300, 2))
     ours, theirs = (lc.ExactMPC(lc.compute_design(one)).solve(x, 0) for one in (problem, stated))

@@ -40,7 +40,7 @@ def test_the_manual_holds_the_same_list():
         ("two-mode", "tree", ["nominal values", "no time"], ["gradually", "dead_time", "diode"]),
         ("grid-inverter", "tree", ["locked to the source"], ["in force"]),
         (CASES / "block-delay.toml", "block", ["gradually", "in force", "recovery"], ["no time"]),
-        (CASES / "twist.toml", "regulator", ["driver's delay", "its range"], ["nominal values"]),
+        ("twist", "regulator", ["driver's delay", "its range"], ["nominal values"]),
     ],
 )
 def test_the_list_is_filtered_by_the_problem_and_the_kind(name, kind, said, unsaid):

@@ -90,7 +90,7 @@ def test_short_pulses_and_gaps_are_left_out():
     assert (problem.plant.u[:, 0] * 50).round().tolist() == [0, *range(2, 49), 50]
 
 
-@pytest.mark.parametrize("name", ["twist", "kit", "diode-board"])
+@pytest.mark.parametrize("name", ["twist", "kit", "diode-buck"])
 def test_a_board_is_stored_whole(name):
     problem = case(name)
     for copy in (
@@ -110,7 +110,7 @@ def test_the_order_of_the_sensors_is_in_the_fingerprint():
 
 
 def test_a_stopped_current_has_room_for_its_noise():
-    assert case("diode-board", lower=[-0.3, 0]).lower.tolist() == pytest.approx([-0.3, -0.3])
+    assert case("diode-buck", lower=[-0.3, 0]).lower.tolist() == pytest.approx([-0.3, -0.3])
 
 
 @pytest.mark.parametrize(
@@ -125,7 +125,7 @@ def test_a_stopped_current_has_room_for_its_noise():
         ("kit", {"timer": lc.Timer(levels=64, interleaved=True)}, "exactly two inputs"),
         ("flying-capacitor", {"timer": lc.Timer(levels=4)}, "exactly two inputs"),
         ("kit", {"unidirectional": ["iL"]}, "is no state"),
-        ("diode-board", {"lower": [0, 0.1]}, "let them include 0"),
+        ("diode-buck", {"lower": [0, 0.1]}, "let them include 0"),
         ("buck-boost", {"timer": lc.Timer(levels=200)}, "127 levels or fewer"),
         ("grid-inverter", {"timer": lc.Timer(levels=8)}, "sources must be constant"),
     ],

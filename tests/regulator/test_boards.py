@@ -7,6 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import lcmpc_explicit as lc
+from lcmpc_explicit.problem import example_text
 from tests.export.cortex import Cortex
 from tests.export.paths import longest_path
 from tests.export.test_exports import need
@@ -18,10 +19,15 @@ pytestmark = pytest.mark.slow
 TARGETS = {
     "twist": (0.006, (1.5, 4.5), 0.06, 400),
     "kit": (0.014, (0.1, 0.2), 0.015, 400),
-    "diode-board": (0.01, (100, 5), 0.08, 500),
+    "diode-buck": (0.01, (100, 5), 0.08, 500),
 }
 EFFORT = Effort(points=5)
 every_board = pytest.mark.parametrize("name", TARGETS)
+
+
+def text_of(name):
+    case = CASES / f"{name}.toml"
+    return case.read_text("utf-8") if case.exists() else example_text(name)
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +44,7 @@ def export_of(regulator_of, tmp_path_factory):
 def board_of(export_of):
     @functools.cache
     def board(name):
-        return Board((CASES / f"{name}.toml").read_text("utf-8"), export_of(name)[1])
+        return Board(text_of(name), export_of(name)[1])
 
     return board
 
@@ -78,7 +84,7 @@ def test_the_step_fits_its_time_and_its_flash(export_of, name):
 def test_the_jumps_find_fault_with_a_board_that_the_proof_is_not_for(export_of, tmp_path):
     for file in ("lcmpc.c", "lcmpc.h"):
         (tmp_path / file).write_bytes((export_of("twist")[1] / file).read_bytes())
-    text = (CASES / "twist.toml").read_text("utf-8").replace('L = "20%"', 'L = "50%"')
+    text = text_of("twist").replace('L = "20%"', 'L = "50%"')
     tally = Board(text, tmp_path).jumps(5000, 60)
     assert tally.violations > 0 and tally.lost > 0
 
@@ -136,7 +142,7 @@ def test_the_board_plays_dead_time_at_the_ends_of_a_period(board_of, rule, dead_
 
 
 def test_the_board_stops_a_current_at_zero(board_of):
-    board = board_of("diode-board")
+    board = board_of("diode-buck")
     records = board.play(board.plants([{"Rload": 100}]), [0], 60, LOW, start=[4.99, 0.2])
     assert (records["x"][:, 1] == 0).any()
     assert_agrees_with_scipy(board, records, diode_rates, 0)

@@ -22,7 +22,7 @@ PINNED = Path(__file__).parents[2] / "tables/format-3-pulses.zarr"
 LIGHT = lc.Scenario(parameters={"Rload": 100})
 # They have, in turn: sensors and a delay, a diode, a set point and no delay, no ranges at all, and
 # sensors without a timer.
-FORMS = ["twist", "diode-board", "supply-board", "fixed-board", "sensed-range"]
+FORMS = ["twist", "diode-buck", "supply-board", "fixed-board", "sensed-range"]
 
 
 @pytest.fixture(scope="module")
