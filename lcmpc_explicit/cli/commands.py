@@ -17,14 +17,28 @@ from lcmpc_explicit.problem import example_names, example_text
 Result = tuple[dict[str, Any], str, bool]
 
 _LONGEST_STEM = 50  # characters of the problem's name that go into a table's default path
+# The examples, best first. Each stands under the first heading whose section its file has.
+_EXAMPLE_GROUPS = {
+    "[timer]": "Boards with a PWM timer, regulated over their supply and load",
+    "[ranges]": "Regulated without a timer: each switch is on or off for a whole sample",
+    "[plant]": "For one operating point, with a proof of convergence to a limit cycle",
+}
 
 
 def examples(options: Namespace) -> Result:
     if options.name is not None:
         text = example_text(options.name)
         return {"name": options.name, "text": text}, text, True
-    found = [{"name": name, "description": _describe_example(name)} for name in example_names()]
-    lines = [f"{one['name']:<17} {one['description']}" for one in found]
+    found: list[dict[str, str]] = []
+    lines, unlisted = [], list(example_names())
+    for section, heading in _EXAMPLE_GROUPS.items():
+        lines.append(heading)
+        for name in [name for name in unlisted if section in example_text(name).splitlines()]:
+            unlisted.remove(name)
+            found.append({"name": name, "description": _describe_example(name)})
+            lines.append(f"  {name:<17} {found[-1]['description']}")
+        lines.append("")
+    lines.append("`lcmpc build buck` builds one. `lcmpc examples buck` prints its file, to edit.")
     return {"examples": found}, "\n".join(lines), True
 
 
@@ -125,25 +139,15 @@ def solve(options: Namespace) -> Result:
 
 
 def simulate(options: Namespace) -> Result:
-    from lcmpc_explicit.verify.comparison import tabulate_runs
-
     if options.netlist:
         return _simulate_circuit(options)
     if options.state is None or options.probes:
         raise InputError("give --state; or --netlist, which --probes goes with")
     source, found = _open_source(options.source)
-    plant = found.problem.plant
-    x = values.state(options.state, plant.states)
+    x = values.state(options.state, found.problem.plant.states)
     scenario = values.scenario(options)
     run = lc.simulate(source, x, scenario=scenario, **_run_settings(options))
-    data = run.summary()
-    reasons = "; ".join(data["outside_proof"])
-    lines = [
-        f"{run.controller} from {options.state}, phase {data['phase']}: {data['steps']:,} steps, "
-        + (f"NOT PROVEN ({reasons})" if reasons else "within the proof"),
-        f"outputs ({', '.join(plant.outputs)}); peaks of ({', '.join(plant.states)})",
-        *tabulate_runs([data]),
-    ]
+    data, lines = run.summary(), str(run).splitlines()
     passed = data["completed"] and not data["violated"]
     if options.compare or options.vary or (scenario and isinstance(source, lc.Table)):
         comparison = _compare(source, x, options)

@@ -23,7 +23,8 @@ def run(capsys, tmp_path, monkeypatch):
 
 
 def test_from_example_to_verified_table(run, tmp_path):
-    assert len(run("examples")["examples"]) == 10
+    names = [one["name"] for one in run("examples")["examples"]]
+    assert len(names) == 13 and names[:3] == ["buck", "diode-buck", "twist"]
     (tmp_path / "mine.toml").write_text(run("examples two-mode")["text"])
     assert run("design mine.toml --plot d.png")["cycle"]["modes"] == [0, 0, 1]
     assert run("design mine.toml --periods 2..4")
