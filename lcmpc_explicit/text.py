@@ -75,13 +75,14 @@ def _html_heading(line: str) -> str:
 
 
 def _html_table(rows: list[list[str]]) -> str:
-    """A row with a single cell is a sentence, and spans all the columns."""
+    """Only the last cell of a row may wrap, and it spans the columns that are left."""
     style, lines = "text-align: left; vertical-align: top; padding: 0.15em 0.7em", []
     for row in rows:
-        span = max(map(len, rows)) if len(row) == 1 else 1
-        cells = (f'<td colspan="{span}" style="{style}">{html.escape(one)}</td>' for one in row)
-        lines.append(f"<tr>{''.join(cells)}</tr>")
-    return f"<table>{''.join(lines)}</table>"
+        *labels, last = map(html.escape, row)
+        cells = "".join(f'<td style="{style}; white-space: nowrap">{one}</td>' for one in labels)
+        span = max(map(len, rows)) - len(labels)
+        lines.append(f'<tr>{cells}<td colspan="{span}" style="{style}">{last}</td></tr>')
+    return f'<table style="margin: 0 0 0.8em">{"".join(lines)}</table>'
 
 
 class Displayed:

@@ -242,9 +242,9 @@ def search_refusal(design: Design) -> str | None:
 def _lacking(problem: Problem) -> str:
     """What the problem leaves to a regulator's defaults, in words; empty if nothing."""
     keys = defaults_of(problem)
-    of_mpc = ", ".join(key for key in ("horizon", "Q", "R") if key in keys)
-    places = ["[cycle] period"] if "period" in keys else []
-    return " and ".join([*places, f"[mpc] {of_mpc}"] if of_mpc else places)
+    places = [f"[mpc] {key}" for key in ("horizon", "Q", "R") if key in keys]
+    places = ["[mpc]"] if len(places) == 3 else places
+    return " and ".join(["[cycle] period", *places] if "period" in keys else places)
 
 
 def _tabulate(what: str, names: tuple[str, ...], columns: Mapping[str, Any]) -> list[str]:
@@ -312,7 +312,7 @@ def compute_design(
         require_servable(problem)
     # Without a timer or a limit, a regulator takes its switching frequency from the cycle.
     if (problem.timer or problem.max_switching_frequency) and (lacking := _lacking(problem)):
-        return DesignWithoutCycle(problem, f"None is sought without {lacking}.")
+        return DesignWithoutCycle(problem, f"The problem leaves out {lacking}, so none was sought.")
     try:
         return _design_around_cycle(problem, cycle_method, terminal_cost)
     except NoSolutionError as error:

@@ -122,5 +122,5 @@ def test_a_regulator_without_a_timer_has_a_frequency(without, frequency, has_cyc
 def test_a_board_needs_no_cycle():
     problem = lc.load_problem("buck")
     assert lc.estimate_build(problem).cells == ()
-    with pytest.raises(lc.NoSolutionError, match=r"without \[cycle\] period and \[mpc\]"):
+    with pytest.raises(lc.NoSolutionError, match=r"leaves out \[cycle\] period and \[mpc\],"):
         lc.ExactMPC(lc.compute_design(problem))
