@@ -14,6 +14,8 @@ from lcmpc_explicit.problem.checks import floats, integer, integers, per_state, 
 class Adc:
     """The converters that measure the state: ``state = gain*count + offset``.
 
+    A lone number stands for every state. With ``[sensors]``, each entry is of a sensor instead.
+
     Parameters
     ----------
     gain : (n,) array_like
@@ -22,8 +24,6 @@ class Adc:
         The state at count 0.
     bits : (n,) array_like of int
         From 2 to 24; counts run from 0 to ``2**bits - 1``.
-
-    A lone number stands for every state. With ``[sensors]``, each entry is of a sensor instead.
     """
 
     gain: Floats
@@ -47,6 +47,9 @@ class Adc:
 class Hardware:
     """The imperfections that a proof must cover. The default is the paper's ideal bench.
 
+    A lone number stands for every state; in ``Problem.hardware`` all arrays have shape (n,). With
+    ``[sensors]``, ``measurement_error`` and ``adc`` have an entry for each sensor instead.
+
     Parameters
     ----------
     delay : {0, 1}
@@ -58,9 +61,6 @@ class Hardware:
     adc : Adc, optional
     clock : float, optional
         In Hz, of the Cortex-M4 that is to run the exported C.
-
-    A lone number stands for every state; in ``Problem.hardware`` all arrays have shape (n,). With
-    ``[sensors]``, ``measurement_error`` and ``adc`` have an entry for each sensor instead.
     """
 
     delay: int
