@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import pytest
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.cli import main
+from lcmpc_explicit.problem import example_text
 
 ROOT = Path(__file__).parents[1]
 
@@ -19,23 +21,47 @@ def blocks(page, language):
     return found
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
-def test_python_examples(page, tmp_path, monkeypatch):
+def commands(page):
+    return re.findall(r"(?m)^lcmpc .*", "".join(blocks(page, "sh")))
+
+
+def test_python_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec("".join(blocks(page, "python")), {})
+    board, *others = blocks("docs/api.md", "python")
+    exec("".join(blocks("README.md", "python")), {})
+    exec("".join(others), {})
+
+    def stored_board(problem, path):
+        """A regulator takes long to build, so a stored one with the same names stands in."""
+        assert lc.compute_design(problem).warnings == []
+        return lc.open_table(ROOT / "tables/format-3-pulses.zarr")
+
+    monkeypatch.setattr(lc, "build_table", stored_board)
+    exec(board, {})
+    assert Path("step.png").exists()
+
+
+def test_the_tutorial_shows_the_packaged_example():
+    assert blocks("docs/tutorial.md", "toml")[0].strip() == example_text("buck").strip()
+
+
+def test_the_readme_has_only_commands_of_the_demo_and_the_tutorial():
+    known = [*(ROOT / "scripts/demo").read_text().splitlines(), *commands("docs/tutorial.md")]
+    assert set(commands("README.md")) <= set(known)
 
 
 @pytest.mark.slow
 def test_the_tutorial_and_the_interrupt_handler(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    problem, ranges = blocks("docs/tutorial.md", "toml")
-    Path("buck.toml").write_text(problem)
-    for name, text in zip(
-        ("diode-buck.cir", "diode-boost.cir"), blocks("docs/tutorial.md", "spice"), strict=True
-    ):
-        Path(name).write_text(text)
-    for line in "".join(blocks("docs/tutorial.md", "sh")).splitlines():
-        assert main(shlex.split(line)[1:]) == 0, line
+    ranges = blocks("docs/tutorial.md", "toml")[1]
+    Path("diode-buck.cir").write_text(blocks("docs/tutorial.md", "spice")[0])
+    shutil.copy(ROOT / "tests/cases/diode-boost.cir", ".")
+    boost = [line for line in commands("docs/spice.md") if "diode-boost" in line]
+    for line in [*commands("docs/tutorial.md"), *boost]:
+        command, _, redirected = line.partition(" > ")
+        assert main(shlex.split(command)[1:]) == 0, line
+        if redirected:
+            Path(redirected).write_text(capsys.readouterr().out, "utf-8")
         if "--timer" in line:
             with Path("diode-buck.toml").open("a", encoding="utf-8") as file:
                 file.write(f"\n{ranges}")

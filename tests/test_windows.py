@@ -37,13 +37,12 @@ def test_each_system_gets_one_cdd(platform, name):
     assert [one.name for one in cdd if one.marker.evaluate({"sys_platform": platform})] == [name]
 
 
-def test_the_readme_has_the_demo_for_powershell():
+def test_the_readme_has_the_papers_commands_for_powershell():
     def commands(text):
         return re.findall(r"lcmpc (.*)", text.replace("\\", "/"))
 
-    assert commands(blocks("README.md", "powershell")[0]) == commands(
-        (ROOT / "scripts/demo").read_text()
-    )
+    (windows,) = blocks("README.md", "powershell")
+    assert commands(windows) in map(commands, blocks("README.md", "sh"))
 
 
 @pytest.mark.parametrize(
