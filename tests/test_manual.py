@@ -93,3 +93,12 @@ def test_links_lead_somewhere():
             titles = re.findall(r"^#+ (.*)", file.read_text("utf-8", "replace"), re.MULTILINE)
             anchors = [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
             assert anchor in ["", *anchors], f"{page.name}: {target}#{anchor}"
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/index.md"])
+def test_the_contents_are_in_the_order_of_the_site(page):
+    navigation = (ROOT / "scripts/manual/mkdocs.yml").read_text().split("nav:")[1]
+    pages = {file.name for file in ROOT.glob("docs/*.md")} - {"index.md"}
+    wanted = [name for name in re.findall(r"[\w-]+\.md", navigation) if name in pages]
+    contents = (ROOT / page).read_text("utf-8").split("Start here")[1]
+    assert re.findall(r"([\w-]+\.md)\)", contents) == wanted and set(wanted) == pages
