@@ -11,8 +11,8 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.bounds.affine import Affine
-from lcmpc_explicit.bounds.interval import Interval
 from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.geometry.interval import Interval
 from lcmpc_explicit.problem.conduction import excess_of
 from lcmpc_explicit.problem.file.equations import declared, read_plant
 from lcmpc_explicit.problem.file.expression import CONSTANTS, FUNCTIONS, Scope

@@ -12,8 +12,8 @@ import numpy as np
 from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.bounds.affine import Affine
 from lcmpc_explicit.bounds.family import Family
-from lcmpc_explicit.bounds.interval import Interval
 from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.geometry.interval import Interval
 
 # For each range or tolerance, the shares of it at which it is cut, in rising order.
 Cuts = Mapping[str, Sequence[float]]

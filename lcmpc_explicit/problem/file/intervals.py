@@ -13,18 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats
+from lcmpc_explicit.geometry.interval import ROUNDING, Interval, outward
 from lcmpc_explicit.problem.file.tape import Tape
 
-_ROUNDING = 2.0**-50  # Four units in the last place, which NumPy's functions keep within.
 _RADIUS_ROUNDING = 2.0**-40  # A disc's radius takes several operations, and need not be tight.
 _USELESS = 2.0**44  # A disc this many times wider than its interval bounds no better than that.
-
-
-class _Interval(NamedTuple):
-    """Column 0 holds the value all over each panel, and the others hold it at the panel's nodes."""
-
-    low: Floats
-    high: Floats
 
 
 class _Disc(NamedTuple):
@@ -52,30 +45,31 @@ def sample(tape: Tape, nodes: Floats, reach: float) -> Samples:
     holds for every value of that constant, and so for the one that is right at any given instant.
     """
     first, last = nodes[:, :1], nodes[:, -1:]
-    slack = _ROUNDING * last
-    intervals: list[_Interval] = []
+    slack = ROUNDING * last
+    # Column 0 of an interval holds the value all over a panel, and the others hold it at the nodes.
+    intervals: list[Interval] = []
     discs: list[_Disc] = []
     rough = np.zeros(len(nodes), bool)
     for name, operands, number in tape.operations:
         if name == "time":
-            interval = _Interval(
-                np.hstack([first, nodes]) - slack, np.hstack([last, nodes]) + slack
-            )
+            interval = Interval(np.hstack([first, nodes]) - slack, np.hstack([last, nodes]) + slack)
             disc = _Disc((first + last) / 2, reach * ((last - first) / 2 + slack) + slack)
         elif name == "constant":
             value = np.full((1, 1), number)
-            interval, disc = _Interval(value, value), _Disc(value, np.zeros((1, 1)))
+            interval, disc = Interval(value, value), _Disc(value, np.zeros((1, 1)))
         else:
             given, around = [intervals[k] for k in operands], [discs[k] for k in operands]
             if name == "power" and tape.operations[operands[1]].name == "constant":
                 exponent = tape.operations[operands[1]].number
-                interval = _outward(*_power(given[0], exponent))
+                interval = outward(*_power(given[0], exponent))
                 disc = _widened(*_disc_power(around[0], exponent))
             else:
                 interval, disc = _on_intervals(name, *given), _on_discs(name, given[0], *around)
-            low, high = interval.low[:, :1], interval.high[:, :1]
+            low, high = interval.least[:, :1], interval.most[:, :1]
             if (unknown := ~(disc.radius <= _USELESS * (high - low))).any():
-                interval = _Interval(*np.where(unknown, [low, high], interval))
+                interval = Interval(
+                    *np.where(unknown, [low, high], [interval.least, interval.most])
+                )
                 disc = _Disc(*np.where(unknown, _widened((low + high) / 2, (high - low) / 2), disc))
                 rough |= (unknown & (low != high))[:, 0]
         intervals.append(interval)
@@ -85,36 +79,27 @@ def sample(tape: Tape, nodes: Floats, reach: float) -> Samples:
         return np.stack([np.broadcast_to(part, (len(nodes), columns)) for part in parts], axis=2)
 
     columns = nodes.shape[1] + 1
-    low = gather([intervals[k].low for k in tape.results], columns)[:, 1:]
-    high = gather([intervals[k].high for k in tape.results], columns)[:, 1:]
+    low = gather([intervals[k].least for k in tape.results], columns)[:, 1:]
+    high = gather([intervals[k].most for k in tape.results], columns)[:, 1:]
     variation = gather([discs[k].radius for k in tape.results], 1)[:, 0]
     return Samples((low + high) / 2, (high - low).max(axis=1) / 2, variation, rough)
 
 
-def _outward(one: Floats, other: Floats) -> _Interval:
-    """The interval between two computed values, with room for their rounding."""
-    low, high = np.minimum(one, other), np.maximum(one, other)
-    return _Interval(low * (1 - _ROUNDING * np.sign(low)), high * (1 + _ROUNDING * np.sign(high)))
-
-
-def _on_intervals(name: str, x: _Interval, y: _Interval | None = None) -> _Interval:
+def _on_intervals(name: str, x: Interval, y: Interval | None = None) -> Interval:
     if y is None:
-        return _outward(*_function(name, x))
+        return outward(*_function(name, x))
     if name == "add":
-        return _outward(x.low + y.low, x.high + y.high)
+        return x + y
     if name == "subtract":
-        return _outward(x.low - y.high, x.high - y.low)
+        return x + -y
     if name == "power":
-        return _on_intervals("exp", _on_intervals("multiply", _on_intervals("log", x), y))
-    if name == "divide":
-        y = _outward(*_reciprocal(y))
-    products = [one * other for one in x for other in y]
-    return _outward(np.min(products, axis=0), np.max(products, axis=0))
+        return _on_intervals("exp", _on_intervals("log", x) * y)
+    return x * (outward(*_reciprocal(y)) if name == "divide" else y)
 
 
-def _function(name: str, x: _Interval) -> tuple[Floats, Floats]:
+def _function(name: str, x: Interval) -> tuple[Floats, Floats]:
     """The extremes of a function of one value, in either order."""
-    low, high = x
+    low, high = x.least, x.most
     if name == "absolute":
         return np.maximum(np.maximum(low, -high), 0), np.maximum(-low, high)
     if name == "rectify":
@@ -137,30 +122,30 @@ def _function(name: str, x: _Interval) -> tuple[Floats, Floats]:
     return one, other  # The remaining functions are monotonic.
 
 
-def _meets(x: _Interval, point: float, spacing: float) -> Bools:
+def _meets(x: Interval, point: float, spacing: float) -> Bools:
     """Whether an interval may hold ``point`` plus a whole multiple of ``spacing``."""
-    low, high = (x.low - point) / spacing, (x.high - point) / spacing
-    slack = _ROUNDING * (1 + np.abs(low) + np.abs(high))
+    low, high = (x.least - point) / spacing, (x.most - point) / spacing
+    slack = ROUNDING * (1 + np.abs(low) + np.abs(high))
     return np.asarray(np.ceil(low - slack) <= high + slack)
 
 
-def _reciprocal(x: _Interval) -> tuple[Floats, Floats]:
+def _reciprocal(x: Interval) -> tuple[Floats, Floats]:
     return (
-        np.where((x.low < 0) & (x.high >= 0), -np.inf, 1 / x.high),
-        np.where((x.low <= 0) & (x.high > 0), np.inf, 1 / x.low),
+        np.where((x.least < 0) & (x.most >= 0), -np.inf, 1 / x.most),
+        np.where((x.least <= 0) & (x.most > 0), np.inf, 1 / x.least),
     )
 
 
-def _power(x: _Interval, exponent: float) -> tuple[Floats, Floats]:
+def _power(x: Interval, exponent: float) -> tuple[Floats, Floats]:
     if exponent < 0:
-        return _reciprocal(_outward(*_power(x, -exponent)))
-    low, high = _function("absolute", x) if exponent % 2 == 0 else x
+        return _reciprocal(outward(*_power(x, -exponent)))
+    low, high = _function("absolute", x) if exponent % 2 == 0 else (x.least, x.most)
     return (np.maximum(low, 0) if exponent % 1 else low) ** exponent, high**exponent
 
 
 def _widened(centre: Floats, radius: Floats) -> _Disc:
     """A computed disc, with room for its rounding."""
-    return _Disc(centre, radius * (1 + _RADIUS_ROUNDING) + _ROUNDING * np.abs(centre))
+    return _Disc(centre, radius * (1 + _RADIUS_ROUNDING) + ROUNDING * np.abs(centre))
 
 
 def _over(numerator: Floats, gap: Floats) -> Floats:
@@ -168,7 +153,7 @@ def _over(numerator: Floats, gap: Floats) -> Floats:
     return np.where(gap > 0, numerator / gap, np.inf)
 
 
-def _on_discs(name: str, real: _Interval, x: _Disc, y: _Disc | None = None) -> _Disc:
+def _on_discs(name: str, real: Interval, x: _Disc, y: _Disc | None = None) -> _Disc:
     """``real`` is the interval of ``x``, which decides the branch of ``abs``."""
     if y is None:
         return _widened(*_disc_function(name, real, x))
@@ -182,11 +167,11 @@ def _on_discs(name: str, real: _Interval, x: _Disc, y: _Disc | None = None) -> _
     return _widened(x.centre * y.centre, spread)
 
 
-def _disc_function(name: str, real: _Interval, x: _Disc) -> tuple[Floats, Floats]:
+def _disc_function(name: str, real: Interval, x: _Disc) -> tuple[Floats, Floats]:
     """Each radius comes from an addition theorem, or from a bound on the derivative in the disc."""
     c, r = x
     if name in ("absolute", "rectify"):
-        positive, negative = real.low[:, :1] >= 0, real.high[:, :1] <= 0
+        positive, negative = real.least[:, :1] >= 0, real.most[:, :1] <= 0
         slope = np.where(positive, 1, -1) + (name == "rectify")
         return slope * c, np.where(positive | negative, np.abs(slope) * r, np.inf)
     if name == "sqrt":

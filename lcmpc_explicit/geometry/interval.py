@@ -1,7 +1,8 @@
-"""Plain interval arithmetic, for the one thing that affine arithmetic cannot give: an exact zero.
+"""Plain interval arithmetic, rounded outwards, which keeps an exact zero.
 
 A load current from 0 to 1 A, divided by a capacitance, is never negative. Affine arithmetic loses
-that to its remainder, and could then not prove that an unloaded output stays where it is.
+that to its remainder, and could then not prove that an unloaded output stays where it is. The
+bounds on a source that moves rest on these intervals too.
 """
 
 from __future__ import annotations
@@ -14,7 +15,9 @@ import numpy as np
 from lcmpc_explicit.arrays import Floats
 
 #: Each end is moved outwards by this share of its own size, so a zero stays a zero.
-_ROUNDING = 2.0**-50
+#: That is four units in the last place, which NumPy's functions keep within.
+ROUNDING = 2.0**-50
+_LARGEST = np.finfo(float).max
 
 
 @dataclass(frozen=True)
@@ -31,21 +34,21 @@ class Interval:
 
     def __add__(self, other: Any) -> Interval:
         other = self.lift(other)
-        return _rounded(self.least + other.least, self.most + other.most)
+        return outward(self.least + other.least, self.most + other.most)
 
     __radd__ = __add__
 
     def __mul__(self, other: Any) -> Interval:
         other = self.lift(other)
         ends = [a * b for a in (self.least, self.most) for b in (other.least, other.most)]
-        return _rounded(np.min(ends, axis=0), np.max(ends, axis=0))
+        return outward(np.min(ends, axis=0), np.max(ends, axis=0))
 
     __rmul__ = __mul__
 
     def __truediv__(self, other: Any) -> Interval:
         other = self.lift(other)
         one = np.where(other.least * other.most > 0, 1, np.nan)
-        return self * _rounded(one / other.most, one / other.least)
+        return self * outward(one / other.most, one / other.least)
 
     def __rtruediv__(self, other: Any) -> Interval:
         return self.lift(other) / self
@@ -63,5 +66,9 @@ class Interval:
         return Interval(*np.full((2, *self.least.shape), value, float))
 
 
-def _rounded(least: Floats, most: Floats) -> Interval:
-    return Interval(least - _ROUNDING * np.abs(least), most + _ROUNDING * np.abs(most))
+def outward(one: Floats, other: Floats) -> Interval:
+    """The interval between two computed values, with room for their rounding."""
+    # A value that has overflowed is known only to lie beyond the largest number.
+    least = np.minimum(np.minimum(one, other), _LARGEST)
+    most = np.maximum(np.maximum(one, other), -_LARGEST)
+    return Interval(least * (1 - ROUNDING * np.sign(least)), most * (1 + ROUNDING * np.sign(most)))
