@@ -11,7 +11,7 @@ import numpy as np
 
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem.file.expression import FUNCTIONS
-from lcmpc_explicit.problem.file.syntax import NAME
+from lcmpc_explicit.problem.file.syntax import NAME, PrecedenceParser
 from lcmpc_explicit.problem.limits import MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_LENGTH
 
 _MOST_TOKENS = 2000  # of one expression, once the user's own functions are expanded
@@ -22,15 +22,6 @@ _MIL = 25.4e-6  # a thousandth of an inch, in metres
 _NUMBER = r"(?P<digits>[0-9]+\.?[0-9]*|\.[0-9]+)(?:e(?P<power>[-+]?[0-9]{1,4}))?(?P<suffix>\w*)"
 SIGNAL = r"(?<!\w)(?P<signal>[vi])\s*\((?P<where>(?:[^()]|\([^()]*\))*)\)"
 _TOKEN = re.compile(rf"{_NUMBER}|{SIGNAL}|(?P<name>{NAME})|\*\*|[<>=!]=|&&|\|\||[^\s']", re.I)
-# The binary operators, from those that bind least. Powers bind more than all of them.
-_RANKS = [
-    ("||", "|"),
-    ("&&", "&"),
-    ("==", "!="),
-    ("<", ">", "<=", ">="),
-    ("+", "-"),
-    ("*", "/", "%"),
-]
 _ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
 _ALIASES = {"ln": "log", "arctan": "atan", "ternary_fcn": "if", "stp": "u", "sign": "sgn"}
 _TRUE = 0.5  # a value above this is true
@@ -125,12 +116,21 @@ def parse(text: str, names: Names) -> Expression:
     return whole
 
 
-class _Parser:
+class _Parser(PrecedenceParser[Expression]):
+    ranks = (
+        ("||", "|"),
+        ("&&", "&"),
+        ("==", "!="),
+        ("<", ">", "<=", ">="),
+        ("+", "-"),
+        ("*", "/", "%"),
+    )
+
     def __init__(
         self, text: str, names: Names, bound: dict[str, Expression], budget: Iterator[int]
     ) -> None:
+        super().__init__(_TOKEN, text)
         self._text = text
-        self._tokens = list(_TOKEN.finditer(text))[::-1]
         self._names = names
         self._bound = bound  # the arguments of the function whose body this is
         self._budget = budget
@@ -138,78 +138,69 @@ class _Parser:
 
     def whole(self, depth: int) -> Expression:
         found = self._choice(depth)
-        if self._tokens:
-            raise InputError(f"{self._tokens[-1][0]!r} is not understood in {self._text!r}")
+        if self.tokens:
+            raise InputError(f"{self.tokens[-1][0]!r} is not understood in {self._text!r}")
         return found
 
     def _spend(self) -> None:
         if next(self._budget, None) is None:
             raise InputError("a value has too many terms; name its parts with .param")
 
-    def _take(self, *signs: str) -> str:
-        if not (self._tokens and self._tokens[-1][0] in signs):
-            return ""
-        self._previous = self._tokens.pop()[0]
-        return self._previous
+    def take(self, *signs: str) -> str:
+        if sign := super().take(*signs):
+            self._previous = sign
+        return sign
 
     def _expect(self, sign: str) -> None:
-        if not self._take(sign):
+        if not self.take(sign):
             raise InputError(f"a {sign!r} is missing in {self._text!r}")
 
     def _choice(self, depth: int) -> Expression:
-        test = self._binary(0, depth)
-        if not self._take("?"):
+        test = self.binary(depth)
+        if not self.take("?"):
             return test
         first = self._choice(depth + 1)
         self._expect(":")
         return Expression("if", (test, first, self._choice(depth + 1)))
 
-    def _binary(self, rank: int, depth: int) -> Expression:
-        if rank == len(_RANKS):
-            return self._signed(depth)
-        left = self._binary(rank + 1, depth)
-        while sign := self._take(*_RANKS[rank]):
-            left = self._apply(sign, left, self._binary(rank + 1, depth))
-        return left
-
-    def _signed(self, depth: int) -> Expression:
+    def signed(self, depth: int) -> Expression:
         if depth > MAX_EXPRESSION_DEPTH:
             raise InputError("a value is nested too deeply; does a function call itself?")
         follows_operator = self._previous in _ARITHMETIC
-        if not (sign := self._take("+", "-", "!", "~")):
+        if not (sign := self.take("+", "-", "!", "~")):
             return self._power(depth)
-        operand = self._signed(depth + 1)
+        operand = self.signed(depth + 1)
         if follows_operator and operand.words == ("bare",) and sign == "-":
             raise InputError(
                 f"{self._text} is ambiguous, as simulators disagree on whether a minus sign after "
                 "an operator belongs to the base of a power; write -(a**b) or (-a)**b"
             )
-        return operand if sign == "+" else self._apply(sign, operand)
+        return operand if sign == "+" else self.join(sign, operand)
 
     def _power(self, depth: int) -> Expression:
         """A power is marked as "bare" until it has been put in brackets."""
         left = self._atom(depth)
-        while sign := self._take("**", "^"):
+        while sign := self.take("**", "^"):
             if sign == "^":
                 text = f"In {self._text}, ^ is read as a power, as ngspice does. LTspice has XOR."
                 self._names.remark(Remark(text))
             if left.words == ("bare",):
                 text = f"In {self._text}, a**b**c is read as (a**b)**c, as ngspice does."
                 self._names.remark(Remark(f"{text} Add brackets.", is_warning=True))
-            minus = self._take("+", "-") == "-"
-            exponent = self._apply("-", self._atom(depth)) if minus else self._atom(depth)
+            minus = self.take("+", "-") == "-"
+            exponent = self.join("-", self._atom(depth)) if minus else self._atom(depth)
             left = Expression("^", (left, exponent), ("bare",))
         return left
 
     def _atom(self, depth: int) -> Expression:
         self._spend()
-        if opening := self._take("(", "{"):
+        if opening := self.take("(", "{"):
             inner = self._choice(depth + 1)
             self._expect(")" if opening == "(" else "}")
             return inner._replace(words=()) if inner.operator == "^" else inner
-        if not self._tokens:
+        if not self.tokens:
             raise InputError(f"{self._text!r} ends where a number or a name should follow")
-        token = self._tokens.pop()
+        token = self.tokens.pop()
         self._previous = token[0]
         if token["digits"]:
             return number(self._value(token))
@@ -217,7 +208,7 @@ class _Parser:
             return self._names.leaf(token["signal"].lower(), token["where"])
         if not token["name"]:
             raise InputError(f"{token[0]!r} is not understood in {self._text!r}")
-        if self._take("("):
+        if self.take("("):
             return self._call(token["name"], depth)
         if bound := self._bound.get(token["name"].lower()):
             for _ in bound.leaves("number", "name", "time", "v", "i"):
@@ -227,7 +218,7 @@ class _Parser:
 
     def _call(self, written: str, depth: int) -> Expression:
         arguments: list[Expression] = []
-        while not self._take(")"):
+        while not self.take(")"):
             if arguments:
                 self._expect(",")
             argument = self._choice(depth + 1)
@@ -245,12 +236,12 @@ class _Parser:
             raise InputError(
                 f"the function {written} of {len(arguments)} arguments is not known; give a number"
             )
-        return self._apply(name, *arguments)
+        return self.join(name, *arguments)
 
-    def _apply(self, operator: str, *arguments: Expression) -> Expression:
-        if operator in _NOT_IN_NGSPICE:
+    def join(self, sign: str, *arguments: Expression) -> Expression:
+        if sign in _NOT_IN_NGSPICE:
             self._names.remark(Remark("", is_foreign=True))
-        return Expression(_ALIASES.get(operator, operator), arguments)
+        return Expression(_ALIASES.get(sign, sign), arguments)
 
     def _value(self, token: re.Match[str]) -> float:
         """A SPICE number. LTspice's ``4k7`` stands for 4.7k."""

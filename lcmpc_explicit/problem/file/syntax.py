@@ -10,7 +10,9 @@
 
 import functools
 import re
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Generic, NamedTuple, TypeVar
 
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.problem.file.text import tidy
@@ -27,6 +29,7 @@ _EXPONENTS |= {p + unit: _PREFIXES[p] for p in "pnuµm" for unit in "fhv"}
 _EXPONENTS |= {"v": 0, "hz": 0, "khz": 3, "Khz": 3, "Mhz": 6}
 del _EXPONENTS["MF"], _EXPONENTS["MH"]
 _SIGNS = str.maketrans({"–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "²": "^2 ", "³": "^3 "})
+_Value = TypeVar("_Value")
 _TOKEN = re.compile(
     r"(?P<digits>[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE](?P<power>[-+]?[0-9]+))?"
     rf"(?:\s*(?P<suffix>{NAME}))?|(?P<name>{NAME})|\*\*|\S"
@@ -41,8 +44,11 @@ class Step(NamedTuple):
     number: float = 0.0
 
 
+Steps = tuple[Step, ...]
+
+
 @functools.lru_cache(maxsize=4096)
-def parse(text: str) -> tuple[Step, ...]:
+def parse(text: str) -> Steps:
     """Parse an expression, or raise an InputError that the caller adds the place to."""
     if len(text) > MAX_EXPRESSION_LENGTH:
         raise InputError(
@@ -51,10 +57,10 @@ def parse(text: str) -> tuple[Step, ...]:
         )
     if re.search(r"\d,\d", text):
         raise InputError("write a decimal point for a decimal comma, and no thousands separator")
-    parser = _Parser(tidy(text).translate(_SIGNS))
-    parser.sum(0)
+    parser = _Parser(_TOKEN, tidy(text).translate(_SIGNS))
+    steps = parser.binary(0)
     parser.expect("")
-    return tuple(parser.steps)
+    return steps
 
 
 def unit_symbol(suffix: str) -> str:
@@ -80,13 +86,41 @@ def _number(token: re.Match[str]) -> Step:
     return Step("number", suffix, number)
 
 
-class _Parser:
-    def __init__(self, text: str) -> None:
-        self.tokens = list(_TOKEN.finditer(text))[::-1]
-        self.steps: list[Step] = []
+class PrecedenceParser(ABC, Generic[_Value]):
+    """Reads operands that are joined by binary operators. A problem file and SPICE both use it."""
 
-    def take(self, *signs: str) -> str | None:
-        return self.tokens.pop()[0] if self.tokens and self.tokens[-1][0] in signs else None
+    ranks: Sequence[tuple[str, ...]]  # the operators, from those that bind least
+
+    def __init__(self, token: re.Pattern[str], text: str) -> None:
+        self.tokens = list(token.finditer(text))[::-1]
+
+    @abstractmethod
+    def signed(self, depth: int) -> _Value:
+        """Read one operand, with its signs and its power."""
+
+    @abstractmethod
+    def join(self, sign: str, left: _Value, right: _Value) -> _Value:
+        """Apply a binary operator."""
+
+    def take(self, *signs: str) -> str:
+        """Read the next token if it is one of these; otherwise return ""."""
+        return self.tokens.pop()[0] if self.tokens and self.tokens[-1][0] in signs else ""
+
+    def binary(self, depth: int, rank: int = 0) -> _Value:
+        """Read operands and the operators from this rank on, each of which groups to the left."""
+        if rank == len(self.ranks):
+            return self.signed(depth)
+        left = self.binary(depth, rank + 1)
+        while sign := self.take(*self.ranks[rank]):
+            left = self.join(sign, left, self.binary(depth, rank + 1))
+        return left
+
+
+class _Parser(PrecedenceParser[Steps]):
+    ranks = ("+", "-"), ("*", "/")
+
+    def join(self, sign: str, left: Steps, right: Steps) -> Steps:
+        return *left, *right, Step(sign)
 
     def expect(self, closing: str) -> None:
         if self.take(closing) or not (closing or self.tokens):
@@ -98,46 +132,28 @@ class _Parser:
             raise InputError("a ')' has no '('; remove it")
         raise InputError(f"unexpected {found!r}; join values with one of + - * / ^")
 
-    def sum(self, depth: int) -> None:
-        self.product(depth)
-        while sign := self.take("+", "-"):
-            self.product(depth)
-            self.steps.append(Step(sign))
-
-    def product(self, depth: int) -> None:
-        self.signed(depth)
-        while sign := self.take("*", "/"):
-            self.signed(depth)
-            self.steps.append(Step(sign))
-
-    def signed(self, depth: int) -> None:
+    def signed(self, depth: int) -> Steps:
         if depth > MAX_EXPRESSION_DEPTH:
             raise InputError(
                 f"nested deeper than the limit of {MAX_EXPRESSION_DEPTH}; "
                 "name its parts in [parameters]"
             )
         if sign := self.take("+", "-"):
-            self.signed(depth + 1)
-            if sign == "-":
-                self.steps.append(Step("negate"))
-            return
-        self.atom(depth)
-        if self.take("^", "**"):
-            self.signed(depth + 1)
-            self.steps.append(Step("^"))
+            operand = self.signed(depth + 1)
+            return (*operand, Step("negate")) if sign == "-" else operand
+        base = self.atom(depth)
+        return self.join("^", base, self.signed(depth + 1)) if self.take("^", "**") else base
 
-    def atom(self, depth: int) -> None:
+    def atom(self, depth: int) -> Steps:
         if not self.tokens:
             raise InputError("it ends where a number or a name should follow")
         token = self.tokens.pop()
         if token["digits"]:
-            self.steps.append(_number(token))
-        elif token[0] == "(" or (token["name"] and self.take("(")):
-            self.sum(depth + 1)
+            return (_number(token),)
+        if token[0] == "(" or (token["name"] and self.take("(")):
+            inner = self.binary(depth + 1)
             self.expect(")")
-            if token["name"]:
-                self.steps.append(Step("call", token["name"]))
-        elif token["name"]:
-            self.steps.append(Step("name", token["name"]))
-        else:
-            raise InputError(f"unexpected {token[0]!r} where a number or a name should stand")
+            return (*inner, Step("call", token["name"])) if token["name"] else inner
+        if token["name"]:
+            return (Step("name", token["name"]),)
+        raise InputError(f"unexpected {token[0]!r} where a number or a name should stand")
