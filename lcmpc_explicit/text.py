@@ -1,5 +1,6 @@
 """Tables and lines of text that several folders print."""
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -18,6 +19,15 @@ def format_warnings(warnings: Iterable[str]) -> list[str]:
 def format_numbers(values: Iterable[float]) -> str:
     """Write a few numbers to five digits."""
     return ", ".join(f"{value:.5g}" for value in values)
+
+
+def round_up(value: float, digits: int, *, size: float = 0.0, slack: float = 0.0) -> float:
+    """Round up to so many significant digits of ``size``, which by default is the value itself.
+
+    A value that exceeds a round number by no more than ``slack`` of the last digit becomes that.
+    """
+    power = math.floor(math.log10(size or value)) + 1 - digits
+    return float(f"{math.ceil(value / 10.0**power - slack)}e{power}")
 
 
 def as_text(name: str) -> str:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from typing import Generic, NamedTuple, TypeVar
 
-from lcmpc_explicit.advice.remedy import Remedy
+from lcmpc_explicit.advice.remedy import Remedy, rounded
 from lcmpc_explicit.errors import LcmpcError
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.editing import edited
@@ -122,5 +122,4 @@ class Advisor:
 
 def between(a: float, b: float) -> float:
     """The mean of two values, to three digits. It is geometric if they have the same sign."""
-    middle = math.copysign(math.sqrt(a * b), a) if a * b > 0 else (a + b) / 2
-    return float(f"{middle:.3g}")
+    return rounded(math.copysign(math.sqrt(a * b), a) if a * b > 0 else (a + b) / 2)

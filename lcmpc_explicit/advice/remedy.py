@@ -16,6 +16,7 @@ from lcmpc_explicit.problem import Problem, sensors_of
 from lcmpc_explicit.problem.editing import Place, written
 from lcmpc_explicit.problem.hardware import rails
 from lcmpc_explicit.problem.views import is_unidirectional
+from lcmpc_explicit.text import round_up
 
 #: An ADC that is moved reaches this share of its channel's range past each end of that range.
 _HEADROOM = 0.05
@@ -139,6 +140,5 @@ def _with_adc(problem: Problem, lower: Floats, upper: Floats) -> Remedy:
 
 def _round_up(values: Floats, sizes: Floats) -> Floats:
     """Round up to the third digit of ``sizes``."""
-    places = 2 - np.floor(np.log10(sizes)).astype(int)
-    steps = np.ceil(np.round(values * 10.0**places, 6))
-    return np.array([float(f"{step:.0f}e{-p}") for step, p in zip(steps, places, strict=True)]) + 0
+    pairs = zip(values, sizes, strict=True)
+    return np.array([round_up(value, 3, size=size, slack=5e-7) for value, size in pairs])

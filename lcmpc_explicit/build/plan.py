@@ -18,12 +18,13 @@ from lcmpc_explicit.controllers.grid.refine import (
     search_work,
 )
 from lcmpc_explicit.controllers.grid.sizing import choose_grid, first_grid, room_for_trials
-from lcmpc_explicit.controllers.site import Site, whole_box
+from lcmpc_explicit.controllers.site import Site
 from lcmpc_explicit.cycle.diagnosis import misses_reference
 from lcmpc_explicit.design import Design, search_refusal
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem import Problem, is_regulated
+from lcmpc_explicit.problem.views import box_grid
 
 # The budget of a build that chooses its own cells, in the units of `Budget`. On two cores the
 # trials take up to about two minutes, and the search of the grid that they choose up to five.
@@ -61,9 +62,8 @@ def make_plan(
         _require_regulator(problem, certify, refusal)
         ignored = "the cells and --adaptive are ignored, as this table holds only a regulator"
         asked = problem.cells is not None or adaptive or problem.adaptive
-        return Plan(
-            design, whole_box(design), False, False, True, jobs, False, ignored if asked else None
-        )
+        grid = box_grid(problem)
+        return Plan(design, grid, False, False, True, jobs, False, ignored if asked else None)
     adaptive = bool(problem.adaptive if adaptive is None else adaptive)
     refine = certify and problem.cells is None
     grid = first_grid(design) if refine else choose_grid(design, problem.cells)

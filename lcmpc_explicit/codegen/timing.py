@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 from lcmpc_explicit.problem import Problem
 from lcmpc_explicit.problem.limits import MAX_PATTERNS
+from lcmpc_explicit.text import round_up
 
 INTERRUPT_CYCLES = 22  # 12 to enter an interrupt, and 10 to leave it
 #: A step should leave the rest of the sample to the ADC, the handler and the flash's wait states.
@@ -112,12 +113,6 @@ def describe_time(cycles: int, least_clock: float) -> str:
     return f"at most {cycles:,} cycles a step, so a Cortex-M4 needs {_hertz(least_clock)} or more"
 
 
-def _rounded_up(value: float) -> float:
-    """To `_DIGITS` digits, so that a value that is advised is itself enough."""
-    unit = 10.0 ** (math.floor(math.log10(value)) + 1 - _DIGITS)
-    return math.ceil(round(value / unit, 9)) * unit
-
-
 def _hertz(value: float) -> str:
     return _with_prefix(value, "Hz", {"M": 1e6, "k": 1e3, "": 1})
 
@@ -129,4 +124,5 @@ def _seconds(value: float) -> str:
 def _with_prefix(value: float, unit: str, prefixes: dict[str, float]) -> str:
     """With the largest of these prefixes that leaves a number of 1 or more."""
     prefix = next((one for one, size in prefixes.items() if value >= size), list(prefixes)[-1])
-    return f"{_rounded_up(value) / prefixes[prefix]:g} {prefix}{unit}"
+    enough = round_up(value, _DIGITS, slack=5e-10)  # so that an advised value is itself enough
+    return f"{enough / prefixes[prefix]:g} {prefix}{unit}"

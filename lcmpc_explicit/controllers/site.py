@@ -16,16 +16,11 @@ from lcmpc_explicit.arrays import Floats, Ints
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.problem.views import box_grid
 from lcmpc_explicit.progress import Progress
 from lcmpc_explicit.store.reader import Store
 
 _Shared = TypeVar("_Shared")
-
-
-def whole_box(design: Design) -> Grid:
-    """A grid of one cell. It is the site's where none is searched, and no kind then uses it."""
-    problem = design.problem
-    return Grid(problem.lower, problem.upper, (1,) * len(problem.lower))
 
 
 @dataclass(eq=False)
@@ -33,7 +28,7 @@ class Site:
     """A build that is under way; or a finished table, for which a controller is fitted later."""
 
     design: Design
-    grid: Grid
+    grid: Grid  # a single cell where none is searched, and no kind then uses it
     jobs: int
     search_results: Callable[[], tuple[Ints, Floats]]  # the first modes and the costs, (p, cells)
     progress: Progress = field(default_factory=lambda: Progress(False))
@@ -54,7 +49,7 @@ class Site:
             p, first = store.shape[0], np.ascontiguousarray(store.read("modes")[..., 0])
             return first.reshape(p, -1), store.read("cost").reshape(p, -1)
 
-        grid = store.grid if store.cells else whole_box(store.design)
+        grid = box_grid(store.design.problem, store.cells)
         return cls(store.design, grid, joblib.cpu_count(), search_results)
 
     @cached_property

@@ -14,6 +14,7 @@ from lcmpc_explicit.problem import Problem, Timer, conduction_of, flow_of
 from lcmpc_explicit.problem.conduction import breaks_conduction
 from lcmpc_explicit.problem.limits import MAX_PATTERNS
 from lcmpc_explicit.problem.views import is_unidirectional, step_sizes
+from lcmpc_explicit.text import round_up
 
 _LONGEST = 64  # samples in a cycle
 _DETUNING = 1.5  # the most by which its switching frequency differs from the circuit's own
@@ -79,7 +80,7 @@ def propose(
     m, inputs = problem.plant.u.shape
     horizon = int(np.clip(_HORIZON_BITS / math.log2(m), *_HORIZONS))
     R = _INPUT_COST * step @ problem.Q @ step / inputs or 1.0
-    return Proposal(modes, lower, upper, horizon, _round_up(R, 1))
+    return Proposal(modes, lower, upper, horizon, round_up(R, 1))
 
 
 def propose_for_timer(problem: Problem, x: Floats, is_current: Bools) -> Proposal:
@@ -109,19 +110,19 @@ def propose_for_timer(problem: Problem, x: Floats, is_current: Bools) -> Proposa
         _MEANS_BEHIND * size + _SWINGS * swing,
         np.maximum(_VOLTAGE_BEHIND * np.maximum(size, ahead / 2), is_drained * (drift + ringing)),
     )
-    ahead, behind = (np.array([_round_up(v + 1e-9, 2) for v in one]) for one in (ahead, behind))
+    ahead, behind = (np.array([round_up(v + 1e-9, 2) for v in one]) for one in (ahead, behind))
     is_stopped = is_unidirectional(problem)
     is_positive = is_stopped | (x >= 0)
     lower = np.where(is_stopped, 0, -np.where(is_positive, behind, ahead))
     upper = np.where(is_positive, ahead, behind)
     R = _INPUT_COST * swing @ problem.Q @ swing / len(problem.plant.inputs) or 1.0
-    return Proposal([], lower.tolist(), upper.tolist(), _HORIZONS[0], _round_up(R, 1))
+    return Proposal([], lower.tolist(), upper.tolist(), _HORIZONS[0], round_up(R, 1))
 
 
 def propose_timer(inputs: int, dead_time: float) -> Timer:
     """A timer with as many levels as a regulator needs, or else as many as fit these inputs."""
     levels = _LEVELS if inputs * _LEVELS < MAX_PATTERNS else _LEVELS // 2
-    return Timer(levels=levels, dead_time=dead_time and _round_up(dead_time, 2))
+    return Timer(levels=levels, dead_time=dead_time and round_up(dead_time, 2))
 
 
 def propose_period(problem: Problem, pattern: list[tuple[int, float]], is_current: Bools) -> float:
@@ -209,10 +210,4 @@ def _box(states: Floats, step: Floats, is_current: Bools) -> tuple[list[float], 
     )
     lower = low - np.where(-low > size / 2, far, near)
     upper = high + np.where(high > size / 2, far, near)
-    return [-_round_up(-value, 2) for value in lower], [_round_up(value, 2) for value in upper]
-
-
-def _round_up(value: float, digits: int) -> float:
-    """Round a positive number up to so many significant digits."""
-    unit = 10.0 ** (math.floor(math.log10(value)) + 1 - digits)
-    return float(f"{math.ceil(value / unit) * unit:.{digits}g}")
+    return [-round_up(-value, 2) for value in lower], [round_up(value, 2) for value in upper]

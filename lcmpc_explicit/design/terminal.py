@@ -12,14 +12,9 @@ from lcmpc_explicit.errors import InputError, NoSolutionError
 TERMINAL_COSTS = ("lyapunov", "lmi")
 
 
-def transposed(matrices: Floats) -> Floats:
-    """Transpose each matrix of a stack."""
-    return np.swapaxes(matrices, -1, -2)
-
-
 def symmetric(matrices: Floats) -> Floats:
     """Return the symmetric part of each matrix of a stack."""
-    return (matrices + transposed(matrices)) / 2
+    return (matrices + matrices.mT) / 2
 
 
 def monodromy_matrix(A: Floats) -> Floats:
@@ -29,7 +24,7 @@ def monodromy_matrix(A: Floats) -> Floats:
 
 def growth(A: Floats, P: Floats) -> Floats:
     """Return ``A[j]' P[j+1] A[j] - P[j]`` for every phase: (p, n, n)."""
-    return symmetric(transposed(A) @ np.roll(P, -1, axis=0) @ A - P)
+    return symmetric(A.mT @ np.roll(P, -1, axis=0) @ A - P)
 
 
 def lyapunov_cost(A: Floats, Q: Floats) -> Floats:
@@ -90,7 +85,7 @@ def whitening(A: Floats, P: Floats) -> tuple[Floats, Floats]:
 
     There every step is a contraction and the unknowns are near 1, which conic solvers need.
     """
-    factor = transposed(np.linalg.cholesky(P))
+    factor = np.linalg.cholesky(P).mT
     T = np.linalg.inv(factor)
     return T, np.roll(factor, -1, axis=0) @ A @ T
 
@@ -121,14 +116,14 @@ def lmi_cost(A: Floats, Q: Floats) -> Floats:
 
     p, n, _ = A.shape
     T, steps = whitening(A, lyapunov_cost(A, Q))
-    weights = symmetric(transposed(T) @ Q @ T)
+    weights = symmetric(T.mT @ Q @ T)
     X = [cp.Variable((n, n), symmetric=True) for _ in range(p)]
     lmi = [X[j] - steps[j].T @ X[(j + 1) % p] @ steps[j] >> weights[j] for j in range(p)]
     failure = 'the LMI solver did not reach the smallest P; use terminal_cost="lyapunov"'
     solve_conic(cp.Problem(cp.Minimize(cp.sum([cp.trace(x) for x in X])), lmi), failure)
     found = np.array([x.value for x in X])
     inverse = np.linalg.inv(T)
-    P = symmetric(transposed(inverse) @ found @ inverse)
+    P = symmetric(inverse.mT @ found @ inverse)
     decrease = least_decrease(A, Q, P).min()
     if not (decrease > 0 and np.abs(np.linalg.eigvalsh(found) / decrease - 1).max() < 0.01):
         raise NoSolutionError(failure)

@@ -16,7 +16,6 @@ from lcmpc_explicit.design.terminal import (
     monodromy_matrix,
     solve_conic,
     symmetric,
-    transposed,
     whitening,
 )
 from lcmpc_explicit.errors import NoSolutionError
@@ -105,7 +104,7 @@ def ellipsoidal_tube(problem: Problem, cycle: Cycle) -> tuple[Ellipsoid, ...]:
     A, normals = _deviation_model(problem, cycle)
     p, n, _ = A.shape
     # Level sets of a Lyapunov function are a tube already: the scale, and the repair.
-    weight = np.mean(transposed(normals) @ normals, axis=0)
+    weight = np.mean(normals.mT @ normals, axis=0)
     lyapunov = lyapunov_cost(A, weight)
     T, steps = whitening(A, lyapunov * _overshoot(normals, lyapunov))
     X = [cp.Variable((n, n), symmetric=True) for _ in range(p)]
@@ -117,7 +116,7 @@ def ellipsoidal_tube(problem: Problem, cycle: Cycle) -> tuple[Ellipsoid, ...]:
     solve_conic(program, f"the log-det problem of the tube was not solved. {_USE_POLYTOPES}")
 
     values, vectors = np.linalg.eigh(np.array([x.value for x in X]))
-    shapes = vectors / np.maximum(values, 1e-9)[:, None] @ transposed(vectors)
+    shapes = vectors / np.maximum(values, 1e-9)[:, None] @ vectors.mT
     # Scaling every set alike cannot restore invariance. Adding the solution of a Lyapunov
     # equation does: it lowers the growth at each phase by a multiple of the identity.
     excess = np.linalg.eigvalsh(growth(steps, shapes))[:, -1]
@@ -125,7 +124,7 @@ def ellipsoidal_tube(problem: Problem, cycle: Cycle) -> tuple[Ellipsoid, ...]:
     shapes = shapes + lyapunov_cost(steps, excess[:, None, None] * np.eye(n))
     shapes *= _overshoot(normals @ T, shapes) * (1 + 1e-7)
     back = np.linalg.inv(T) / half_width(problem)
-    shapes = symmetric(transposed(back) @ shapes @ back)
+    shapes = symmetric(back.mT @ shapes @ back)
     tube = tuple(map(Ellipsoid, cycle.states, shapes))
     _check(problem, cycle, tube, _USE_POLYTOPES)
     return tube
@@ -194,5 +193,5 @@ def _steepest_row(A: Floats, normals: Floats) -> float:
 
 def _overshoot(normals: Floats, shapes: Floats) -> float:
     """Return the factor on the shapes (p, n, n) at which their ellipsoids just fit."""
-    stretched = np.linalg.solve(np.linalg.cholesky(shapes), transposed(normals))
+    stretched = np.linalg.solve(np.linalg.cholesky(shapes), normals.mT)
     return float(np.sum(stretched**2, axis=1).max())

@@ -39,8 +39,7 @@ from lcmpc_explicit.controllers.law import Status, Stepping
 from lcmpc_explicit.controllers.loop import Loop
 from lcmpc_explicit.controllers.scenario import Bench, Scenario
 from lcmpc_explicit.controllers.waveform import first_positions
-from lcmpc_explicit.design import Design
-from lcmpc_explicit.design.steady import find_steady
+from lcmpc_explicit.design.steady import nominal_state
 from lcmpc_explicit.errors import InputError, NoSolutionError
 from lcmpc_explicit.exact.model import quadratic
 from lcmpc_explicit.export.exporter import write_export
@@ -97,7 +96,9 @@ def simulate_netlist(
     require_ngspice()
     problem, scenario = table.problem, scenario or Scenario()
     circuit = _Circuit(problem, read_netlist(Path(netlist), library), probes, switches)
-    steady = _steady_states(table.design)
+    steady = (
+        nominal_state(problem)[None] if table.design.why_no_cycle else table.design.cycle.states
+    )
     circuit.fit(steady.mean(axis=0))
     stretches = circuit.stretches(scenario)
     kind = catalog_of(table).kind(controller, None, Purpose.EXPORT)
@@ -125,14 +126,6 @@ def simulate_netlist(
     return CircuitRun(
         str(netlist), circuit.wiring(), bench, model, waveforms, steps, unmodelled, reading
     )
-
-
-def _steady_states(design: Design) -> Floats:
-    """The cycle's states (p, n), or else the nominal plant's mean state at its reference."""
-    if not design.why_no_cycle:
-        return design.cycle.states
-    family = family_of(design.problem)
-    return find_steady(design.problem, family.plants(family.nominal[None]).take(0)).x[None]
 
 
 def _first_position(model: Run) -> int:
@@ -176,20 +169,19 @@ class _Circuit:
         self._matches = dict(pairs)
         self.sensed: list[Probe | None] = []  # what each sensor reads, once `fit` has found that
         low = self._settings[positions_of(problem).u.sum(axis=1).argmin()]
-        if problem.timer and problem.timer.dead_time:
-            self._dead = dead_setting(self._positions, self._settings, low)
-        else:
-            self._dead = low
+        self._has_dead_time = bool(problem.timer and problem.timer.dead_time)
+        self._dead = (
+            dead_setting(self._positions, self._settings, low) if self._has_dead_time else low
+        )
 
     def wiring(self) -> Wiring:
         """How the controller is connected to the circuit."""
         sensors = zip(self.problem.sensors, self.sensed, strict=True)
-        has_dead_time = self.problem.timer and self.problem.timer.dead_time
         inputs = zip(self.network.gates.inputs, self._dead, strict=True)
         return Wiring(
             self._matches,
             {name: probe_name(probe) if probe else None for name, probe in sensors},
-            [name for name, value in inputs if has_dead_time and value >= 0],
+            [name for name, value in inputs if self._has_dead_time and value >= 0],
         )
 
     def _match_inputs(self) -> tuple[list[Setting], list[str]]:
@@ -236,10 +228,8 @@ class _Circuit:
         found = []
         overrides: dict[str, float] = {}
         plain = Deck(self.network, [(0.0, parameters.values_with({}))], {}).lines
-        for time, values in [
-            (0.0, scenario.parameters),
-            *sorted(scenario.changes, key=lambda c: c[0]),
-        ]:
+        changes = sorted(scenario.changes, key=lambda change: change[0])
+        for time, values in [(0.0, scenario.parameters), *changes]:
             for name in values:
                 other = parameters.values_with({name: 2 * abs(parameters.values.get(name, 0)) + 1})
                 is_set_point = is_regulated(problem) and name in family_of(problem).set_points
@@ -250,10 +240,8 @@ class _Circuit:
                         f"model there, or {suggestion(name, parameters.needed_by(names))}"
                     )
             overrides |= values
-            sample_time = problem.plant.sample_time
-            found.append(
-                (round(time / sample_time) * sample_time, parameters.values_with(overrides))
-            )
+            start = round(time / problem.plant.sample_time) * problem.plant.sample_time
+            found.append((start, parameters.values_with(overrides)))
         return list(dict(found).items())
 
     def _in_own_states(self, x: Floats) -> dict[str, float]:

@@ -66,6 +66,10 @@ class Grid:
         """The centres of the cells with these indices, shape (..., n)."""
         return self.lower + (index + 0.5) * self.width
 
+    def all_centers(self) -> Floats:
+        """The centre of every cell, shape (size, n)."""
+        return self.centers(self.unflatten(np.arange(self.size)))
+
     def index(self, x: Floats) -> Ints:
         """The indices of the cells nearest to the finite states ``x``, shape (..., n)."""
         position = np.floor((x - self.lower) / self.width)

@@ -8,9 +8,9 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.errors import InputError
-from lcmpc_explicit.problem.checks import check_count, frozen, shown
+from lcmpc_explicit.problem.checks import frozen, shown
 from lcmpc_explicit.problem.file.expression import Scope
-from lcmpc_explicit.problem.file.text import tidy
+from lcmpc_explicit.problem.file.text import named_entries
 from lcmpc_explicit.problem.limits import MAX_CONDUCTION
 from lcmpc_explicit.problem.plant import Plant
 
@@ -18,10 +18,8 @@ from lcmpc_explicit.problem.plant import Plant
 def read_conduction(value: object) -> Mapping[str, str]:
     """Return each condition's inequality, by its name."""
     example = 'as in "D1 conducts" = "(1 - s)*iL >= 0"'
-    if not isinstance(value, Mapping | None):
-        raise InputError(f"[conduction] must map names to inequalities, {example}")
-    found = {tidy(str(name)): text for name, text in (value or {}).items()}
-    check_count(len(found) or 1, "[conduction]", "conditions", MAX_CONDUCTION)
+    meaning = f"to inequalities, {example}"
+    found = named_entries(value, "[conduction]", "conditions", MAX_CONDUCTION, meaning)
     for name, text in found.items():
         if not (isinstance(text, str) and len(_sides(text)) == 3):
             raise InputError(

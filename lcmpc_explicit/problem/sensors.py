@@ -7,9 +7,9 @@ import numpy as np
 
 from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.errors import InputError
-from lcmpc_explicit.problem.checks import check_count, frozen, shown
+from lcmpc_explicit.problem.checks import frozen, shown
 from lcmpc_explicit.problem.file.expression import Scope
-from lcmpc_explicit.problem.file.text import tidy
+from lcmpc_explicit.problem.file.text import named_entries
 from lcmpc_explicit.problem.limits import MAX_SENSORS
 from lcmpc_explicit.problem.plant import Plant
 
@@ -21,10 +21,7 @@ _LEAST_SEEN = 5e-3
 def read_sensors(value: object) -> Mapping[str, str]:
     """Return each sensor's expression, by its name."""
     example = 'as in vout = "v + ESR*(i - Io)"'
-    if not isinstance(value, Mapping | None):
-        raise InputError(f"[sensors] must map names to expressions, {example}")
-    found = {tidy(str(name)): text for name, text in (value or {}).items()}
-    check_count(len(found) or 1, "[sensors]", "sensors", MAX_SENSORS)
+    found = named_entries(value, "[sensors]", "sensors", MAX_SENSORS, f"to expressions, {example}")
     for name, text in found.items():
         if not isinstance(text, str):
             raise InputError(

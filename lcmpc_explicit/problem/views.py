@@ -1,9 +1,12 @@
 """Views of a problem that every step of the design needs."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.geometry import Polytope
+from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem import Problem, conduction_of, flow_of, patterns_of, sources_of
 from lcmpc_explicit.problem.problem import sensors_of
 
@@ -30,6 +33,11 @@ def constraint_names(problem: Problem) -> list[str]:
 def half_width(problem: Problem) -> Floats:
     """Return half the range (n,) of each state: the unit that makes a plant well scaled."""
     return (problem.upper - problem.lower) / 2
+
+
+def box_grid(problem: Problem, cells: Sequence[int] = ()) -> Grid:
+    """Return the grid with these cells over the problem's box; by default it is a single cell."""
+    return Grid(problem.lower, problem.upper, tuple(cells) or (1,) * len(problem.lower))
 
 
 def scaled_dynamics(problem: Problem) -> Floats:

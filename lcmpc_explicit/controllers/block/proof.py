@@ -12,7 +12,7 @@ from lcmpc_explicit.bounds.between import rise_over_chord
 from lcmpc_explicit.controllers.nominal.margins import IDEAL_COUNTS, between_rails, state_error
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.geometry.grid import Grid
-from lcmpc_explicit.problem.views import constraints, half_width
+from lcmpc_explicit.problem.views import box_grid, constraints, half_width
 
 MOST_BITS = 14  # halvings of one axis
 MOST_LENGTH = 128  # samples in a block
@@ -148,7 +148,7 @@ class BlockProof:
 def reading_error(design: Design) -> Floats:
     """How far (n,) the true state can be from the cell that it was looked up in."""
     problem = design.problem
-    error = state_error(design, _whole_box(design))
+    error = state_error(design, box_grid(problem))
     if problem.between_samples and not (problem.hardware.adc or problem.hardware.delay):
         # The tree's box is then smaller than the problem's, so a cell's edges fall between the
         # counts of the ideal ADC. The reading can be one count further off.
@@ -163,7 +163,7 @@ def readable_box(design: Design) -> tuple[Floats, Floats]:
     lookup too, so the box also leaves room for the reading's error.
     """
     problem = design.problem
-    low, high = between_rails(design, _whole_box(design))
+    low, high = between_rails(design, box_grid(problem))
     margin = (problem.hardware.delay or problem.between_samples) * reading_error(design)
     upper, lower = sample_limits(design)[: 2 * len(margin)].reshape(2, -1)
     return np.maximum(margin - lower, low), np.minimum(upper - margin, high)
@@ -181,7 +181,3 @@ def sample_limits(design: Design) -> Floats:
     modes = range(len(problem.plant.A))
     half = half_width(problem)
     return allowed.h - np.max([rise_over_chord(problem, u, allowed.H, half) for u in modes], axis=0)
-
-
-def _whole_box(design: Design) -> Grid:
-    return Grid(design.problem.lower, design.problem.upper, (1,) * len(design.problem.lower))

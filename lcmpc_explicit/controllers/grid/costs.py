@@ -33,7 +33,7 @@ def score_modes(design: Design, grid: Grid, first_mode: Ints, cost: Floats, jobs
     unit = level_unit(design) ** 2
     cells = np.array(grid.cells)
     score = np.empty((len(cost), grid.size, len(model.A)), np.float32)
-    x = np.ascontiguousarray(grid.centers(np.indices(grid.cells).reshape(len(cells), -1).T))
+    x = grid.all_centers()
 
     @np.errstate(over="ignore")
     def fill(j: int) -> None:

@@ -31,7 +31,7 @@ def csv_file(controller: CellLaw) -> bytes:
     names = distinct_names(map(as_text, plant.states + plant.inputs), ("phase", "mode", "status"))
     n = len(plant.states)
     writer.writerow(["phase", *names[:n], "mode", "status", *names[n:]])
-    centers = grid.centers(grid.unflatten(np.arange(grid.size))).tolist()
+    centers = grid.all_centers().tolist()
     inputs = [*plant.u.tolist(), [""] * plant.u.shape[1]]
     for j, (modes, statuses) in enumerate(zip(*_arrays(controller), strict=True)):
         rows = zip(centers, modes.tolist(), statuses.tolist(), strict=True)

@@ -401,7 +401,7 @@ def _outside_domains(design: Design, grid: Grid, half: Floats) -> list[Ints]:
     G, g = domains(design.problem)
     if not g.size:
         return []
-    x = grid.centers(grid.unflatten(np.arange(grid.size)))
+    x = grid.all_centers()
     limits = g - np.abs(G) @ half
     return [np.flatnonzero(~(x @ G[u].T <= limits[u]).all(axis=1)) for u in range(len(G))]
 

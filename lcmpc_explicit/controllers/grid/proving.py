@@ -19,7 +19,7 @@ from lcmpc_explicit.controllers.grid.refine import SearchResult
 from lcmpc_explicit.controllers.nominal.figures import Performance, ProofFigures
 from lcmpc_explicit.controllers.site import Site
 from lcmpc_explicit.design import Design
-from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.problem.views import box_grid
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,8 @@ def certifier_of(site: Site) -> Certifier:
 def prove_one_cell(design: Design) -> tuple[Prover, Proof]:
     """Prove a grid of a single cell, which compiles the prover's kernels."""
     problem = design.problem
-    grid = Grid(problem.lower, problem.upper, (1,) * len(problem.lower))
-    prover = Prover(design, grid, np.ones((problem.period, 1), bool), 1, thorough=False)
+    prover = Prover(
+        design, box_grid(problem), np.ones((problem.period, 1), bool), 1, thorough=False
+    )
     score = np.zeros((problem.period, 1, len(problem.plant.A)), np.float32)
     return prover, prover.prove_plainly(score)

@@ -284,6 +284,6 @@ def search_work(design: Design) -> float:
 def search_whole(grid: Grid, solver: Solver) -> SearchResult:
     """Solve a small grid in memory."""
     p = len(solver.model.cycle)
-    x = np.tile(grid.centers(grid.unflatten(np.arange(grid.size))), (p, 1))
+    x = np.tile(grid.all_centers(), (p, 1))
     cost, modes = solver.solve(x, np.arange(p).repeat(grid.size))
     return SearchResult(grid, np.ascontiguousarray(modes[:, 0]).reshape(p, -1), cost.reshape(p, -1))

@@ -17,7 +17,7 @@ from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.exact.solver import BOUND_BYTES
 from lcmpc_explicit.geometry.grid import Grid, spread_cells
-from lcmpc_explicit.problem.views import step_sizes
+from lcmpc_explicit.problem.views import box_grid, step_sizes
 
 _DEFAULT_CELLS = 2**21  # over all phases, for a table without a proof
 _FIRST_PAIRS = 2**16  # (phase, cell) pairs at which refining starts
@@ -28,9 +28,8 @@ _PROGRAM_BYTES = 400e6  # Python with NumPy, numba and zarr loaded
 
 def cell_limits(design: Design) -> Ints:
     """The most cells (n,) along each state that a float32 lookup can tell apart."""
-    lower, upper = design.problem.lower, design.problem.upper
-    rounding = Grid(lower, upper, (1,) * len(lower)).rounding
-    return np.minimum(_MOST_PER_AXIS, (upper - lower) / (4 * rounding)).astype(int)
+    box = box_grid(design.problem)
+    return np.minimum(_MOST_PER_AXIS, box.width / (4 * box.rounding)).astype(int)
 
 
 def cells_per_step(design: Design, cells: tuple[int, ...]) -> Floats:

@@ -69,7 +69,7 @@ def excess_under_any_mode(design: Design) -> dict[str, float] | None:
     phases, n = len(problem.plant.b), len(problem.lower)
     grid = Grid(problem.lower, problem.upper, spread_cells(_COARSE_CELLS / phases, np.ones(n)))
     x, half, allowed = (
-        grid.centers(grid.unflatten(np.arange(grid.size))),
+        grid.all_centers(),
         grid.width / 2,
         constraints(problem),
     )

@@ -15,9 +15,8 @@ from lcmpc_explicit.arrays import Bools, Floats, Ints
 from lcmpc_explicit.bounds.between import envelope_of
 from lcmpc_explicit.bounds.dead_time import straying
 from lcmpc_explicit.controllers.nominal.margins import IDEAL_COUNTS
-from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem import Problem
-from lcmpc_explicit.problem.views import constraints, half_width
+from lcmpc_explicit.problem.views import box_grid, constraints, half_width
 
 HALF = 2**14  # a place lies from -HALF to HALF, so that the test's sums fit in 32 bits
 _MOST = 2**15 - 1  # of a row's entries, which have 16 bits
@@ -83,7 +82,7 @@ def start_test(problem: Problem) -> StartTest:
 
 def _reading_error(problem: Problem) -> Floats:
     """How far (n,) the present state can be from its reading."""
-    adc, box = problem.hardware.adc, Grid(problem.lower, problem.upper, (1,) * len(problem.lower))
+    adc, box = problem.hardware.adc, box_grid(problem)
     count = adc.gain if adc else 2 * (problem.upper - problem.lower) / IDEAL_COUNTS
     return problem.hardware.measurement_error + count + box.rounding
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from lcmpc_explicit.errors import InputError
-from lcmpc_explicit.problem.checks import check_count, shaped, shown, suggestion
+from lcmpc_explicit.problem.checks import shaped, shown, suggestion
 from lcmpc_explicit.problem.file.expression import Scope
 from lcmpc_explicit.problem.file.syntax import parse
-from lcmpc_explicit.problem.file.text import tidy
+from lcmpc_explicit.problem.file.text import named_entries, tidy
 from lcmpc_explicit.problem.limits import MAX_RANGES, MAX_TOLERANCES
 
 _PERCENT = re.compile(r"\s*(?:±|\+/?-)?\s*(\d+\.?\d*|\.\d+)\s*%\s*")
@@ -126,12 +126,8 @@ def require_nominal_within(
 def _entries(
     value: object, section: str, parameters: Mapping[str, float] | None, most: int
 ) -> dict[str, object]:
-    if not isinstance(value, Mapping | None):
-        raise InputError(
-            f"[{section}] must map names of parameters to values, not be {shown(value)}"
-        )
-    entries = {tidy(str(name)): given for name, given in (value or {}).items()}
-    check_count(len(entries) or 1, f"[{section}]", section, most)
+    meaning = f"of parameters to values, not be {shown(value)}"
+    entries = named_entries(value, f"[{section}]", section, most, meaning)
     for name in entries:
         if parameters is None:
             raise InputError(

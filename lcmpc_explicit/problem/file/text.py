@@ -4,10 +4,11 @@ import codecs
 import re
 import tomllib
 import unicodedata
+from collections.abc import Mapping
 from typing import Any
 
 from lcmpc_explicit.errors import InputError
-from lcmpc_explicit.problem.checks import shown
+from lcmpc_explicit.problem.checks import check_count, shown
 from lcmpc_explicit.problem.limits import MAX_FILE_BYTES
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
@@ -40,6 +41,15 @@ _HINTS = {
 def tidy(text: str) -> str:
     """Give line ends, spaces, the minus sign and the micro sign one spelling each."""
     return re.sub(r"\r+\n|\r", "\n", unicodedata.normalize("NFC", text).translate(_LOOKALIKES))
+
+
+def named_entries(value: object, where: str, what: str, most: int, meaning: str) -> dict[str, Any]:
+    """A section that may be absent, by its tidied names. It must map names ``meaning``."""
+    if not isinstance(value, Mapping | None):
+        raise InputError(f"{where} must map names {meaning}")
+    entries = {tidy(str(name)): given for name, given in (value or {}).items()}
+    check_count(len(entries) or 1, where, what, most)
+    return entries
 
 
 def _uncommented(line: str) -> str:
