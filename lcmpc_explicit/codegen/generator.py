@@ -16,9 +16,8 @@ from numpy.typing import ArrayLike
 
 from lcmpc_explicit.codegen.library import Library
 from lcmpc_explicit.codegen.render import render
-from lcmpc_explicit.codegen.timer import timer_context
 from lcmpc_explicit.codegen.timing import INTERRUPT_CYCLES, Timing
-from lcmpc_explicit.problem import Problem, reading_names
+from lcmpc_explicit.problem import Problem, patterns_of, reading_names
 
 
 @dataclass(frozen=True)
@@ -134,4 +133,16 @@ class Generator(ABC):
         }
         classes = [one for one in type(self).__mro__ if issubclass(one, Generator)]
         folders = [Path(inspect.getfile(one)).with_name("templates") for one in classes]
-        return render(template, common | timer_context(problem) | context, folders)
+        return render(template, common | _timer_context(problem) | context, folders)
+
+
+def _timer_context(problem: Problem) -> dict[str, Any]:
+    """The names that timer.h and timer.v use. ``patterns`` is None without a timer."""
+    if (patterns := patterns_of(problem)) is None:
+        return {"patterns": None}
+    stays_low = np.where(patterns.inverted, 0, patterns.timer.levels)
+    return {
+        "patterns": patterns,
+        "compare": np.vstack([patterns.compare, stays_low]),  # The last row is for no mode.
+        "inverted_bits": sum(1 << k for k in np.flatnonzero(patterns.inverted).tolist()),
+    }

@@ -46,8 +46,7 @@ def table_section(store: Store) -> Section:
     if not store.cells:
         holds = f"only a regulator, with {len(problem.plant.A)} modes"
         seconds = f"{sum(build.seconds.values()):.1f} s"
-        rows = [("holds", holds), ("built in", seconds), fingerprint]
-        return Section(title, rows)
+        return Section(title, [("holds", holds), ("built in", seconds), fingerprint])
     grid = f"{store.grid} cells of ({', '.join(problem.plant.states)}) x {problem.period} phases"
     times = ", ".join(f"{stage} {seconds:.1f} s" for stage, seconds in build.seconds.items())
     rows = [

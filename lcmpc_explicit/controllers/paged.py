@@ -38,17 +38,15 @@ class Paged:
         self._load(np.arange(len(self._loaded)))
         return self.values
 
-    def fetch(self, phase: Ints, index: Ints) -> bool:
-        """Load these cells, ``phase`` (M,) and ``index`` (M, n); true if any was not there yet."""
+    def fetch(self, phase: Ints, index: Ints) -> None:
+        """Load these cells, ``phase`` (M,) and ``index`` (M, n)."""
         store = self._store
         position = np.column_stack([phase, index]) // store.chunks
         numbers = np.ravel_multi_index(tuple(position.T), chunk_counts(store.shape, store.chunks))
-        return self._load(numbers)
+        self._load(numbers)
 
-    def _load(self, numbers: Ints) -> bool:
-        missing = np.unique(numbers[~self._loaded[numbers]])
-        for number in missing.tolist():
+    def _load(self, numbers: Ints) -> None:
+        for number in np.unique(numbers[~self._loaded[numbers]]).tolist():
             self._shaped[self._store.region(number)] = self._read(number)
             self._loaded[number] = True
         self.partial = not self._loaded.all()
-        return len(missing) > 0

@@ -111,9 +111,8 @@ class Bench:
         """Why the proof of this law does not cover this bench; empty if it does."""
         hardware, noise = self.problem.hardware, law.covered_noise()
         reasons = law.departures([one for _, one in self._plants])
-        actual = self._hardware.measurement_error + (
-            self._hardware.adc.gain if self._hardware.adc else 0
-        )
+        used = self._hardware
+        actual = used.measurement_error + (used.adc.gain if used.adc else 0)
         proven = noise + (hardware.adc.gain if hardware.adc else 0)
         if (actual > proven * (1 + 1e-12)).any():
             reasons.append("the measurement error exceeds the problem's [hardware] and [adc]")
@@ -131,9 +130,8 @@ class Bench:
 
     def conditions(self, step: int) -> Floats:
         """The true values (1, k) of the ranges during this step."""
-        return np.array(
-            [[self.true_problem(step).parameters[name] for name in self.problem.ranges]]
-        )
+        parameters = self.true_problem(step).parameters
+        return np.array([[parameters[name] for name in self.problem.ranges]])
 
     def new_conditions(self, step: int) -> Floats | None:
         """The same if the plant changes at this step, or if it is the first; otherwise None."""

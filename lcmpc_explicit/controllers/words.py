@@ -180,11 +180,9 @@ def describe_excess(excess: Mapping[str, float] | None) -> str:
     if excess is None:
         return "nothing is claimed between samples"
     passed = [f"{name} by at most {format_bound(most)}" for name, most in excess.items() if most]
-    return (
-        f"between samples a run can pass {', '.join(passed)}"
-        if passed
-        else "the constraints hold between samples too"
-    )
+    if not passed:
+        return "the constraints hold between samples too"
+    return f"between samples a run can pass {', '.join(passed)}"
 
 
 def format_bound(bound: float) -> str:

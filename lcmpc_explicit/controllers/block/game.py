@@ -121,15 +121,10 @@ class Game:
         """Which states lie in a proven cell, with ``V exp(rank / gain)`` below the ceiling."""
         cells = self.cells_at(root, z)
         position = z + self.moves.origin[root]
-        growth = np.exp(
-            np.minimum(self.forest.rank[cells], self.constants.most_rank) / self.constants.gain
-        )
+        rank = np.minimum(self.forest.rank[cells], self.constants.most_rank)
+        level = quadratic(self.moves.P[root], z) * np.exp(rank / self.constants.gain)
         inside = ((position >= 0) & (position <= self.grid.cells)).all(axis=1)
-        return (
-            inside
-            & self.is_proven(cells)
-            & (quadratic(self.moves.P[root], z) * growth < self.constants.ceiling)
-        )
+        return inside & self.is_proven(cells) & (level < self.constants.ceiling)
 
     def to_cell_units(self, x: Floats, phase: Ints) -> tuple[Ints, Floats]:
         """The roots of these phases, and these states as `Moves` measures them."""
@@ -155,20 +150,14 @@ class Game:
 
     def halve(self, cells: Ints) -> None:
         """Halve those of these cells that can be; the game must then be settled again."""
-        self.forest = split(
-            self.forest, cells[self.forest.box[cells, 1].max(axis=1) >= 1], self._scale
-        )
+        can_halve = self.forest.box[cells, 1].max(axis=1) >= 1
+        self.forest = split(self.forest, cells[can_halve], self._scale)
 
     def give_up(self, cells: Ints) -> None:
         """Mark these cells as lost."""
         self.sweeps += 1
-        set_ranks(
-            self.forest.nodes,
-            self.forest.parent,
-            cells,
-            np.full(len(cells), LOST, np.int32),
-            self.sweeps,
-        )
+        lost = np.full(len(cells), LOST, np.int32)
+        set_ranks(self.forest.nodes, self.forest.parent, cells, lost, self.sweeps)
 
     def cells_at(self, root: Ints, z: Floats) -> Ints:
         """The cells (M,) of these states, which are measured as in `Moves`."""
@@ -212,11 +201,8 @@ class Game:
         """
         moves = entry or self.moves
         only = np.empty(0, np.int64) if only is None else only.astype(np.int64)
-        allowed = (
-            np.ones((len(cells), 1 if len(only) else len(self.sequences)), bool)
-            if among is None
-            else among.copy()
-        )
+        columns = 1 if len(only) else len(self.sequences)
+        allowed = np.ones((len(cells), columns), bool) if among is None else among.copy()
         self._share_out(
             len(cells),
             lambda own: allow_sequences(

@@ -102,7 +102,7 @@ class BlockKind(NominalKind):
         return BlockGenerator(self.law)
 
     def remedy(self, figures: ProofFigures) -> str:
-        if budget := figures.size and figures.size.max_bytes:
+        if budget := figures.budget:
             return f"no better one was found within {budget:,} bytes; raise --max-bytes or drop it"
         if (tree := figures_in(self.store.attributes, "tree")) and not shortfall("tree", tree):
             return "this plant moves too far in a block; use --controller tree"

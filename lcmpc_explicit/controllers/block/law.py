@@ -84,14 +84,8 @@ def _advance(
         plan = memory[k]
         running = plan[PLACE] < plan[END]
         if cell[k] >= 0 and not (running and plan[STATUS] == _CERTIFIED):
-            _replan(
-                tables,
-                _look_up(tables, cell[k], phase[k], left),
-                phase[k],
-                running,
-                may_start[k],
-                plan,
-            )
+            answer = _look_up(tables, cell[k], phase[k], left)
+            _replan(tables, answer, phase[k], running, may_start[k], plan)
         if cell[k] < 0 or plan[SEQUENCE] < 0:
             plan[END] = -1
             plan[STATUS] = max(-cell[k], _OUTSIDE)

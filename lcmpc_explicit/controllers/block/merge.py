@@ -16,7 +16,6 @@ from lcmpc_explicit.controllers.block.costs import CostModel, Visits
 from lcmpc_explicit.controllers.block.forest import CHILD
 from lcmpc_explicit.controllers.block.game import Game
 from lcmpc_explicit.controllers.block.proof import KEEPS, BlockProof, BlockTree
-from lcmpc_explicit.controllers.block.ranks import ABOVE_CEILING, LOST
 from lcmpc_explicit.controllers.block.sequences import monomials
 from lcmpc_explicit.exact.model import quadratic
 
@@ -154,9 +153,8 @@ class Merger:
         cells = self._cells[sequence[self._cells] >= 0]
         claim = np.zeros(len(leaf), np.int64)
         for offset, entry in enumerate(self._entries):
-            may = game.allowed(cells, sequence[cells], entry)[:, 0] & (
-                offset < self._offsets[cells]
-            )
+            may = game.allowed(cells, sequence[cells], entry)[:, 0]
+            may &= offset < self._offsets[cells]
             may &= offset == 0 or claim[cells] > 0
             claim[cells] |= may.astype(np.int64) << offset + 1
         claim = self._gather(claim, np.bitwise_and)
@@ -254,11 +252,7 @@ class Merger:
             axis=table[:, 0],
             children=table[:, 1:],
         )
-        rank = np.where(
-            (game.forest.rank == LOST) | (game.forest.sequence == ABOVE_CEILING),
-            -1,
-            game.forest.rank,
-        )
+        rank = np.where(game.is_proven(np.arange(len(leaf))), game.forest.rank, -1)
         order = np.concatenate(self._levels)
         return BlockProof(
             tree, axis[order].astype(np.int8), rank[order[axis[order] < 0]], *game.constants[:3]

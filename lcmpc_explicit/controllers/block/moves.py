@@ -53,9 +53,8 @@ class Moves(NamedTuple):
 
 def cycle_sequences(design: Design, schedule: Schedule) -> Ints:
     """The cycle's own modes (R, length) from each root."""
-    return design.cycle.modes[
-        (schedule.starts[:, None] + np.arange(schedule.length)) % schedule.period
-    ]
+    phases = schedule.starts[:, None] + np.arange(schedule.length)
+    return design.cycle.modes[phases % schedule.period]
 
 
 def make_moves(
@@ -66,18 +65,10 @@ def make_moves(
     states = design.cycle.states[schedule.starts]
     error = reading_error(design) + _EXTRA_ERROR * grid.rounding
     P = design.P[schedule.starts] * width * width[:, None]
-    parts = [
-        _follow(
-            design,
-            grid,
-            error,
-            sequences[:, : max(length - offset, 0)],
-            start,
-            offset,
-            schedule.length,
-        )
-        for start, length in zip(schedule.starts, schedule.lengths, strict=True)
-    ]
+    parts = []
+    for start, length in zip(schedule.starts, schedule.lengths, strict=True):
+        played = sequences[:, : max(length - offset, 0)]
+        parts.append(_follow(design, grid, error, played, start, offset, schedule.length))
     A, end, spread, limits = map(np.array, zip(*parts, strict=True))
     A = A * width / width[:, None]
     b = (end - np.roll(states, -1, axis=0)[:, None]) / width

@@ -121,9 +121,8 @@ class BlockTree:
             node = link[walking] - count
             axis = self.axis[node]
             halved[walking, axis] += 1
-            side = (
-                index[walking, axis] >> np.maximum(self.bits[axis] - halved[walking, axis], 0) & 1
-            )
+            bit = np.maximum(self.bits[axis] - halved[walking, axis], 0)
+            side = index[walking, axis] >> bit & 1
             link[walking] = self.children[node, side]
             walking = walking[link[walking] >= count]
         return link, halved

@@ -38,7 +38,12 @@ from lcmpc_explicit.controllers.grid.evaluator import Evaluator
 from lcmpc_explicit.controllers.grid.sizing import cell_limits
 from lcmpc_explicit.controllers.law import Status, default_steps
 from lcmpc_explicit.controllers.loop import SelfStartingLoop, close_loop
-from lcmpc_explicit.controllers.nominal.figures import Performance, ProofFigures, TreeSize
+from lcmpc_explicit.controllers.nominal.figures import (
+    Performance,
+    ProofFigures,
+    TreeSize,
+    proven_figures,
+)
 from lcmpc_explicit.controllers.nominal.warnings import HIGH_COST, LOW_COVERAGE
 from lcmpc_explicit.controllers.recommendation import LARGE_BYTES
 from lcmpc_explicit.controllers.scenario import Bench
@@ -159,9 +164,7 @@ def _check_and_measure(
         feasible_cells=0,
         changed_cells=0,
         extended_cells=0,
-        max_steps=check.max_steps or 0,
-        distance=list(check.distance or ()),
-        excess=check.excess,
+        **proven_figures(check),
         rejected=rejected,
         size=TreeSize(len(proof.tree.axis), proof.tree.depth, size, max_bytes),
         length=proof.tree.schedule.length,
@@ -194,11 +197,8 @@ class _Trials:
             raise NoSolutionError(
                 "the errors of [hardware] leave no room within the constraints; tighten them"
             )
-        bits = np.clip(
-            np.log2(np.maximum(cell_limits(design), 1)).astype(int),
-            0,
-            min(MOST_BITS, _INDEX_BITS // n),
-        )
+        most_bits = min(MOST_BITS, _INDEX_BITS // n)
+        bits = np.clip(np.log2(np.maximum(cell_limits(design), 1)).astype(int), 0, most_bits)
         self._grid = Grid(low, high, tuple((2**bits).tolist()))
         self.starts = x, phase = draw_feasible(self._solver, _SAMPLES, rng)
         costs = self._solver.solve(*draw_states(model, _SAMPLES, rng))[0]
@@ -239,9 +239,7 @@ class _Trials:
         """The best coverage among finer and finer cells, and its game; 0 unless above ``least``."""
         longest = self._longest_length()
         ceilings = self._levels.max() * np.array(_HEADROOMS)
-        length = min(
-            longest, min((k for k in self._lengths() if k >= _FIRST_LENGTH), default=longest)
-        )
+        length = min([longest, *(k for k in self._lengths() if k >= _FIRST_LENGTH)])
         share = 0.0
         best = self._game(length).restarted(1.0, 1.0, 0, lost=True)
         # A reading's error does not shrink with the cells, but it counts for less in a longer
@@ -282,14 +280,8 @@ class _Trials:
 
     def _new_game(self, length: int) -> Game:
         schedule = Schedule(self._design.problem.period, length)
-        return Game(
-            self._design,
-            self._solver,
-            self._grid,
-            schedule,
-            self._pool.choose(schedule),
-            self._jobs,
-        )
+        sequences = self._pool.choose(schedule)
+        return Game(self._design, self._solver, self._grid, schedule, sequences, self._jobs)
 
     @cached_property
     def _ideal_ratios(self) -> dict[int, float]:
@@ -309,11 +301,8 @@ class _Trials:
         A longer block proves more with the same cells, but it runs for longer without feedback.
         """
         ratios = self._ideal_ratios
-        return max(
-            length
-            for length, ratio in ratios.items()
-            if ratio <= _LENGTH_TOLERANCE * min(ratios.values())
-        )
+        tolerated = _LENGTH_TOLERANCE * min(ratios.values())
+        return max(length for length, ratio in ratios.items() if ratio <= tolerated)
 
     def _play(self, length: int, cells: int, ceiling: float, least: float) -> tuple[float, Game]:
         """Solve one game, with larger and larger cores, and return its coverage and the game.

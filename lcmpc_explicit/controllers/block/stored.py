@@ -33,20 +33,14 @@ def block_arrays(proof: BlockProof) -> dict[str, Array]:
     tree = proof.tree
     nodes = np.zeros((max(len(proof.tree.axis), 1), 3), np.int32)
     nodes[: len(tree.axis)] = np.column_stack([tree.axis, tree.children])
-    found: dict[str, tuple[np.ndarray, list[str]]] = {
-        "sequences": (tree.sequences.astype(np.int8), ["sequence", "step"]),
-        "answers": (
-            np.column_stack([tree.sequence, tree.claim]).astype(np.int32),
-            ["answer", "part"],
-        ),
-        "roots": (tree.roots.astype(np.int32), ["root"]),
-        "nodes": (nodes, ["node", "field"]),
-        "splits": (proof.splits.astype(np.int8), ["box"]),
-        "rank": (proof.rank.astype(np.int32), ["cell"]),
-    }
+    answers = np.column_stack([tree.sequence, tree.claim])
     return {
-        name: Array(values, [f"block-{axis}" for axis in axes])
-        for name, (values, axes) in found.items()
+        "sequences": Array(tree.sequences.astype(np.int8), ["block-sequence", "block-step"]),
+        "answers": Array(answers.astype(np.int32), ["block-answer", "block-part"]),
+        "roots": Array(tree.roots.astype(np.int32), ["block-root"]),
+        "nodes": Array(nodes, ["block-node", "block-field"]),
+        "splits": Array(proof.splits.astype(np.int8), ["block-box"]),
+        "rank": Array(proof.rank.astype(np.int32), ["block-cell"]),
     }
 
 
@@ -55,11 +49,8 @@ def block_attributes(checked: CheckedBlocks) -> dict[str, Any]:
     proof = checked.proof
     grid = checked.proof.tree.grid
     box = {"cells": list(grid.cells), "lower": grid.lower.tolist(), "upper": grid.upper.tolist()}
-    return (
-        box
-        | {"gain": proof.gain, "core": proof.core, "ceiling": proof.ceiling}
-        | checked.figures.to_dict()
-    )
+    levels = {"gain": proof.gain, "core": proof.core, "ceiling": proof.ceiling}
+    return box | levels | checked.figures.to_dict()
 
 
 def read_blocks(

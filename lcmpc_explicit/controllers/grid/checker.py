@@ -271,10 +271,8 @@ class _Checker:
         proof, core, x = self.proof, self.proof.core, self.centres(index)
         # The first t does not depend on the core, so a larger core can only tighten this bound.
         # Proofs of format 1 were ranked with the second.
-        floor, divisor = (
-            np.maximum(least, core),
-            float(_form(np.abs(self.P[j]), self.grid.width)) / 16,
-        )
+        floor = np.maximum(least, core)
+        divisor = float(_form(np.abs(self.P[j]), self.grid.width)) / 16
         ratio = self.bound_ratio(j, u, x, floor, divisor)
         if (near := least < max(core, divisor)).any():
             ratio[near] = np.minimum(
@@ -345,10 +343,8 @@ class _Checker:
         on_grid = ((first >= 0) & (last < np.array(self.grid.cells)[:, None])).all(axis=0)
         _require(on_grid, j, index[:, free], f"mode {u} can leave the table")
         for touched in cells_between(self.grid, first, last):
-            lowest, highest = (
-                np.minimum(lowest, found := ranks[touched]),
-                np.maximum(highest, found),
-            )
+            found = ranks[touched]
+            lowest, highest = np.minimum(lowest, found), np.maximum(highest, found)
         _require(lowest >= 0, j, index[:, free], f"mode {u} can lead to an unproven cell")
         next_rank[free] = highest
         falls = ((least if self.disturbance.any() else most) <= core) | (

@@ -43,18 +43,8 @@ def score_modes(design: Design, grid: Grid, first_mode: Ints, cost: Floats, jobs
         z = x - model.cycle[after]
         value = np.einsum("ki,ki->k", z @ model.P[after], z)
         share = np.minimum(cost[after] / (value + 1e-300), _MOST_COST_SHARE)
-        _score(
-            model,
-            j,
-            cells,
-            1 / grid.width,
-            x,
-            share,
-            unit,
-            np.empty(len(cells)),
-            np.empty(len(model.A)),
-            score[j],
-        )
+        image, values = np.empty(len(cells)), np.empty(len(model.A))
+        _score(model, j, cells, 1 / grid.width, x, share, unit, image, values, score[j])
         served = np.flatnonzero(first_mode[j] >= 0)
         score[j, served, first_mode[j, served]] = 0
 
@@ -116,9 +106,8 @@ def closed_loop_costs(
     tail = 0.0 if disturbance.any() else RUN_TAIL
     counts = np.empty((0, 0)) if visits is None else visits
     costs = np.empty(len(x))
-    _run_all(
-        model, np.array(grid.cells), mode, x, phase, errors, tail, counts, costs, np.empty((4, n))
-    )
+    cells, scratch = np.array(grid.cells), np.empty((4, n))
+    _run_all(model, cells, mode, x, phase, errors, tail, counts, costs, scratch)
     return costs
 
 

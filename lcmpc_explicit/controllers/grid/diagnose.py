@@ -136,8 +136,8 @@ def _prove_again(site: Site, problem: Problem, _: Remedy) -> Performance:
 
 def _has_same_mpc(one: Design, other: Design) -> bool:
     """Whether two designs of one plant have the same cycle and sets. Diodes' domains may differ."""
-    parts = ({**design.to_dict(), "problem": None} for design in (one, other))
-    return next(parts) == next(parts) and not has_diodes(one.problem)
+    first, second = ({**design.to_dict(), "problem": None} for design in (one, other))
+    return first == second and not has_diodes(one.problem)
 
 
 def _work(site: Site, problem: Problem) -> float:
@@ -148,13 +148,10 @@ def _work(site: Site, problem: Problem) -> float:
 def _helps(old: Performance, new: Performance) -> bool:
     """Whether ``new`` mends a good part of what is poor in ``old``."""
     if old.coverage < FAIR_COVERAGE:
-        return new.coverage >= old.coverage + min(
-            _HELPFUL_COVERAGE, _HELPFUL_SHARE * (1 - old.coverage)
-        )
-    excess = (old.cost_ratio or 1.0) - 1
-    return (
-        new.coverage >= FAIR_COVERAGE and (new.cost_ratio or np.inf) - 1 <= _HELPFUL_COST * excess
-    )
+        needed = min(_HELPFUL_COVERAGE, _HELPFUL_SHARE * (1 - old.coverage))
+        return new.coverage >= old.coverage + needed
+    old_excess, new_excess = (old.cost_ratio or 1.0) - 1, (new.cost_ratio or np.inf) - 1
+    return new.coverage >= FAIR_COVERAGE and new_excess <= _HELPFUL_COST * old_excess
 
 
 def _describe(performance: Performance) -> str:

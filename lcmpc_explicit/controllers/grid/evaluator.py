@@ -39,9 +39,8 @@ class Evaluator:
 
     def run_ahead(self) -> None:
         """Run exact MPC from the starts that a good proof will be measured from."""
-        self._exact[: self._runs] = self.exact_costs(
-            self._x[: self._runs], self._phase[: self._runs]
-        )
+        first = slice(self._runs)
+        self._exact[first] = self.exact_costs(self._x[first], self._phase[first])
 
     def on(self, design: Design) -> Evaluator:
         """The same starts, for a design that differs only in what it asks of a proof."""
@@ -51,9 +50,8 @@ class Evaluator:
 
     def coverage(self, prover: Prover) -> float:
         """The coverage that every proof of this prover has."""
-        return float(
-            self._covered(prover.grid, prover.proven, prover.basin, self._x, self._phase).mean()
-        )
+        covered = self._covered(prover.grid, prover.proven, prover.basin, self._x, self._phase)
+        return float(covered.mean())
 
     def _covered(self, grid: Grid, proven: Bools, basin: float, x: Floats, phase: Ints) -> Bools:
         """Which starts lie in the ``proven`` cells (p, cells) or in the basin."""
@@ -64,9 +62,8 @@ class Evaluator:
     def measure(self, proof: Proof) -> Performance:
         """The performance of a proof's modes."""
         costs = partial(closed_loop_costs, self._design, self.solver.model, proof.grid, proof.mode)
-        return self.measure_by(
-            partial(self._covered, proof.grid, proof.rank >= 0, proof.basin), costs
-        )
+        certified = partial(self._covered, proof.grid, proof.rank >= 0, proof.basin)
+        return self.measure_by(certified, costs)
 
     def measure_by(
         self, certified: Callable[[Floats, Ints], Bools], costs: Callable[[Floats, Ints], Floats]

@@ -19,9 +19,8 @@ from lcmpc_explicit.controllers.grid.law import CellLaw
 from lcmpc_explicit.controllers.grid.proof import Proof, encode
 from lcmpc_explicit.controllers.grid.proving import certifier_of, prove_one_cell
 from lcmpc_explicit.controllers.nominal.figures import ProofFigures
-from lcmpc_explicit.controllers.nominal.headroom import headroom_warnings
 from lcmpc_explicit.controllers.nominal.kind import NominalKind
-from lcmpc_explicit.controllers.nominal.warnings import design_warnings
+from lcmpc_explicit.controllers.nominal.warnings import design_warnings, headroom_warnings
 from lcmpc_explicit.controllers.paged import Paged
 from lcmpc_explicit.controllers.site import Site
 from lcmpc_explicit.design import Design
@@ -45,6 +44,10 @@ class CellKind(NominalKind):
 
     def generator(self) -> CellGenerator:
         return CellGenerator(self.law)
+
+    def cell_law(self, grid: Grid, answers: Paged | Ints, basin: float, on_counts: bool) -> CellLaw:
+        """The law of these answers. ``on_counts`` says that its basin is proven on counts too."""
+        return CellLaw(self.name, self.design, grid, answers, self.start_costs, basin, on_counts)
 
     def start_costs(self, x: Floats, phase: Ints) -> Floats:
         """The searched costs at these states."""
@@ -100,14 +103,7 @@ class NearestKind(CellKind):
             return encode(self.store.read_chunk("modes", chunk)[..., 0], np.array(False))
 
         answers = Paged(self.store, read, np.uint8)
-        return CellLaw(
-            self.name,
-            self.design,
-            self.store.grid,
-            answers,
-            self.start_costs,
-            integer_basin=self.store.version > 1,
-        )
+        return self.cell_law(self.store.grid, answers, 0.0, self.store.version > 1)
 
 
 class ProvenCellKind(CellKind):
@@ -142,12 +138,8 @@ class ProvenCellKind(CellKind):
     @cached_property
     def is_withdrawn(self) -> bool:
         """Whether it is a proof of format 1 that certifies a reading on a rail, which is false."""
-        store = self.store
-        if (
-            store.version > 1
-            or not self.is_stored
-            or not headroom_warnings(self.design, store.grid)
-        ):
+        is_old = self.store.version <= 1 and self.is_stored
+        if not (is_old and headroom_warnings(self.design, self.store.grid)):
             return False
         return not check_proof(self.design, self.stored_proof()).valid
 
@@ -161,10 +153,9 @@ class ProvenCellKind(CellKind):
         return [withdrawn, *design_warnings(self.store)]
 
     def verdict(self) -> ProofCheck:
-        check = check_proof(self.design, proof := self.proof())
-        if check.valid and not np.array_equal(
-            self.law.answers(), encode(proof.mode, proof.rank >= 0)
-        ):
+        proof = self.proof()
+        check, proven = check_proof(self.design, proof), proof.rank >= 0
+        if check.valid and not np.array_equal(self.law.answers(), encode(proof.mode, proven)):
             return ProofCheck(False, "its answers, which are not those that were proven")
         return check
 
@@ -230,7 +221,4 @@ class CertifiedKind(ProvenCellKind):
             mode = store.read_chunk(f"{self.name}/mode", chunk)
             return encode(mode, proven & (not self.is_withdrawn))
 
-        answers = Paged(store, read, np.uint8)
-        return CellLaw(
-            self.name, self.design, store.grid, answers, self.start_costs, basin, store.version > 1
-        )
+        return self.cell_law(store.grid, Paged(store, read, np.uint8), basin, store.version > 1)

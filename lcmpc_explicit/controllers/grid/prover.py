@@ -149,11 +149,8 @@ class Prover:
         """The proof of least closed-loop cost among those tried."""
         if self._core_is_free:
             undisturbed = self._undisturbed.prove(score)
-            score = _prefer(
-                undisturbed.mode,
-                score,
-                self._in_core(self._constants.core) & (undisturbed.rank >= 0),
-            )
+            locks_on = self._in_core(self._constants.core) & (undisturbed.rank >= 0)
+            score = _prefer(undisturbed.mode, score, locks_on)
 
         def attempt(slack: float) -> tuple[float, Proof]:
             proof = self._keep_modes(score, slack)

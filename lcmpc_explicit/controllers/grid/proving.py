@@ -16,7 +16,7 @@ from lcmpc_explicit.controllers.grid.evaluator import Evaluator, evaluator_of
 from lcmpc_explicit.controllers.grid.proof import UNPROVEN, Proof
 from lcmpc_explicit.controllers.grid.prover import Prover
 from lcmpc_explicit.controllers.grid.refine import SearchResult
-from lcmpc_explicit.controllers.nominal.figures import Performance, ProofFigures
+from lcmpc_explicit.controllers.nominal.figures import Performance, ProofFigures, proven_figures
 from lcmpc_explicit.controllers.site import Site
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.problem.views import box_grid
@@ -80,9 +80,7 @@ class Certifier:
             feasible_cells=int(feasible.sum()),
             changed_cells=int((feasible & (proof.mode[:, cell] != first)).sum()),
             extended_cells=int((proven & ~feasible).sum()),
-            max_steps=check.max_steps or 0,
-            distance=list(check.distance or ()),
-            excess=check.excess,
+            **proven_figures(check),
             rejected=rejected,
         )
 

@@ -176,11 +176,8 @@ def _choose_mode(
             continue
         if not rules.minimal and chosen >= 0 and rules.score[j, cell, u] >= best_score:
             continue
-        need = (
-            0
-            if rules.flags[j, cell, u] & ABSORBED
-            else _ranks_reached(graph, s, cell, u, next_rank)[1]
-        )
+        is_absorbed = rules.flags[j, cell, u] & ABSORBED
+        need = 0 if is_absorbed else _ranks_reached(graph, s, cell, u, next_rank)[1]
         if need == LOST:
             continue
         need += rules.weight[j, cell, u]

@@ -167,11 +167,8 @@ class Refiner:
         while (cost := self.tried[best].cost_ratio or 1.0) > _GOOD_COST:
             floor = self.tried[best].coverage - _COVERAGE_GAIN
             found = self._try(affordable(self._finer(best), cost), with_cost=True)
-            costs = {
-                c: self.tried[c].cost_ratio or cost
-                for c in found
-                if self.tried[c].coverage >= floor
-            }
+            covering = [cells for cells in found if self.tried[cells].coverage >= floor]
+            costs = {cells: self.tried[cells].cost_ratio or cost for cells in covering}
             leader = min(costs, key=costs.__getitem__, default=best)
             if leader == best:
                 break

@@ -62,9 +62,11 @@ def first_grid(design: Design, pairs: int = _FIRST_PAIRS) -> Grid:
     n, p = len(design.problem.lower), design.problem.period
     weights = np.clip(cells_per_step(design, (1,) * n), 1e-4, 0.1) ** -0.5
     cells = spread_cells(min(pairs / min(p, 256), 2 ** (9 * n)), weights)
-    return choose_grid(
-        design, tuple(np.minimum(cells, np.maximum(cell_limits(design), _FEWEST_PER_AXIS)).tolist())
-    )
+    return choose_grid(design, _within_limits(design, cells))
+
+
+def _within_limits(design: Design, cells: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(np.minimum(cells, np.maximum(cell_limits(design), _FEWEST_PER_AXIS)).tolist())
 
 
 def room_for_trials(design: Design, free_disk: int | None) -> int:
@@ -89,14 +91,12 @@ def choose_grid(design: Design, cells: tuple[int, ...] | None) -> Grid:
         fewest, most = (256, 1024) if n <= 2 else (48, 192)
         wanted = np.clip(wanted, fewest, most)
         cells = spread_cells(min(wanted.prod(), _DEFAULT_CELLS / len(cycle)), wanted)
-        cells = tuple(np.minimum(cells, np.maximum(limits, _FEWEST_PER_AXIS)).tolist())
+        cells = _within_limits(design, cells)
     for name, count, most in zip(design.problem.plant.states, cells, limits, strict=True):
         if count > most:
-            remedy = (
-                f"use at most {most}"
-                if most >= _FEWEST_PER_AXIS
-                else "shift the state so its range is near 0"
-            )
+            remedy = f"use at most {most}"
+            if most < _FEWEST_PER_AXIS:
+                remedy = "shift the state so its range is near 0"
             raise InputError(
                 f"cells: {count} cells along {name} are too many for a float32 lookup to tell "
                 f"apart; {remedy}"

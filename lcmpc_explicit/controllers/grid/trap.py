@@ -45,12 +45,10 @@ def cells_between(grid: Grid, first: Floats, last: Floats) -> Iterator[Ints]:
     """
     strides = np.cumprod([1, *grid.cells[:0:-1]])[::-1]
     sides = []
-    for stride, low, high in zip(
-        strides, first.astype(np.int64), last.astype(np.int64), strict=True
-    ):
-        sides.append(
-            [np.minimum(low + k, high) * stride for k in range((high - low).max(initial=0) + 1)]
-        )
+    lows, highs = first.astype(np.int64), last.astype(np.int64)
+    for stride, low, high in zip(strides, lows, highs, strict=True):
+        steps = range((high - low).max(initial=0) + 1)
+        sides.append([np.minimum(low + k, high) * stride for k in steps])
     for parts in itertools.product(*sides[:-1]):
         base = sum(parts)
         yield from (base + part for part in sides[-1])

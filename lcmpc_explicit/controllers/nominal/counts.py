@@ -103,9 +103,7 @@ def make_counts(controller: NominalLaw) -> Counts:
     gain: Floats
     offset: Floats
     has_basin = controller.basin > 0 and controller.integer_basin
-    nests = (
-        adc is None and (grid.lower == problem.lower).all() and (grid.upper == problem.upper).all()
-    )
+    spans_box = (grid.lower == problem.lower).all() and (grid.upper == problem.upper).all()
     if adc is None:
         most = BASIN_COUNTS if has_basin and not problem.hardware.delay else IDEAL_COUNTS
         steps = cells * 2 ** np.floor(np.log2(most / cells)).astype(np.int64)
@@ -128,7 +126,7 @@ def make_counts(controller: NominalLaw) -> Counts:
     start = np.ceil(np.maximum(low, 0) * one).astype(np.int64)
     stop = np.minimum(np.floor(high * one).astype(np.int64), (cells << SHIFT) - 1)
     times = (stop - start) // np.maximum(last - first, 1)
-    if nests:  # exactly, as a whole number of counts makes a cell
+    if adc is None and spans_box:  # exactly, as a whole number of counts makes a cell
         times = (cells << SHIFT) // steps
         start = times // 2
     fixed_A, fixed_b = (np.round(array * one).astype(np.int64) for array in (A, b))

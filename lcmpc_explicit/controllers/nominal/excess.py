@@ -27,11 +27,8 @@ def excess_in_cells(
     problem, allowed = design.problem, constraints(design.problem)
     G, c, share, travel = envelope_of(problem, u)
     H, h, A, b = allowed.H, allowed.h, problem.plant.A[u], design.b[j, u]
-    excess, centre, inverse = (
-        np.zeros((len(h), len(radius))),
-        design.cycle.states[j],
-        np.linalg.inv(design.P[j]),
-    )
+    excess = np.zeros((len(h), len(radius)))
+    centre, inverse = design.cycle.states[j], np.linalg.inv(design.P[j])
     for row in range(len(h)):
         near = np.flatnonzero(~(H[row] @ x <= h[row] - half @ np.abs(H[row]) - travel[row]))
         if not len(near):
@@ -68,11 +65,7 @@ def excess_under_any_mode(design: Design) -> dict[str, float] | None:
         return None
     phases, n = len(problem.plant.b), len(problem.lower)
     grid = Grid(problem.lower, problem.upper, spread_cells(_COARSE_CELLS / phases, np.ones(n)))
-    x, half, allowed = (
-        grid.all_centers(),
-        grid.width / 2,
-        constraints(problem),
-    )
+    x, half, allowed = grid.all_centers(), grid.width / 2, constraints(problem)
     worst = np.zeros(len(allowed.h))
     for j, u in np.ndindex(phases, len(problem.plant.A)):
         rows = allowed.H @ problem.plant.A[u]

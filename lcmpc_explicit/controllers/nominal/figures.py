@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints
+from lcmpc_explicit.controllers.check import ProofCheck
 from lcmpc_explicit.controllers.words import describe_cost, describe_distance, describe_excess
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.exact.sampling import draw_feasible
@@ -53,6 +54,11 @@ class ProofFigures:
     @property
     def performance(self) -> Performance:
         return Performance(self.coverage, self.cost_ratio)
+
+    @property
+    def budget(self) -> int | None:
+        """The flash that it was fitted to, if the user gave one."""
+        return self.size.max_bytes if self.size else None
 
     def to_dict(self) -> dict[str, Any]:
         """The flat form that is stored."""
@@ -107,6 +113,12 @@ def ratio_of_sums(cost: Floats, exact: Floats) -> tuple[float | None, float | No
         return ratio, None
     spread = np.std((cost - ratio * exact) / exact.mean(), ddof=1)
     return ratio, float(stdtrit(count - 1, 0.975) * spread / math.sqrt(count))
+
+
+def proven_figures(check: ProofCheck) -> dict[str, Any]:
+    """Those fields of `ProofFigures` that the checker works out."""
+    distance = list(check.distance or ())
+    return {"max_steps": check.max_steps or 0, "distance": distance, "excess": check.excess}
 
 
 def figures_in(attributes: Mapping[str, Any], kind: str) -> ProofFigures | None:

@@ -24,7 +24,12 @@ from lcmpc_explicit.controllers.check import (
 from lcmpc_explicit.controllers.kind import Kind, Page, Standing, Trials
 from lcmpc_explicit.controllers.law import Law, Status, Stepping
 from lcmpc_explicit.controllers.nominal.compiled import CompiledLaw
-from lcmpc_explicit.controllers.nominal.figures import ProofFigures, feasible_starts, proof_rows
+from lcmpc_explicit.controllers.nominal.figures import (
+    ProofFigures,
+    feasible_starts,
+    proof_rows,
+    proven_figures,
+)
 from lcmpc_explicit.controllers.nominal.generator import NominalGenerator
 from lcmpc_explicit.controllers.nominal.law import NominalLaw
 from lcmpc_explicit.controllers.nominal.pictures import draw_differences, draw_proven, nominal_page
@@ -122,11 +127,7 @@ class NominalKind(Kind):
         if (stored := self.figures) is None:
             return Checked()
         proof, coverage = passed(self.verdict()), self.measure_coverage()
-        fresh: dict[str, Any] = {
-            "max_steps": proof.max_steps,
-            "distance": list(proof.distance or ()),
-            "excess": proof.excess,
-        }
+        fresh = proven_figures(proof)
         wrong, draws = differing(stored, fresh), len(self.site.shared(_starts)[0])
         if not abs(stored.coverage - coverage) <= _SAMPLING / math.sqrt(draws):
             wrong.append("coverage")

@@ -57,9 +57,8 @@ class Route(Stepping):
 
     def first_answers(self, seen: Floats, phase: Ints, applied: Ints) -> Answer:
         """What the first `step` should give."""
-        return self._expect(
-            self.read(seen), phase, applied if self._problem.hardware.delay else None
-        )
+        in_force = applied if self._problem.hardware.delay else None
+        return self._expect(self.read(seen), phase, in_force)
 
     def other_fault(self, x: Floats) -> str | None:
         """What is wrong with the route's functions at these states, outside a closed loop."""
@@ -96,35 +95,29 @@ class Parts(Route):
         return self._compiled.may_start(self.read(x), applied)
 
     def other_fault(self, x: Floats) -> str | None:
-        return "the start differs from the table's" if self._start_differs(self.read(x)) else None
-
-    def _start_differs(self, readings: Floats | Ints) -> bool:
-        """Whether the start function ever gives another status or phase than it should."""
+        """A fault if the start function ever gives another status or phase than it should."""
         p = self._problem.period
         m = len(self._problem.plant.A) if self._problem.hardware.delay else 0  # modes in force
-        readings = readings[: _COMPARED // p // (m + 1) + 1]
+        readings = self.read(x)[: _COMPARED // p // (m + 1) + 1]
         each, phase = readings.repeat(p, axis=0), np.tile(np.arange(p), len(readings))
         status = self._expect(each, phase, None)[1]
         for mode in range(m):
             ahead = self._expect(each, phase, np.full(len(each), mode))[1]
             status = np.maximum(status, np.minimum(ahead, Status.UNCERTIFIED))
         status = status.reshape(-1, p)
-        found = self._compiled.call(
-            entry_for("start", readings), readings, phase[: len(readings)] * 0
-        )
+        zeros = np.zeros(len(readings), int)
+        found = self._compiled.call(entry_for("start", readings), readings, zeros)
         best = status == status.min(axis=1, keepdims=True)
         if self._counts:  # the first of best status
             best &= np.cumsum(best, axis=1) == 1
         else:  # the one of least V
             design = self._compiled.design
-            value = np.where(
-                best, quadratic(design.P, readings[:, None] - design.cycle.states), np.inf
-            )
-            best &= (
-                value <= 1.01 * value.min(axis=1, keepdims=True) + (1e-5 * level_unit(design)) ** 2
-            )
+            levels = quadratic(design.P, readings[:, None] - design.cycle.states)
+            value, rounding = np.where(best, levels, np.inf), (1e-5 * level_unit(design)) ** 2
+            best &= value <= 1.01 * value.min(axis=1, keepdims=True) + rounding
         right = best[np.arange(len(best)), found.phase % p] | (found.status > Status.UNCERTIFIED)
-        return bool((~right | (found.status != status.min(axis=1))).any())
+        is_right = (right & (found.status == status.min(axis=1))).all()
+        return None if is_right else "the start differs from the table's"
 
 
 class ControlStep(Route):

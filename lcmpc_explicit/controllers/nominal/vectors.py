@@ -13,9 +13,8 @@ def state_vectors(grid: Grid, p: int, count: int) -> tuple[Floats, Ints]:
     """Float32 states (count, n) and their phases; ``count`` is at least 32."""
     rng, n = np.random.default_rng(0), len(grid.cells)
     x = rng.uniform(grid.lower, grid.upper, (count, n)).astype(np.float32)
-    edge = (grid.lower + rng.integers(np.add(grid.cells, 1), size=x.shape) * grid.width).astype(
-        "f4"
-    )
+    index = rng.integers(np.add(grid.cells, 1), size=x.shape)
+    edge = (grid.lower + index * grid.width).astype(np.float32)
     nudged = edge + np.spacing(edge) * rng.integers(-2, 3, x.shape).astype(np.float32)
     x[::2] = np.where(np.abs(nudged) < 1e-30, edge, nudged)[::2]  # some targets flush denormals
     phase = rng.integers(p, size=count)

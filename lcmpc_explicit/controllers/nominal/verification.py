@@ -62,9 +62,8 @@ def verify_against_exact(
 
     count = int(found.counted.sum())
     faults = {key: getattr(found, key) & found.counted for key in _FAULTS}
-    failures = [
-        f"{hit.sum()} of {count} runs {_FAULTS[key]}" for key, hit in faults.items() if hit.any()
-    ]
+    met = {_FAULTS[key]: hit for key, hit in faults.items() if hit.any()}
+    failures = [f"{hit.sum()} of {count} runs {fault}" for fault, hit in met.items()]
     advice = [_remedy(kind.name, proven)] if failures else []
     if not count:
         failures.append(
@@ -77,9 +76,7 @@ def verify_against_exact(
     # These are the runs that both controllers finished.
     whole = found.counted & np.isfinite(found.cost + found.exact_cost)
     total = found.exact_cost[whole].sum()
-    worst = [
-        (f"runs that {_FAULTS[key]}", hit.argmax()) for key, hit in faults.items() if hit.any()
-    ]
+    worst = [(f"runs that {fault}", hit.argmax()) for fault, hit in met.items()]
     if total:
         extra = np.where(whole, found.cost, 0) - np.where(whole, found.exact_cost, 0)
         worst.append(("most cost over exact MPC", np.where(whole, extra, -np.inf).argmax()))

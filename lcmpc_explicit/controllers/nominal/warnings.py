@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from lcmpc_explicit.controllers.nominal.figures import ProofFigures
-from lcmpc_explicit.controllers.nominal.headroom import headroom_warnings
+from lcmpc_explicit.controllers.nominal.margins import rail_margin, state_error
 from lcmpc_explicit.cycle.diagnosis import cycle_warnings
+from lcmpc_explicit.design import Design
+from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem import is_regulated, sources_of
+from lcmpc_explicit.problem.hardware import rails
 from lcmpc_explicit.store.reader import Store
 
 LOW_COVERAGE, HIGH_COST = 0.95, 1.2  # past these a result gets a warning
@@ -27,6 +32,30 @@ def design_warnings(store: Store) -> list[str]:
     if is_regulated(design.problem):
         found += [_NOMINAL, *cycle_warnings(design.problem, design.cycle)]
     return found + headroom_warnings(design, store.grid)
+
+
+def headroom_warnings(design: Design, grid: Grid) -> list[str]:
+    """One warning if an ADC saturates where states could otherwise be CERTIFIED."""
+    problem, adc = design.problem, design.problem.hardware.adc
+    if adc is None:
+        return []
+    # With a delay, a CERTIFIED cell keeps the state's error from the constraints anyway.
+    needed = rail_margin(design, grid) - problem.hardware.delay * state_error(design, grid)
+    needed = (np.floor(needed / adc.gain) + 1) * adc.gain
+    (low, high), slack = rails(adc), adc.gain * 1e-3
+    short = (low > problem.lower - needed + slack) | (high < problem.upper + needed - slack)
+    ranges = [
+        f"{problem.plant.states[i]} from {problem.lower[i] - needed[i]:.7g} to "
+        f"{problem.upper[i] + needed[i]:.7g} (now {low[i]:.7g} to {high[i]:.7g})"
+        for i in np.flatnonzero(short)
+    ]
+    if not ranges:
+        return []
+    return [
+        "The ADC has too little headroom: a reading on a rail could be any state beyond it, so "
+        "the cells beside a rail are never CERTIFIED; it needs to read at least "
+        f"{' and '.join(ranges)}."
+    ]
 
 
 def stored_advice(store: Store) -> str:

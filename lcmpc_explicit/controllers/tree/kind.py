@@ -136,30 +136,20 @@ class TreeKind(ProvenCellKind):
         answers = self.tree.answers()
         if self.is_withdrawn:
             answers = encode(decode(answers)[0], np.array(False))
-        return CellLaw(
-            self.name,
-            self.design,
-            self.tree.grid,
-            answers,
-            self.start_costs,
-            self.figures.basin,
-            integer_basin=bool(self._fitted) or self.store.version > 1,
-        )
+        integer_basin = bool(self._fitted) or self.store.version > 1
+        return self.cell_law(self.tree.grid, answers, self.figures.basin, integer_basin)
 
     def remedy(self, figures: ProofFigures) -> str:
         grid = figures_in(self.store.attributes, CertifiedKind.name)
-        budget = figures.size and figures.size.max_bytes
-        if budget and not (grid and shortfall(CertifiedKind.name, grid)):
+        if (budget := figures.budget) and not (grid and shortfall(CertifiedKind.name, grid)):
             return f"no better tree fits in {budget:,} bytes; raise --max-bytes or drop it"
         return super().remedy(figures)
 
     @cached_property
     def timing(self) -> Timing:
         """This needs no law, which would take a walk from every cell."""
-        basin, size = self.figures.basin > 0, self.figures.size
-        cycles = tree_cycles(self.design, self.tree, basin, size.max_bytes if size else None)
+        cycles = tree_cycles(self.design, self.tree, self.figures.basin > 0, self.figures.budget)
         return Timing(self.problem, cycles, TreeGenerator.quicker)
 
     def generator(self) -> TreeGenerator:
-        size = self.figures.size
-        return TreeGenerator(self.law, self.tree, size.max_bytes if size else None)
+        return TreeGenerator(self.law, self.tree, self.figures.budget)

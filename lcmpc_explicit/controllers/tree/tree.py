@@ -71,9 +71,8 @@ class Tree:
     def answers(self) -> Ints:
         """The tree's answer in every (phase, cell), shape (p, cells)."""
         answers = np.empty((len(self.roots), self.grid.size), np.uint8)
-        nodes = np.column_stack([self.axis, self.threshold, self.children]).astype(
-            np.int32, order="C"
-        )
+        columns = self.axis, self.threshold, self.children
+        nodes = np.column_stack(columns).astype(np.int32, order="C")
         index = np.indices(self.grid.cells, np.int32).reshape(len(self.grid.cells), -1)
         _walk(nodes, self.codes, self.roots.astype(np.int32), index, answers)
         return answers
