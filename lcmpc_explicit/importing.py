@@ -129,9 +129,8 @@ def import_netlist(
     names = [outputs] if isinstance(outputs, str) else list(outputs)
     target = Path(path)
     wanted = shaped(reference, "reference", "one for each output", (len(names),))
-    if target.exists() and not (
-        target.is_file() and is_unedited(target.read_text("utf-8", "replace"))
-    ):
+    is_ours = target.is_file() and is_unedited(target.read_text("utf-8", "replace"))
+    if target.exists() and not is_ours:
         raise InputError(
             f"{target} exists and is not an unedited import; move it, or give another name"
         )
@@ -215,15 +214,8 @@ def _draft(
         warn_of_shunts(network, operation, stops)
         _note_dead_time(network, timer.dead_time)
     formulas = write_formulas(network, probes, operation.modes, inputs, sensors, stops)
-    return Draft(
-        network,
-        operation,
-        formulas,
-        inputs,
-        sample_time,
-        list(zip(names, reference.tolist(), strict=True)),
-        timer,
-    )
+    outputs = list(zip(names, reference.tolist(), strict=True))
+    return Draft(network, operation, formulas, inputs, sample_time, outputs, timer)
 
 
 def _note_dead_time(network: Network, dead_time: float) -> None:
@@ -243,9 +235,10 @@ def _note_dead_time(network: Network, dead_time: float) -> None:
 def _read_probe(netlist: Netlist, text: str) -> Probe:
     match = re.fullmatch(r"\s*([vi])\s*\((.+)\)\s*", str(text), re.IGNORECASE)
     words = [word.strip() for word in match[2].split(",")] if match else []
-    if not match or len(words) > (2 if match[1] in "vV" else 1):
+    is_current = bool(match and match[1].lower() == "i")
+    if not match or len(words) > (1 if is_current else 2):
         raise InputError(f"output: {shown(text)} is not of the form v(out), v(a,b) or i(L1)")
-    if match[1] in "iI":
+    if is_current:
         parts = {part.name.lower(): part.name for part in netlist.parts}
         if words[0].lower() not in parts:
             raise InputError(
@@ -266,9 +259,8 @@ def _read_probe(netlist: Netlist, text: str) -> Probe:
 
 def _require_kept(network: Network, name: str, probe: Probe) -> None:
     nodes = {node for part in network.branches for node in part.nodes}
-    if not (
-        set(probe.nodes) <= nodes and probe.branch in ("", *(p.name for p in network.branches))
-    ):
+    branches = ("", *(part.name for part in network.branches))
+    if not (set(probe.nodes) <= nodes and probe.branch in branches):
         raise InputError(
             f"output: {name} is not in the power stage, or that has no ground (0); choose a node "
             "or a part that carries the load"

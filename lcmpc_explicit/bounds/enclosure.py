@@ -103,14 +103,11 @@ class SampledEnclosure(Enclosure):
     def moves(self, x: Floats, half: Floats, slack: Floats) -> Floats:
         rows = np.vstack([np.eye(len(half)), -np.eye(len(half))])
         beyond = self.problem.hardware.disturbance + slack - half
-        return np.array(
-            [
-                self.highest(mode, rows, x)
-                - x @ rows.T
-                + np.tile(self.gain(mode) @ half + beyond, 2)
-                for mode in range(self.bands)
-            ]
-        )
+        found = []
+        for mode in range(self.bands):
+            of_centre = self.highest(mode, rows, x) - x @ rows.T
+            found.append(of_centre + np.tile(self.gain(mode) @ half + beyond, 2))
+        return np.array(found)
 
     def excess(self) -> Floats | None:
         if not self.family.continuous:

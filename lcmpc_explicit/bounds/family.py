@@ -90,10 +90,8 @@ class Family:
     def set_points(self) -> tuple[str, ...]:
         """The ranges that the reference depends on."""
         references = self.reference(self.ends())
-        change = references[::2] != references[1::2]
-        return tuple(
-            name for name, moves in zip(self.names, change.any(axis=1), strict=True) if moves
-        )
+        moves = (references[::2] != references[1::2]).any(axis=1)
+        return tuple(itertools.compress(self.names, moves))
 
     def ends(self) -> Floats:
         """The points (2 k, k) with one entry at its least or its most, and the others nominal."""
@@ -105,9 +103,8 @@ class Family:
 
         If there are over ``most`` corners, the two extremes and a seeded choice stand for them.
         """
-        high = np.array(
-            list(itertools.product((False, True), repeat=len(self.problem.tolerances))), bool
-        )
+        corners = itertools.product((False, True), repeat=len(self.problem.tolerances))
+        high = np.array(list(corners), bool)
         if len(high) > most:
             shuffled = np.random.default_rng(0).permutation(high[1:-1])
             high = np.vstack([high[[0, -1]], shuffled])[:most]
@@ -145,9 +142,8 @@ class Family:
             if name in problem.ranges:
                 values[name] = given[name]
                 continue
-            value = _constant(
-                problem.parameters[name] if name in changes_of(problem)[0] else written, values
-            )
+            is_overridden = name in changes_of(problem)[0]
+            value = _constant(problem.parameters[name] if is_overridden else written, values)
             values[name] = value * given[name] if name in given else value
         return values
 
@@ -176,15 +172,9 @@ class Family:
         states = self.problem.plant.states
         found = []
         for mode, known in self._modes(point):
-            written = (
-                []
-                if "modes" in plant
-                else [plant["derivatives" if self.continuous else "next"][x] for x in states]
-            )
-            terms = [
-                _evaluate(text, known, states) for text in (*written, *declared(plant, "outputs"))
-            ]
-            rows = [[each.get(name, 0.0) for name in (*states, "")] for each in terms]
+            equations = plant.get("derivatives" if self.continuous else "next")
+            written = [] if "modes" in plant else [equations[x] for x in states]
+            rows = [_row(text, known, states) for text in (*written, *declared(plant, "outputs"))]
             if "modes" in plant:
                 A = np.array(mode["A"], object).reshape(len(states), -1)
                 given = np.column_stack([A, np.array(_as_list(mode["b"]), object)])
@@ -214,12 +204,7 @@ class Family:
 
     def _coefficients(self, point: Sequence[Any], texts: Sequence[str]) -> list[list[list[Any]]]:
         states = self.problem.plant.states
-        terms = [
-            [_evaluate(text, known, states) for text in texts] for _, known in self._modes(point)
-        ]
-        return [
-            [[each.get(name, 0.0) for name in (*states, "")] for each in mode] for mode in terms
-        ]
+        return [[_row(text, known, states) for text in texts] for _, known in self._modes(point)]
 
     def conduction_at(self, points: Floats) -> Floats:
         """The rows of `conduction` at these points (M, k), with shape (M, P, rows, n + 1)."""
@@ -252,9 +237,8 @@ class Family:
         plant = self._document["plant"]
         values = self.parameters(point)
         for mode in plant.get("modes") or _as_list(plant["control_set"]):
-            inputs = [
-                _constant(u, values) for u in _as_list(mode["u"] if "modes" in plant else mode)
-            ]
+            written = _as_list(mode["u"] if "modes" in plant else mode)
+            inputs = [_constant(u, values) for u in written]
             yield mode, values | dict(zip(self.problem.plant.inputs, inputs, strict=True))
 
     def plants(self, points: Floats, share: float = 1.0) -> Plants:
@@ -369,6 +353,12 @@ def _constant(written: Any, values: Mapping[str, Any]) -> Any:
     return _evaluate(written, values, ()).get("", np.float64(0))
 
 
+def _row(written: Any, values: Mapping[str, Any], states: tuple[str, ...]) -> list[Any]:
+    """An expression's coefficient of each state, and then its constant."""
+    terms = _evaluate(written, values, states)
+    return [terms.get(name, 0.0) for name in (*states, "")]
+
+
 def _evaluate(written: Any, values: Mapping[str, Any], states: tuple[str, ...]) -> _Terms:
     """Evaluate an expression as an affine function of the states.
 
@@ -414,11 +404,8 @@ def _combine(sign: str, left: _Terms, right: _Terms, written: str) -> _Terms:
         left, right = right, left
     other = _stateless(right, written)
     if sign == "^":
-        return (
-            left
-            if isinstance(other, float) and other == 1
-            else {"": _stateless(left, written) ** other}
-        )
+        is_one = isinstance(other, float) and other == 1
+        return left if is_one else {"": _stateless(left, written) ** other}
     if sign == "*" and not right:
         return {}
     return {name: value * other if sign == "*" else value / other for name, value in left.items()}

@@ -90,10 +90,8 @@ def refine_cuts(
     ``remainder`` gives, for some cuts, what their bounds add (pieces, m, n) to the next state.
     If the tolerances have ``fixed`` cuts, only the ranges are cut further.
     """
-    problem, cuts = (
-        family.problem,
-        {name: list((fixed or {}).get(name, ())) for name in family.names},
-    )
+    problem = family.problem
+    cuts = {name: list((fixed or {}).get(name, ())) for name in family.names}
     names = tuple(problem.ranges) if fixed else family.names
     size = np.maximum(np.abs(problem.lower), np.abs(problem.upper))
     change = np.abs(problem.plant.A - np.eye(len(size))) @ size + np.abs(problem.plant.b[0])

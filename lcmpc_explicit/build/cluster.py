@@ -109,9 +109,8 @@ def _await_workers(client: Any) -> int:
     wanted = release()
     for address, found in client.run(release, on_error="return").items():
         if found != wanted and not isinstance(found, OSError):  # that one has just died
-            raise _other_release(
-                address, found if isinstance(found, str) else "another or none", wanted
-            )
+            named = found if isinstance(found, str) else "another or none"
+            raise _other_release(address, named, wanted)
     return int(threads)
 
 

@@ -145,9 +145,8 @@ class _Search:
             parallel = joblib.Parallel(site.jobs, "threading", return_as="generator_unordered")
             yield from parallel(joblib.delayed(lambda k: store(solve(k)))(k) for k in todo)
         elif todo:
-            yield from map(
-                store, solve_on_cluster(client, design, cells, self._adaptive, count, todo)
-            )
+            chunks = solve_on_cluster(client, design, cells, self._adaptive, count, todo)
+            yield from map(store, chunks)
 
 
 @contextlib.contextmanager

@@ -119,10 +119,7 @@ class Analysis:
             solved, left = eliminate(rows, is_unknown, self._tidy)
         except ZeroDivisionError:  # a pivot is lost to rounding
             return None
-        wanted = [
-            *(("d", name) for name in self.states),
-            *(("y", str(k)) for k in range(len(probes))),
-        ]
+        wanted = [("d", name) for name in self.states] + [("y", str(k)) for k in range(len(probes))]
         if left or any(one not in solved or any(map(is_unknown, solved[one])) for one in wanted):
             return None
         sums = [{name: entry.value for (_, name), entry in solved[one].items()} for one in wanted]
@@ -191,12 +188,11 @@ class Analysis:
                     flow += minus(name, ("d", network.stores[other]))
             return [[*level, (("x", state), MINUS_ONE)], flow]
         # Whether a diode shorts anything depends on its direction, which is tested later.
-        if (kind in "SD" and closed is None) or (
-            kind == "D" and ideal and part.name in (closed or ())
-        ):
+        is_closed = part.name in (closed or ())
+        if (kind in "SD" and closed is None) or (kind == "D" and ideal and is_closed):
             ohms = 1 + zlib.crc32(part.name.encode()) / 2**32  # no two are equal, or cancel
             return [[*voltage, (("i", part.name), named(f"{part.name} ", ohms))]]
-        if kind in "SD" and part.name not in (closed or ()):
+        if kind in "SD" and not is_closed:
             return [current]
         if kind in "RSD":
             if ideal and (kind != "R" or part.name in network.parasitic):

@@ -116,9 +116,8 @@ class Listing:
                 )
             else:
                 inner = _cards(self._read(found), str(found))
-                yield from self._collect(
-                    _section(inner, section) if section else inner, found, depth + 1
-                )
+                inner = _section(inner, section) if section else inner
+                yield from self._collect(inner, found, depth + 1)
 
     def _leave_unread(self, card: Card, found: Path | None) -> None:
         """Record an include that is not read. If it is seen to hold parts, that is an error."""

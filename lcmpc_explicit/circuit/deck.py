@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -48,9 +48,8 @@ class Deck:
         for part in (part for part in network.stage.parts if part.name in network.gates.drives):
             index, _, wave = network.gates.drives[part.name]
             is_plain = all(one.kind in "RV" and not one.fault for one in wave.parts)
-            if (
-                index is None and wave.is_known and is_plain
-            ):  # a load step, say, which still happens
+            # A plain drive that is no input stays, so that a load step, say, still happens.
+            if index is None and wave.is_known and is_plain:
                 self._parts += [one for one in wave.parts if one not in self._parts]
             else:
                 self._gates[part.name] = f"lcmpc_gate{len(self._gates)}"
@@ -135,9 +134,8 @@ class Deck:
             sign, level, hysteresis = threshold(self._netlist, part)
             if part.kind == "S":
                 # PSpice's switch changes gradually, between two levels.
-                span = abs(
-                    self._netlist.setting(part, "von", 0) - self._netlist.setting(part, "voff", 0)
-                )
+                setting = partial(self._netlist.setting, part)
+                span = abs(setting("von", 0) - setting("voff", 0))
                 off, on = (level + side * (abs(hysteresis) + span + 1) for side in (-1, 1))
             elif part.kind == "M":
                 off, on = min(0, level - 1), self._network.gates.levels[part.name]
@@ -166,7 +164,8 @@ class Deck:
         for piece in part.pieces or [part]:
             if piece.fault:  # a nonlinear detail of a transistor, which is a wire or else open
                 nodes = " ".join(self._node(node, part.level) for node in part.nodes)
-                yield from [f"v{self._name(part.key, part.level)} {nodes} 0"] * (part.kind == "E")
+                if part.kind == "E":
+                    yield f"v{self._name(part.key, part.level)} {nodes} 0"
             elif piece.kind in "SMQD":
                 yield from self._modelled(piece, stretches[0][1])
             else:

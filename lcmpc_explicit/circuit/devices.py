@@ -49,9 +49,8 @@ def threshold(netlist: Netlist, part: Part) -> Threshold:
     if given & {"von", "voff"} or (part.model.kind == "vswitch" and "vt" not in given):
         closing, opening = setting("von", 1), setting("voff", 0)
         sign, level = -1 if closing < opening else 1, (closing + opening) / 2
-    if setting("ron", 1) > setting(
-        "roff", _OPEN_OHMS
-    ):  # a way to write one that is normally closed
+    # This is a way to write one that is normally closed.
+    if setting("ron", 1) > setting("roff", _OPEN_OHMS):
         sign = -sign
     return Threshold(sign, sign * level, setting("vh", 0))
 
@@ -69,9 +68,8 @@ def switch_resistances(netlist: Netlist, part: Part) -> tuple[str, float]:
     if netlist.parameters.evaluate(on, "Ron") < 0:
         raise part.card.error("its resistance is below 0; mend Ron in its model")
     copies = part.options.get("m", 1)
-    return on if copies == 1 else f"({on})/{copies!r}", netlist.parameters.evaluate(
-        off, "Roff"
-    ) / copies
+    off_ohms = netlist.parameters.evaluate(off, "Roff") / copies
+    return (on if copies == 1 else f"({on})/{copies!r}"), off_ohms
 
 
 def mosfet_resistance(netlist: Netlist, part: Part, gate: float) -> float:

@@ -11,9 +11,11 @@ from lcmpc_explicit.circuit.parts import (
     TRANSISTORS,
     Netlist,
     Part,
+    levels_of,
     listed,
     listed_names,
     natural,
+    outermost_name,
 )
 from lcmpc_explicit.circuit.stage import (
     SIGNAL_OHMS,
@@ -35,22 +37,23 @@ def account(netlist: Netlist, stage: Stage, observed: Collection[str]) -> None:
     others = [part for part in netlist.parts if part not in inside]
     _warn_of_single_pins(netlist, stage, observed)
     others = _warn_of_dead_ends(netlist, stage, others)
-    if faulty := [
-        part for part in stage.parts if part.fault and not _refines(netlist, stage, part)
-    ]:
+    faulty = [part for part in stage.parts if part.fault and not _refines(netlist, stage, part)]
+    if faulty:
         first, *rest = sorted(faulty, key=lambda part: natural(part.name))
         more = f". Then see to {listed(rest)}, which cannot be read either" if rest else ""
         raise InputError(f"{first.fault}{more}")
     for part in netlist.parts:
         if part.kind == "X":
             _judge_block(netlist, stage, part)
+    kept = levels_of(stage.parts)
     for parts, sentence in (
         (stage.drive, "The controller takes over from the gate drive: {}."),
         (stage.idle, "Dropped as a bootstrap, a clamp or a bias supply, with next to no load: {}."),
         (others, "Dropped, as they have no effect on the outputs, or next to none: {}."),
     ):
         if parts:
-            netlist.notes.append(sentence.format(_outermost(parts, stage)))
+            names = listed_names(outermost_name(part, kept) for part in parts)
+            netlist.notes.append(sentence.format(names))
     for remark in (remark for part in stage.parts for remark in part.remarks if remark.text):
         (netlist.warnings if remark.is_warning else netlist.notes).append(remark.text)
 
@@ -95,15 +98,6 @@ def _refines(netlist: Netlist, stage: Stage, part: Part) -> bool:
     return True
 
 
-def _outermost(parts: list[Part], stage: Stage) -> str:
-    """The names of these parts, or of their subcircuits where none of one is in the power stage."""
-    kept = {level for part in stage.parts for level in part.level.outwards()}
-    return listed_names(
-        [part.name, *(level.name for level in part.level.outwards() if level not in kept)][-1]
-        for part in parts
-    )
-
-
 def _judge_block(netlist: Netlist, stage: Stage, block: Part) -> None:
     """Decide whether a block whose inside is unknown may be dropped.
 
@@ -145,7 +139,7 @@ def _warn_of_single_pins(netlist: Netlist, stage: Stage, observed: Collection[st
     """
     pins = {part: (*part.nodes, *part.controls, part.bulk) for part in netlist.parts}
     count = Counter(node for nodes in pins.values() for node in set(nodes))
-    kept = {level for part in stage.parts for level in part.level.outwards()}
+    kept = levels_of(stage.parts)
     for part in netlist.parts:
         suspect = part.controls if part.kind in "EH" else (*part.nodes, *part.controls)
         for node in dict.fromkeys(suspect if part.kind != "X" and part.level in kept else ()):
@@ -164,7 +158,7 @@ def _warn_of_dead_ends(netlist: Netlist, stage: Stage, others: list[Part]) -> li
     for part in others:
         islands[joined(part)].append(part)
     sensed = {node for part in netlist.parts for node in part.controls}
-    kept = {level for part in stage.parts for level in part.level.outwards()}
+    kept = levels_of(stage.parts)
     rest = []
     for parts in islands.values():
         nodes = nodes_of(parts)

@@ -56,9 +56,8 @@ def write_formulas(
             for mode, one in zip(modes, solved, strict=True)
         ]
         if diode.name not in stopping and any(terms for on, terms in own if on):
-            conduction[f"{diode.name} conducts"] = (
-                writer.join([terms if on else {} for on, terms in own]) + " >= 0"
-            )
+            sums = [terms if on else {} for on, terms in own]
+            conduction[f"{diode.name} conducts"] = f"{writer.join(sums)} >= 0"
         if not all(on for on, _ in own):
             sums = [{} if on else terms | {diode.others[1]: -1} for on, terms in own]
             conduction[f"{diode.name} blocks"] = f"{writer.join(sums)} <= 0"

@@ -165,12 +165,9 @@ class _Finder(Positions):
         its first mode that is valid there.
         """
         varied = [own if share else own[:1] for own, share in zip(options, start, strict=True)]
-        choices = sorted(
-            itertools.islice(
-                itertools.product(*(own[:_MOST_MODES] for own in varied)), _MOST_CHOICES
-            ),
-            key=lambda modes: sum(len(mode.closed) for mode in modes),
-        )
+        every = itertools.product(*(own[:_MOST_MODES] for own in varied))
+        choices = list(itertools.islice(every, _MOST_CHOICES))
+        choices.sort(key=lambda modes: sum(len(mode.closed) for mode in modes))
         trials = [list(choice) for choice in choices[:_MOST_TRIALS]]
         agreeing, seen = [], set()
         for modes in trials:
@@ -213,9 +210,8 @@ class _Finder(Positions):
         currents = [abs(x) for x, name in zip(found.x, self.states, strict=True) if name[0] == "i"]
         for k, diode in enumerate(self._diodes, self._first_diode):
             shares = found.shares * [diode.name in mode.closed for mode in modes]
-            mean = (
-                -np.array([mode.rows[k] @ point for mode in modes]) @ shares / (shares.sum() or 1)
-            )
+            in_modes = -np.array([mode.rows[k] @ point for mode in modes])
+            mean = in_modes @ shares / (shares.sum() or 1)
             current = max(mean if mean > NEGLIGIBLE else max(currents, default=1), LEAST_CURRENT)
             linearise_diode(netlist, diode, float(current))
             what = f"a drop and a resistance, which fit it at {current:.3g} A"

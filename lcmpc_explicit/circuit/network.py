@@ -108,11 +108,8 @@ def idealise(
     stage = find_stage(netlist, observed, sensed, names)
     account(netlist, stage, observed)
     netlist.notes.append(IDEAL_SWITCHES)
-    settled = [
-        part
-        for part in stage.parts
-        if part.wave and not part.fault and _hold(netlist, part, sample_time)
-    ]
+    varying = [part for part in stage.parts if part.wave and not part.fault]
+    settled = [part for part in varying if _hold(netlist, part, sample_time)]
     gates = find_gates(netlist, stage, sample_time)
     parts = [piece for part in stage.parts for piece in part.pieces or [part] if part.kind != "K"]
     branches = [each for part in parts for each in _branches(netlist, stage, gates, part)]
@@ -168,13 +165,8 @@ def _parasitic(netlist: Netlist, branches: list[Part]) -> set[str]:
     chains = [_chain(part, plain, set()) for part in branches if part.kind in "CVS"]
     own = [one for chain in chains for one in chain.resistors if not netlist.size(one) > STRAY_OHMS]
     across = [set(_chain(part, plain, set()).ends) for part in branches if part.kind == "C"]
-    shunts = [
-        part
-        for part in branches
-        if part.kind == "R"
-        and not netlist.size(part) > _SHUNT_OHMS
-        and set(part.nodes) not in across
-    ]
+    resistors = (part for part in branches if part.kind == "R" and set(part.nodes) not in across)
+    shunts = [part for part in resistors if not netlist.size(part) > _SHUNT_OHMS]
     return {part.name for part in (*own, *shunts)}
 
 
@@ -403,9 +395,8 @@ def _without_leaks(
 
     With it, no diode would carry an inductor's current alone, and no switch would ever be open.
     """
-    inductance = max(
-        (netlist.size(part) for part in branches if part.kind == "L"), default=math.inf
-    )
+    inductors = (part for part in branches if part.kind == "L")
+    inductance = max(map(netlist.size, inductors), default=math.inf)
     least = max(SIGNAL_OHMS, STRAY_RATIO * inductance / sample_time)
     gone = list[Part]()
     for chain, part in shunting(netlist, stage, branches, observed):

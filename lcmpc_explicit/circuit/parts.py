@@ -156,6 +156,16 @@ def stem(name: str) -> str:
     return re.sub(r"[0-9]+", "", name.lower())
 
 
+def levels_of(parts: Iterable[Part]) -> set[Level]:
+    """The levels that hold any of these parts, however deeply."""
+    return {level for part in parts for level in part.level.outwards()}
+
+
+def outermost_name(part: Part, kept: set[Level]) -> str:
+    """The name of the outermost subcircuit around a part that is not ``kept``, or else its own."""
+    return [part.name, *(level.name for level in part.level.outwards() if level not in kept)][-1]
+
+
 def listed(parts: Iterable[Part]) -> str:
     """The names of some parts, for a sentence."""
     return listed_names(part.name for part in parts)

@@ -57,8 +57,7 @@ class Positions:
 
     def options(self, setting: Setting) -> list[Mode]:
         """The admissible modes of a setting, with the fewest conducting diodes first."""
-        network = self._network
-        on = [p for p in network.branches if p.kind == "S" and network.gates.is_on(p.name, setting)]
+        network, on = self._network, self._switches_on(setting)
         bridged = [set(part.nodes) for part in on]
         free = [part.name for part in self._diodes if set(part.nodes) not in bridged]
         if len(free) > MAX_DIODES:
@@ -73,9 +72,12 @@ class Positions:
 
     def has_paths(self, setting: Setting) -> bool:
         """Whether each inductor's current has a path in this setting, if need be through diodes."""
-        network = self._network
-        on = [p for p in network.branches if p.kind == "S" and network.gates.is_on(p.name, setting)]
-        return self.analysis.is_admissible({part.name for part in (*on, *self._diodes)})
+        closed = (*self._switches_on(setting), *self._diodes)
+        return self.analysis.is_admissible({part.name for part in closed})
+
+    def _switches_on(self, setting: Setting) -> list[Part]:
+        switches = (part for part in self._network.branches if part.kind == "S")
+        return [part for part in switches if self._network.gates.is_on(part.name, setting)]
 
     def mode_at(self, setting: Setting, x: Floats) -> Mode | None:
         """The mode of a setting whose diodes agree with ``x``, or else its first."""

@@ -105,14 +105,9 @@ class _Review:
         self._shares = np.zeros(len(operation.modes))
         for mode, share in operation.pattern:
             self._shares[mode] += share
-        self._power = max(
-            (
-                abs(self.mean(self.each(Probe(one.nodes)) * self.each(Probe(branch=one.name))))
-                for one in network.branches
-                if one.kind in "VIEFGH"
-            ),
-            default=0,
-        )
+        sources = (one for one in network.branches if one.kind in "VIEFGH")
+        watts = (self.each(Probe(one.nodes)) * self.each(Probe(branch=one.name)) for one in sources)
+        self._power = max((abs(self.mean(each)) for each in watts), default=0)
 
     def each(self, probe: Probe) -> Floats:
         """A voltage or a current in each mode."""

@@ -90,9 +90,7 @@ class Definitions:
     def undefined(self, what: str, example: str = "") -> InputError:
         """The error for a model or a subcircuit that is nowhere, with its remedies."""
         files = "; ".join(f"{one.text} ({one.place})" for one in self.listing.unread[:3])
-        hint = f" It may be in a file that is not beside the netlist, or unread: {files}." * bool(
-            files
-        )
+        hint = files and f" It may be in a file that is not beside the netlist, or unread: {files}."
         return InputError(
             f"the {what} is not defined, in the netlist or in LTspice's library if that is "
             f"installed.{hint} Give its file or folder with --library, copy its file beside the "
@@ -155,9 +153,8 @@ class Scope:
     def function(self, name: str) -> tuple[list[str], str] | None:
         """The arguments and the body of a ``.func``."""
         for level in self.level.outwards():
-            if name in level.functions and (
-                found := _FUNCTION.fullmatch(level.functions[name].text)
-            ):
+            card = level.functions.get(name)
+            if card and (found := _FUNCTION.fullmatch(card.text)):
                 return found[2].lower().replace(",", " ").split(), found[3]
         return None
 
@@ -189,9 +186,8 @@ class Scope:
 
     def _read_parameter(self, home: Level, key: str) -> tuple[str, list[Remark]]:
         definitions = self.definitions
-        *earlier, (spelling, written, card, level) = (
-            [home.given[key]] if key in home.given else home.written[key]
-        )
+        settings = [home.given[key]] if key in home.given else home.written[key]
+        *earlier, (spelling, written, card, level) = settings
         scope = Scope(definitions, level)
         definitions.chain += 1
         try:

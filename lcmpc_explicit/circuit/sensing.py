@@ -85,7 +85,7 @@ def match_sensors(
         gains = np.abs(family_of(problem).sensors_at(family_of(problem).ends())[..., :-1])
     # A capacitor's sensor has a gain of about 1 on its state, over all the ranges. That tells it
     # from a current such as v/R, which has the same value at 1 ohm.
-    is_voltage = [name[0] not in "iI" for name in problem.plant.states]
+    is_voltage = [not name.startswith(("i", "I")) for name in problem.plant.states]
     has_unit_gain = (np.abs(gains - 1) < 2 * _ALIKE).all(axis=(0, 1))[:, is_voltage].any(axis=1)
     found: list[Probe | None] = []
     for k, text in enumerate(problem.sensors.values()):
@@ -94,10 +94,12 @@ def match_sensors(
         if gains[:, :, k].any():
             choices = list(voltages) if has_unit_gain[k] else []
         else:
-            # Only its name tells a supply from a load. The netlist may give it another value.
-            letter = text.strip()[0].lower()
-            choices = [] if letter in "ir" else steady
-            tolerance = np.inf if letter == "v" else tolerance
+            # Only its name tells a supply, such as Vin, from a load's current or resistance. The
+            # netlist may give a supply another value.
+            name = text.strip().lower()
+            is_load, is_supply = name.startswith(("i", "r")), name.startswith("v")
+            choices = [] if is_load else steady
+            tolerance = np.inf if is_supply else tolerance
         misses = {probe: np.abs(voltages[probe] - wanted).max() for probe in choices}
         best = min(misses, key=misses.__getitem__, default=None)
         found.append(best if best and misses[best] <= tolerance else None)

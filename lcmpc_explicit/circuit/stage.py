@@ -67,9 +67,8 @@ def find_stage(
     # If no switch is that near to the outputs, they lie behind a filter, and all parts count.
     for near in (_low_impedance(netlist), netlist.parts):
         first = _affecting(near, target, loosely=True)
-        gating = _gate_circuits(
-            netlist, first, target, {each[0] for each in chosen if not each[1:]}
-        )
+        single = {each[0] for each in chosen if len(each) == 1}
+        gating = _gate_circuits(netlist, first, target, single)
         idle, leaks = _peak_detectors(netlist, first, gating, target)
         core = _affecting(_without(near, gating, idle), target, loosely=True)
         if any(part.kind in TRANSISTORS for part in core):
@@ -141,9 +140,8 @@ def nodes_of(parts: Iterable[Part]) -> set[str]:
 
 
 def _largest(netlist: Netlist, parts: Iterable[Part], kind: str) -> float:
-    return max(
-        (netlist.size(part) for part in parts if part.kind == kind and part.value), default=0
-    )
+    valued = (part for part in parts if part.kind == kind and part.value)
+    return max(map(netlist.size, valued), default=0)
 
 
 def _without(parts: Iterable[Part], *others: Iterable[Part]) -> list[Part]:
@@ -194,11 +192,8 @@ def _affecting(
     couplings = [part for part in parts if part.kind == "K"]
     keys, probes = set(target.parts), [(node, GROUND) for node in sorted(target.nodes)]
     while True:
-        sources = [
-            part
-            for part in branches
-            if (part.kind == "V" or part in stiff) and part.key not in keys
-        ]
+        unobserved = (part for part in branches if part.key not in keys)
+        sources = [part for part in unobserved if part.kind == "V" or part in stiff]
         joined = contraction(ends(sources))
         free = _without(branches, sources)
         edges = [tuple(map(joined, edge)) for edge in (*ends(free), *probes)]
@@ -223,11 +218,8 @@ def _affecting(
         probes += more_probes
     labels = blocks([*ends(sources), *ends(kept), *probes])
     used = set(labels[len(sources) :])
-    found = {
-        *kept,
-        *coupled,
-        *(p for p, label in zip(sources, labels, strict=False) if label in used),
-    }
+    needed = (part for part, label in zip(sources, labels, strict=False) if label in used)
+    found = {*kept, *coupled, *needed}
     return [part for part in parts if part in found]
 
 
@@ -318,10 +310,8 @@ def _peak_detectors(
     """
     parts = [part for part in _without(netlist.parts, gating) if len(part.nodes) == 2]
     conducting = [part for part in _below(netlist, parts, SIGNAL_OHMS) if part.kind != "C"]
-    both_ways = [
-        *ends(p for p in conducting if p.kind != "D"),
-        *((n, GROUND) for n in target.nodes),
-    ]
+    both_ways = ends(part for part in conducting if part.kind != "D")
+    both_ways += [(node, GROUND) for node in target.nodes]
     group = mutual_reach([*ends(conducting), *both_ways, *(edge[::-1] for edge in both_ways)])
     largest = _largest(netlist, first, "C")
     # The largest capacitor is the output's, unless it is a bootstrap on a switching node.

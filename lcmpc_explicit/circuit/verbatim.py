@@ -16,7 +16,7 @@ from lcmpc_explicit.circuit.deck import Deck, Signal, Stretch
 from lcmpc_explicit.circuit.keys import LABELS
 from lcmpc_explicit.circuit.network import Network
 from lcmpc_explicit.circuit.ngspice import NgspiceError
-from lcmpc_explicit.circuit.parts import Level, Part
+from lcmpc_explicit.circuit.parts import Level, Part, levels_of, outermost_name
 from lcmpc_explicit.circuit.values import head_and_assignments
 
 _INITIAL = re.compile(r"(?i)\sic\s*=\s*(\{[^}]*\}|'[^']*'|\S+)")
@@ -55,12 +55,8 @@ class VerbatimDeck(Deck):
             self._by_line[part.level][part.card].append(part)
         self._rewritten = {(p.level, p.card) for p in self._stage if self._must_rewrite(p)}
         self.shared = [p.name for p in self._stage if (p.level, p.card) in self._rewritten]
-        kept = {level for part in self._parts for level in part.level.outwards()}
-        self._levels_kept = kept
-        self.omitted = [
-            [part.name, *(level.name for level in part.level.outwards() if level not in kept)][-1]
-            for part in set(parts) - set(self._parts)
-        ]
+        self._levels_kept = kept = levels_of(self._parts)
+        self.omitted = [outermost_name(part, kept) for part in set(parts) - set(self._parts)]
 
     def _must_rewrite(self, part: Part) -> bool:
         plain = [(0.0, self._netlist.parameters.values_with({}))]
@@ -73,11 +69,8 @@ class VerbatimDeck(Deck):
     def current(self, part: Part) -> Signal:
         """The current in an inductor or in a voltage source."""
         name = self._name(part.key, part.level)
-        return {
-            f"{name[0]}.{part.level.path}{name}#branch"
-            if part.level.outer
-            else f"{name}#branch": 1.0
-        }
+        prefix = f"{name[0]}.{part.level.path}" if part.level.outer else ""
+        return {f"{prefix}{name}#branch": 1.0}
 
     def _vector(self, node: str) -> str:
         return _plain(node)
@@ -97,9 +90,8 @@ class VerbatimDeck(Deck):
         shared = sorted({*self._netlist.shared, *self._gates.values()} - {"0"})
         models = [part.model for part in self._parts if part.model and not part.is_foreign]
         self._models = list(dict.fromkeys((model.level, model.card) for model in models))
-        for line in map(
-            _plain, (f".global {' '.join(shared)}", *self._lines_of(self._netlist.top))
-        ):
+        lines = [f".global {' '.join(shared)}", *self._lines_of(self._netlist.top)]
+        for line in map(_plain, lines):
             if _UNSAFE.search(line):
                 raise NgspiceError(f"it cannot be given the line {line!r}")
             yield line

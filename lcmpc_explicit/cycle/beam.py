@@ -37,16 +37,14 @@ def track_reference(problem: Problem, x: Floats, phase: int, length: int, price:
         states = (states @ plant.A.transpose(0, 2, 1) + b[j, :, None]).reshape(-1, n)
         mode = np.repeat(np.arange(m), len(total))
         total = (total + toll.T + np.einsum("mky,mky->mk", errors, errors)).ravel()
-        total += (
-            penalty * np.maximum(-clearance(problem, states), 0) @ np.ones(2 * n + len(problem.h))
-        )
+        outside = np.maximum(-clearance(problem, states), 0)
+        total += penalty * outside @ np.ones(2 * n + len(problem.h))
         # The new state's error is charged at the next step, but counts in the ranking now.
         ahead = np.einsum("kyn,kn->ky", plant.C[mode], states) + plant.d[mode]
         ahead -= reference[(j + 1) % p]
         if problem.max_ripple is not None:
-            total += 1e3 * np.sum(
-                np.maximum(np.abs(ahead) - problem.max_ripple / 2, 0) ** 2, axis=1
-            )
+            beyond = np.maximum(np.abs(ahead) - problem.max_ripple / 2, 0)
+            total += 1e3 * np.sum(beyond**2, axis=1)
         order = np.argsort(total + np.einsum("ky,ky->k", ahead, ahead), kind="stable")
         label = np.round((states - x) / cell) @ mixer[:n] + (mode * mixer[n] if price else 0)
         _, first = np.unique(label[order], return_index=True)

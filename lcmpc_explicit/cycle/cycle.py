@@ -163,9 +163,8 @@ def _require_timer_within_limit(problem: Problem) -> None:
     plant, limit = problem.plant, problem.max_switching_frequency
     if not (problem.timer and limit):
         return
-    frequency = input_changes(problem).diagonal().max() / (
-        2 * len(plant.inputs) * plant.sample_time
-    )
+    most_changes = input_changes(problem).diagonal().max()
+    frequency = most_changes / (2 * len(plant.inputs) * plant.sample_time)
     if limit < frequency * (1 - MARGIN):
         averaged = ", averaged over the inputs" if len(plant.inputs) > 1 else ""
         raise InputError(

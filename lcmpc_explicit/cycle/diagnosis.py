@@ -151,13 +151,13 @@ def _cycle_work(problem: Problem) -> float:
     return _SEARCH_WORK if method == "search" else _LEAST_WORK
 
 
-#: It gives the cycle, and its error in words.
-CYCLE_TRIAL = Trial(
-    lambda problem, _: (
-        (cycle := near_cycle(problem)) and (cycle, f"{_miss(problem, cycle).max():.2g}")
-    ),
-    _cycle_work,
-)
+def _try_cycle(problem: Problem, _: Remedy) -> tuple[Cycle, str] | None:
+    """The cycle, and its error in words."""
+    cycle = near_cycle(problem)
+    return (cycle, f"{_miss(problem, cycle).max():.2g}") if cycle else None
+
+
+CYCLE_TRIAL = Trial(_try_cycle, _cycle_work)
 
 
 def _explain_miss(problem: Problem) -> str:
@@ -207,15 +207,15 @@ def _wider_constraints(advisor: Advisor, base: Remedy) -> Iterator[Remedy]:
     for widening in (1, 100):
         lower = np.where(is_unidirectional(problem), problem.lower, problem.lower - widening * half)
         probe = with_limits(problem, lower, problem.upper + widening * half, "")
-        probe |= Remedy(
-            dict.fromkeys([("constraints", "H"), ("constraints", "h")][: 2 * len(problem.h)])
-        )
+        if len(problem.h):
+            probe |= Remedy({("constraints", "H"): None, ("constraints", "h"): None})
         if not (found := advisor.attempt(base | probe, CYCLE_TRIAL)):
             continue
         cycle = found[0]
         reached = cycle.states
-        if problem.between_samples and cycle.continuous_minimum is not None:
-            reached = np.vstack([reached, cycle.continuous_minimum, cycle.continuous_maximum])
+        least, most = cycle.continuous_minimum, cycle.continuous_maximum
+        if problem.between_samples and least is not None and most is not None:
+            reached = np.vstack([reached, least, most])
         peak = (reached @ allowed.H.T).max(axis=0)
         is_broken = peak >= allowed.h - _NEAR * np.abs(allowed.H) @ half
         if not is_broken.any():
@@ -244,10 +244,8 @@ def _other_periods(problem: Problem) -> Iterator[int]:
     for pair in islice(combinations(range(m), 2), 64):
         duty = np.linspace(0, 1, 101)
         for width in (1e-2, 2e-4):  # zoom in on the best duty ratio
-            duty = (
-                duty[_averaged_miss(problem, pair, duty).argmin()] + np.linspace(-1, 1, 101) * width
-            )
-            duty = np.clip(duty, 0, 1)
+            centre = duty[_averaged_miss(problem, pair, duty).argmin()]
+            duty = np.clip(centre + np.linspace(-1, 1, 101) * width, 0, 1)
         nearest = np.round(duty[_averaged_miss(problem, pair, duty).argmin()] * periods) / periods
         best = np.minimum(best, _averaged_miss(problem, pair, nearest))
     hopeful = (p for p in periods[best <= 0.5].tolist() if p not in (*short, problem.period))

@@ -98,10 +98,10 @@ def _describe_miss(problem: Problem, steady: Steady, reference: Floats) -> str:
         f"{duty}."
     )
     is_beyond = (steady.x > problem.upper) | (steady.x < problem.lower)
-    for name, unit, value in compress(
-        zip(plant.states, find_units(problem).states, steady.x, strict=True), is_beyond
-    ):
-        if name not in plant.outputs and (unit == "A" or (not unit and name[0] in "iI")):
+    states = zip(plant.states, find_units(problem).states, steady.x, strict=True)
+    for name, unit, value in compress(states, is_beyond):
+        is_current = unit == "A" if unit else name.startswith(("i", "I"))
+        if is_current and name not in plant.outputs:
             return (
                 f"the load needs more current than the circuit can give, so {words} Even that "
                 f"takes {name} = {value:.4g}, which is beyond its limits. Narrow the load's range."
@@ -114,9 +114,8 @@ def find_demands(problem: Problem) -> list[Corner]:
     family = family_of(problem)
     found = []
     for corner in family.corners():
-        steady = find_steady(
-            problem, family.plants(family.with_nominal_parts(corner[None])).take(0)
-        )
+        plant = family.plants(family.with_nominal_parts(corner[None])).take(0)
+        steady = find_steady(problem, plant)
         conditions = dict(zip(problem.ranges, corner.tolist(), strict=True))
         cycle = _best_short_cycle(problem.with_parameters(conditions))
         found.append(Corner(conditions, steady.duty @ problem.plant.u, steady.x, cycle))
@@ -174,10 +173,8 @@ def idle_warnings(problem: Problem) -> list[str]:
     if not family.names:
         return []
     parts = *family.plants(family.ends()), family.sensors_at(family.ends())
-    moves = np.any(
-        [(part[::2] != part[1::2]).any(axis=tuple(range(1, part.ndim))) for part in parts],
-        axis=0,
-    )
+    changes = [(part[::2] != part[1::2]).any(axis=tuple(range(1, part.ndim))) for part in parts]
+    moves = np.any(changes, axis=0)
     return [
         f"Varying {name} changes neither the plant nor the reference; use it in the equations, or "
         "drop its range or tolerance."

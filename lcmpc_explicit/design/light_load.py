@@ -190,9 +190,9 @@ class LightCorner(NamedTuple):
         def up_to(load: float) -> Remedy:
             return with_ranges(advisor.problem, {self.name: [load, self.other_end]}, "")
 
-        heavy = between(
-            self.other_end, between(self.other_end, between(self.other_end, self.value))
-        )
+        heavy = self.value
+        for _ in range(3):
+            heavy = between(self.other_end, heavy)
         return advisor.nearest(up_to, self.value, heavy, steps, trial)
 
 
@@ -204,9 +204,12 @@ def lightest_corner(problem: Problem) -> LightCorner | None:
     points = np.concatenate(family.with_parts(family.corners(), 2))
     lacks = np.array([_steady_shortfall(problem, point) for point in points])
     worst, k = np.unravel_index(lacks.argmax(), lacks.shape)
-    i = _load_at(problem, points[worst])[1]
+    # The load is taken to be the range whose other end helps most.
+    point, other_ends = points[worst], family.lower + family.upper - points[worst]
+    flipped = np.where(np.eye(family.conditions, len(point), dtype=bool), other_ends, point)
+    i = int(np.argmin([_steady_shortfall(problem, one).max() for one in flipped]))
     least, most = problem.ranges[family.names[i]]
-    ends = (least, most) if points[worst, i] == least else (most, least)
+    ends = (least, most) if point[i] == least else (most, least)
     return LightCorner(family.names[i], *ends, condition_names(problem)[k], -lacks.max(), int(k))
 
 
@@ -220,21 +223,6 @@ def light_load_warnings(problem: Problem) -> list[str]:
         f"At {corner.name} = {corner.value:g} the load is so light that its ripple nearly breaks "
         f"{corner.condition}, and {_advice(problem, corner.row, remedy)}"
     ]
-
-
-def _load_at(problem: Problem, point: Floats) -> tuple[float, int]:
-    """Take the load to be the range whose other end helps most.
-
-    Returns the shortfall at that other end, and the range's index.
-    """
-    family = family_of(problem)
-    others = family.lower + family.upper - point
-    lacks = [_shortfall_with(problem, point, i, others[i]) for i in range(family.conditions)]
-    return min(zip(lacks, range(len(lacks)), strict=True), default=(0, 0))
-
-
-def _shortfall_with(problem: Problem, point: Floats, i: int, value: float) -> float:
-    return _steady_shortfall(problem, np.where(np.arange(len(point)) == i, value, point)).max()
 
 
 def _cycle_without_conduction(problem: Problem) -> Cycle | None:

@@ -79,16 +79,13 @@ class _Averaged:
         self._rest = np.clip(-lower / extent, 0, 1)
 
     def state(self, unknowns: Floats) -> Floats:
-        return self._problem.lower + unknowns[: self.n] * (
-            self._problem.upper - self._problem.lower
-        )
+        lower, upper = self._problem.lower, self._problem.upper
+        return lower + unknowns[: self.n] * (upper - lower)
 
     def residuals(self, unknowns: Floats) -> Floats:
         duty = unknowns[self.n :]
-        return np.append(
-            duty @ (self._slopes @ unknowns[: self.n] + self._offsets),
-            _BALANCE_WEIGHT * (duty.sum() - 1),
-        )
+        mean = duty @ (self._slopes @ unknowns[: self.n] + self._offsets)
+        return np.append(mean, _BALANCE_WEIGHT * (duty.sum() - 1))
 
     def jacobian(self, unknowns: Floats) -> Floats:
         by_state = np.tensordot(unknowns[self.n :], self._slopes, 1)
@@ -111,10 +108,8 @@ class _Averaged:
         allowed = constraints(self._problem)
         towards = np.maximum(((self._plant.A @ x + self._plant.b - x) @ allowed.H.T).max(axis=0), 0)
         span = np.abs(allowed.H) @ (self._problem.upper - self._problem.lower)
-        lack = (
-            np.maximum(_CLEARANCE * towards + _MARGIN * span - (allowed.h - allowed.H @ x), 0)
-            / span
-        )
+        room = allowed.h - allowed.H @ x
+        lack = np.maximum(_CLEARANCE * towards + _MARGIN * span - room, 0) / span
         away = unknowns[: self.n] - self._rest
         return float(
             away @ away + _MIXING * duty @ np.log(np.abs(duty)) + _CLEARANCE_WEIGHT * lack @ lack
@@ -187,13 +182,10 @@ def _mix(problem: Problem, plant: Plants, attempts: int = _ATTEMPTS) -> Steady:
     def misses(unknowns: Floats) -> float:
         return max(float(np.abs(model.residuals(unknowns)).max()), REACHED)
 
-    found = []
+    found, start = [], np.r_[[0.5] * n, [1 / m] * m]
     for attempt in range(attempts):
-        start = (
-            np.r_[rng.random(n), rng.dirichlet(np.ones(m))]
-            if attempt
-            else np.r_[[0.5] * n, [1 / m] * m]
-        )
+        if attempt:
+            start = np.r_[rng.random(n), rng.dirichlet(np.ones(m))]
         found.append(best := balance(start))
         if misses(best) <= REACHED and m - 1 > len(model.size):  # more free duties than outputs
             rule = {"type": "eq", "fun": model.residuals, "jac": model.jacobian}

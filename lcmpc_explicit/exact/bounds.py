@@ -75,14 +75,11 @@ def compute_bounds(model: Model, horizon: int, size: int, share: float, jobs: in
     extent = (model.upper - model.lower) * np.sqrt(np.einsum("jii->i", model.P))
     grid = Grid(model.lower, model.upper, spread_cells(size, extent))
     cells, (p, m), unit = np.array(grid.cells), model.mode_cost.shape, float(extent @ extent)
-    to_go, step_cost = (
-        np.empty((horizon - 1, p, grid.size), np.float32),
-        np.empty((grid.size, m, p), np.float32),
-    )
+    to_go = np.empty((horizon - 1, p, grid.size), np.float32)
+    step_cost = np.empty((grid.size, m, p), np.float32)
     by_cell = np.empty((2, grid.size, p), np.float32)
-    spans = list(
-        pairwise(np.linspace(0, grid.size, min(4 * jobs, grid.size // 2048 + 1) + 1).astype(int))
-    )
+    parts = min(4 * jobs, grid.size // 2048 + 1)
+    spans = list(pairwise(np.linspace(0, grid.size, parts + 1).astype(int)))
 
     def step_back(level: _Level, span: tuple[int, int]) -> None:
         first, last, at = np.empty((3, len(cells)), np.int64)
@@ -93,16 +90,13 @@ def compute_bounds(model: Model, horizon: int, size: int, share: float, jobs: in
     for k, out in enumerate(to_go):
         after = share * next_P + model.Q if k else next_P
         M = model.A.mT @ after[:, None] @ model.A - share * model.P[:, None]
+        bend = np.where(np.eye(len(half)), np.maximum(-M, 0), np.abs(M)) @ half @ half
         level = _Level(
             number=k,
             varying=bool((model.b != model.b[0]).any()),
             after=after / unit,
             now=share * model.P / unit,
-            offset=(
-                model.mode_cost
-                - np.where(np.eye(len(half)), np.maximum(-M, 0), np.abs(M)) @ half @ half
-            )
-            / unit,
+            offset=(model.mode_cost - bend) / unit,
             half=half,
             reach=np.abs(model.A) @ half / grid.width + _PAD,
             scale=1 / grid.width,
@@ -123,14 +117,11 @@ def _outside_tube(model: Model, grid: Grid, half: Floats, out: Floats) -> Floats
     lines = Grid(grid.lower[:-1], grid.upper[:-1], grid.cells[:-1])
     x = lines.centers(np.indices(lines.cells).reshape(len(lines.cells), lines.size).T)
     last = grid.lower[-1] + (np.arange(grid.cells[-1]) + 0.5) * grid.width[-1]
-    for j, (H, h, shape) in enumerate(
-        zip(model.tube_H, model.tube_h, model.tube_shape, strict=True)
-    ):
+    for j, shape in enumerate(model.tube_shape):
+        H, h = model.tube_H[j], model.tube_h[j]
         if shape.any():  # planes that touch the ellipsoid
-            H = (
-                np.random.default_rng(0).normal(size=(32 * len(half), len(half)))
-                @ np.linalg.cholesky(shape).T
-            )
+            directions = np.random.default_rng(0).normal(size=(32 * len(half), len(half)))
+            H = directions @ np.linalg.cholesky(shape).T
             h = H @ model.cycle[j] + np.sqrt(quadratic(np.linalg.inv(shape), H)) * (1 + _PAD)
         room = h + np.abs(H) @ half - x @ H[:, :-1].T
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -167,15 +158,8 @@ def _step_back(
             for u in range(m):
                 if not _image_box(model, source, u, x, level.reach, level.scale, cells, box):
                     continue
-                _least_in_box(
-                    level.later,
-                    (source + 1) % p if level.varying else 0,
-                    count,
-                    cells,
-                    box,
-                    least,
-                    model.axes,
-                )
+                first = (source + 1) % p if level.varying else 0
+                _least_in_box(level.later, first, count, cells, box, least, model.axes)
                 least[count] = least[0]
                 for j in range(count):
                     value = np.float64(least[j + 1]) + level.step_cost[cell, u, source + j]

@@ -27,9 +27,8 @@ def enumerate_sequences(
             cost = cost + quadratic(model.Q, states - model.cycle[j])
             cost[~in_constraints(model, states)] = np.inf
             barred = [(states @ model.domain_H[u].T > model.domain_h[u]).any(axis=1) for u in modes]
-            cost = (
-                cost[:, None] + np.where(np.transpose(barred), np.inf, model.mode_cost[j, modes])
-            ).ravel()
+            mode_cost = np.where(np.transpose(barred), np.inf, model.mode_cost[j, modes])
+            cost = (cost[:, None] + mode_cost).ravel()
             images = [states @ model.A[u].T + model.b[j, u] for u in modes]
             states = np.stack(images, axis=1).reshape(-1, len(x))
         j = (phase + horizon) % p

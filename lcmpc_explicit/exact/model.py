@@ -58,6 +58,7 @@ def flatten_design(design: Design) -> Model:
             tube_shape[j] = cast(Ellipsoid, section).shape
 
     G, g = domains(problem)
+    numbers = np.hstack([part.reshape(len(g), -1) for part in (plant.A, G, g)])
 
     def own(array: Floats) -> Floats:
         """Writable and in C order, so that every design meets the same compiled signature."""
@@ -73,9 +74,7 @@ def flatten_design(design: Design) -> Model:
         P=own(design.P),
         mode_cost=own(mode_cost),
         switch_cost=np.zeros((len(plant.A) + 1, len(plant.A))),
-        distinct=_distinct_modes(
-            np.hstack([part.reshape(len(g), -1) for part in (plant.A, G, g)]), design.b, mode_cost
-        ),
+        distinct=_distinct_modes(numbers, design.b, mode_cost),
         lower=own(problem.lower),
         upper=own(problem.upper),
         H=own(problem.H),

@@ -73,13 +73,12 @@ def solve_packets(
     after, weight = (now + 1) % p, np.tile(model.Q, (horizon, 1, 1))
     weight[-1] = model.P[after[-1]]
     of_level = [model.cycle[after], weight, bounds.share * model.P[after]]
+    box = np.concatenate([model.lower, model.upper, bounds.scale, bounds.cells])
     parts = [
         np.tile(model.A.reshape(m, -1), (horizon, 1, 1)),
         model.b[now],
         *(part.reshape(horizon, 1, -1).repeat(m, axis=1) for part in of_level),
-        np.tile(
-            np.concatenate([model.lower, model.upper, bounds.scale, bounds.cells]), (horizon, m, 1)
-        ),
+        np.tile(box, (horizon, m, 1)),
         model.mode_cost[now][..., None],
     ]
     stack = _Stack(
@@ -95,18 +94,9 @@ def solve_packets(
     )
     steps = np.concatenate(parts, axis=2)
     for k in np.flatnonzero(wanted.any(axis=1)).tolist():
+        hints = modes[max(k - 1, 0)]
         if not _search(
-            model,
-            bounds,
-            steps,
-            phase,
-            stack,
-            x[k],
-            wanted[k],
-            modes[max(k - 1, 0)],
-            budget,
-            cost[k],
-            modes[k],
+            model, bounds, steps, phase, stack, x[k], wanted[k], hints, budget, cost[k], modes[k]
         ):
             yield k
 
@@ -145,15 +135,8 @@ def _search(
                 H, h = model.domain_H[u], model.domain_h[u]
                 _apply_rows(H, h, stack.rows[d, parent], stack.child, count, model.axes)
             if d + 1 < horizon:
-                _keep_open(
-                    bounds.unit,
-                    bounds.to_go[horizon - 2 - d, after],
-                    stack,
-                    d,
-                    u,
-                    count,
-                    model.axes,
-                )
+                to_go = bounds.to_go[horizon - 2 - d, after]
+                _keep_open(bounds.unit, to_go, stack, d, u, count, model.axes)
             else:
                 _try_leaves(model, stack, after, stack.lanes[d, parent], count, cost, modes)
         d += d + 1 < horizon
@@ -173,9 +156,8 @@ def _push_root(
             rows[n * LANES + count] = add_quadratic(
                 0.0, model.Q, x[lane], model.cycle[phase], model.axes
             )
-            stack.limit[lane] = min(
-                sequence_cost(model, x[lane], phase, hints[lane], stack.work) * SLACK, _LARGEST
-            )
+            hinted = sequence_cost(model, x[lane], phase, hints[lane], stack.work)
+            stack.limit[lane] = min(hinted * SLACK, _LARGEST)
             stack.lanes[0, 0, count] = lane
             count += 1
     stack.size[0, 0] = count
@@ -194,13 +176,9 @@ def _next_child(stack: _Stack, d: int) -> int:
 def _advance(c: Floats, parent: Floats, count: int, child: Floats, cell: Ints, axes: Axes) -> None:
     """Fill in `_Stack.child`, with a cost of inf outside the box, and the cells of the bounds."""
     n = len(axes)
-    b, point, weight, shared, box = (
-        n * n,
-        n * n + n,
-        n * n + 2 * n,
-        2 * n * n + 2 * n,
-        3 * n * n + 2 * n,
-    )
+    # Where each part of ``c`` begins, after A, in the order in which `solve_packets` joins them.
+    b, point, weight = n * n, n * n + n, n * n + 2 * n
+    shared, box = weight + n * n, weight + 2 * n * n
     for at in range(count):
         for i in range(n):
             total = 0.0

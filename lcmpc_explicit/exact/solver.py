@@ -33,9 +33,8 @@ class Solver:
         self.mode_type = mode_type(len(self.model.A))
         self.bounds = no_bounds(self.model, self.horizon)
         self._outer = design.outer
-        largest = BOUND_BYTES // (
-            4 * (self.horizon + 1 + len(self.model.A)) * len(self.model.cycle)
-        )
+        cell_bytes = 4 * (self.horizon + 1 + len(self.model.A)) * len(self.model.cycle)
+        largest = BOUND_BYTES // cell_bytes
         self._sizes = [s for k in range(6) if (s := largest // 4**k) >= 256 and self.horizon > 1]
         self._spent = 0  # nodes since the last bounds
         self.nodes = float(_SLICE)  # for one state that passes the screen; `prepare` measures it
@@ -72,14 +71,9 @@ class Solver:
         while start < len(todo):
             if self._sizes:
                 budget = self._price(self._sizes[-1]) - self._spent
+            results = found[start:], sequences[start:]
             done, nodes = search(
-                self._narrowed,
-                self.bounds,
-                x[start:],
-                phase[start:],
-                budget,
-                found[start:],
-                sequences[start:],
+                self._narrowed, self.bounds, x[start:], phase[start:], budget, *results
             )
             start += done
             self._spent += nodes
@@ -96,10 +90,8 @@ class Solver:
         numbers, flat = into_packets(x.shape[:-1]), x.reshape(-1, x.shape[-1])
         wanted = self.possible(flat, np.full(len(flat), phase))[numbers] & (numbers >= 0)
         x, cost = flat[numbers], np.full(numbers.shape, np.inf)
-        modes, budget = (
-            np.full((*cost.shape, self.horizon), -1, self.mode_type),
-            int(1024 * LANES * self.nodes),
-        )
+        modes = np.full((*cost.shape, self.horizon), -1, self.mode_type)
+        budget = int(1024 * LANES * self.nodes)
         for k in solve_packets(self._narrowed, self.bounds, phase, x, wanted, budget, cost, modes):
             # Its states are too far apart to share a search.
             cost[k], modes[k] = self.solve(x[k], np.full(LANES, phase))
@@ -130,19 +122,18 @@ class Solver:
 
     def _refine(self, size: int, x: Floats, phase: Ints, jobs: int) -> None:
         """Take bounds on ``size`` cells. Once they are fine enough, try both shares of V."""
-        self.bounds, best = no_bounds(self.model, self.horizon), None  # frees the old ones first
-        shares = [self._share or 0.0] if self._share is not None or size < _TELLING else [0.0, 1.0]
-        for share in shares:
+        self.bounds = no_bounds(self.model, self.horizon)  # frees the old ones first
+        if self._share is not None or size < _TELLING:
+            share = self._share or 0.0
             self.bounds = compute_bounds(self._narrowed, self.horizon, size, share, jobs)
-            if len(shares) > 1:
-                done, nodes = self._try(x, phase, _SLICE // 64)
-                best = max(
-                    best or (-1.0, self.bounds),
-                    (done / (nodes + 1), self.bounds),
-                    key=lambda pair: pair[0],
-                )
-        if best:
-            self.bounds, self._share = best[1], best[1].share
+            return
+        tried = []
+        for share in (0.0, 1.0):
+            self.bounds = compute_bounds(self._narrowed, self.horizon, size, share, jobs)
+            done, nodes = self._try(x, phase, _SLICE // 64)
+            tried.append((done / (nodes + 1), self.bounds))
+        self.bounds = max(tried, key=lambda pair: pair[0])[1]
+        self._share = self.bounds.share
 
     def _price(self, size: int) -> int:
         """What bounds on ``size`` cells cost, counted in nodes of the search."""

@@ -94,11 +94,9 @@ def simulate_netlist(
         As for `import_netlist`.
     """
     require_ngspice()
-    problem, scenario = table.problem, scenario or Scenario()
+    problem, design, scenario = table.problem, table.design, scenario or Scenario()
     circuit = _Circuit(problem, read_netlist(Path(netlist), library), probes, switches)
-    steady = (
-        nominal_state(problem)[None] if table.design.why_no_cycle else table.design.cycle.states
-    )
+    steady = nominal_state(problem)[None] if design.why_no_cycle else design.cycle.states
     circuit.fit(steady.mean(axis=0))
     stretches = circuit.stretches(scenario)
     kind = catalog_of(table).kind(controller, None, Purpose.EXPORT)
@@ -170,9 +168,9 @@ class _Circuit:
         self.sensed: list[Probe | None] = []  # what each sensor reads, once `fit` has found that
         low = self._settings[positions_of(problem).u.sum(axis=1).argmin()]
         self._has_dead_time = bool(problem.timer and problem.timer.dead_time)
-        self._dead = (
-            dead_setting(self._positions, self._settings, low) if self._has_dead_time else low
-        )
+        self._dead = low
+        if self._has_dead_time:
+            self._dead = dead_setting(self._positions, self._settings, low)
 
     def wiring(self) -> Wiring:
         """How the controller is connected to the circuit."""

@@ -49,13 +49,11 @@ def support(
     block = max(_BLOCK // (h.size + 1), 64)
     if len(directions) > block:
         parts = [slice(start, start + block) for start in range(0, len(directions), block)]
-        skips = [None if without is None else without[part] for part in parts]
-        return np.hstack(
-            [
-                support(H, h, directions[k], box, without=s)
-                for k, s in zip(parts, skips, strict=True)
-            ]
-        )
+        bounds = []
+        for part in parts:
+            skipped = None if without is None else without[part]
+            bounds.append(support(H, h, directions[part], box, without=skipped))
+        return np.hstack(bounds)
     middle, half = (box[1] + box[0]) / 2, (box[1] - box[0]) / 2
     count, _, n = H.shape
     rows = H * half

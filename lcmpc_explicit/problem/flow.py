@@ -50,9 +50,8 @@ def moving_flow(
     rates = [rate for source in sources for form in source.forms(starts[:1]) for rate in form.rates]
     turns = max(rates, default=0) * sample_time / (2 * np.pi)
     count = int(min(_PROBES * (1 + turns), _MOST_PROBES / len(starts)))
-    share = np.append(
-        np.arange(count) * (np.sqrt(5) - 1) / 2 % 1, 1
-    )  # no wave vanishes at all these
+    # No wave vanishes at all of these.
+    share = np.append(np.arange(count) * (np.sqrt(5) - 1) / 2 % 1, 1)
     values = np.stack([source(starts[:, None] + share * sample_time) for source in sources], axis=2)
     first, rise = values[:, 0], values[:, -1] - values[:, 0]
     chord = first[:, None] + share[:, None, None] * rise[:, None]

@@ -176,10 +176,9 @@ def _interleave(timer: Timer, sample_time: float, is_high: Bools) -> tuple[Ints,
     pairs = np.array(list(itertools.product(range(len(widths)), repeat=2)))
     pairs = pairs[np.argsort(pairs.sum(axis=1), kind="stable")]
     apart = np.where(np.isin(pairs, coarse).all(axis=1), 0, np.ptp(pairs, axis=1))
-    fitting = np.count_nonzero(np.cumsum(np.bincount(apart)) <= MAX_PATTERNS)
-    return widths[
-        pairs[apart <= max(min(fitting - 1, _MOST_IMBALANCE * timer.levels), 1)]
-    ], np.array([False, True])
+    most_that_fits = np.count_nonzero(np.cumsum(np.bincount(apart)) <= MAX_PATTERNS) - 1
+    most_apart = max(min(most_that_fits, _MOST_IMBALANCE * timer.levels), 1)
+    return widths[pairs[apart <= most_apart]], np.array([False, True])
 
 
 def _one_at_a_time(timer: Timer, plant: Plant, is_high: Bools, rows: Floats) -> tuple[Ints, Bools]:

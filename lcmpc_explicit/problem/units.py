@@ -34,9 +34,8 @@ def find_units(problem: Problem) -> Units:
         rows = [document.get(section, {}).get(key) for section in places for key in places[section]]
         for row in (row if isinstance(row, list) else [row] for row in rows):
             for name, value in zip(names, row, strict=True) if len(row) == len(names) else ():
-                found.setdefault(name.strip(), set()).add(
-                    _unit(value, document.get("parameters", {}))
-                )
+                unit = _unit(value, document.get("parameters", {}))
+                found.setdefault(name.strip(), set()).add(unit)
 
     def symbols(names: Iterable[str]) -> tuple[str, ...]:
         given = (found.get(name.strip(), set()) - {""} for name in names)
@@ -69,11 +68,8 @@ def parameter_labels(problem: Problem, names: Iterable[str]) -> list[str]:
 def _unit(value: object, parameters: Mapping[str, Any]) -> str:
     """The unit of a lone number or parameter, with any sign; arithmetic is not followed."""
     for _ in range(len(parameters) + 1):
-        steps = (
-            [step for step in parse(value) if step.kind != "negate"]
-            if isinstance(value, str)
-            else []
-        )
+        steps = parse(value) if isinstance(value, str) else ()
+        steps = tuple(step for step in steps if step.kind != "negate")
         if len(steps) != 1:
             break
         if steps[0].kind == "number":

@@ -163,10 +163,8 @@ class CircuitRun:
         keys = ("mean_output", "mean_error", "ripple", "switching_frequency")
         if not self._completed or count < problem.period:
             return dict.fromkeys(keys)
-        tail, true = (
-            max(count // 4 // problem.period, 1) * problem.period,
-            self._bench.true_problem(count),
-        )
+        tail = max(count // 4 // problem.period, 1) * problem.period
+        true = self._bench.true_problem(count)
         own = np.flatnonzero(self._sample >= count - tail)
         own = own[own > 0]
         plant, position = positions_of(true), self._positions(own)
@@ -196,10 +194,8 @@ class CircuitRun:
         if not 0 < count <= len(self.model.modes):
             return None
         tail = slice(count - max(count // 4, 1), count)
-        ours = (
-            np.einsum("kij,kj->ki", plant.C[self.modes[tail]], self._samples[tail])
-            + plant.d[self.modes[tail]]
-        )
+        modes = self.modes[tail]
+        ours = np.einsum("kij,kj->ki", plant.C[modes], self._samples[tail]) + plant.d[modes]
         return np.mean(ours - self.model.outputs[tail], axis=0)
 
     def _is_off(self, error: Floats) -> bool:
@@ -273,11 +269,9 @@ class CircuitRun:
                 "model's. Look for a part that the equations lack, or that has another value there."
             )
         elif self._is_off(error):
-            remedy = (
-                "run it for more --steps"
-                if not law_of(self.model).follows_cycle
-                else "only a regulator corrects that, so add [ranges] or [tolerances]"
-            )
+            remedy = "run it for more --steps"
+            if law_of(self.model).follows_cycle:
+                remedy = "only a regulator corrects that, so add [ranges] or [tolerances]"
             found.append(f"The circuit's mean output is off by {format_numbers(error)}; {remedy}.")
         return found
 
@@ -342,31 +336,25 @@ class CircuitRun:
             ("status", f"{status} at {data['proven_samples']:,} of {data['steps']:,} samples"),
         ]
         if data["mean_output"]:
-            on_model = data["model"]["mean_error"]
+            error = format_numbers(data["mean_error"])
+            if on_model := data["model"]["mean_error"]:
+                error += f"; on the model {format_numbers(on_model)}"
             rows += [
                 ("mean output", format_numbers(data["mean_output"])),
-                (
-                    "mean error",
-                    format_numbers(data["mean_error"])
-                    + (f"; on the model {format_numbers(on_model)}" if on_model else ""),
-                ),
+                ("mean error", error),
                 ("ripple", f"{format_numbers(data['ripple'])} peak to peak"),
                 ("switching", f"{data['switching_frequency']:.0f} Hz"),
             ]
-        worst = ", ".join(
-            f"{name} {x:.2g}" for name, x in zip(plant.states, data["residual"], strict=True)
-        )
+        residuals = zip(plant.states, data["residual"], strict=True)
+        worst = ", ".join(f"{name} {x:.2g}" for name, x in residuals)
         rows.append(("residual", f"in one sample the model misses by at most: {worst}"))
         departure = "NOT COMPARED with the model's run"
         if data["departure"] is not None:
             departure = f"the mean output ends {format_numbers(data['departure'])} from the model's"
         rows += [("departure", departure), ("reading", data["reading"])]
         verdict = "PASSED" if self.passed else "FAILED"
-        return [
-            Section(
-                f"{verdict}: the C of {data['controller']} against {self._netlist} in ngspice", rows
-            )
-        ]
+        title = f"{verdict}: the C of {data['controller']} against {self._netlist} in ngspice"
+        return [Section(title, rows)]
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write a row for each of the simulator's steps: time, mode, status and states."""

@@ -61,11 +61,7 @@ class Comparison:
                 values += f", then {_describe(changed)} at {seconds:g} s"
             reasons = case["runs"][0]["outside_proof"]
             claim = f"NOT PROVEN: {'; '.join(reasons)}" if reasons else "within the proof"
-            lines += [
-                "",
-                f"{values}: {claim}",
-                *tabulate_runs(case["runs"]),
-            ]
+            lines += ["", f"{values}: {claim}", *tabulate_runs(case["runs"])]
         return "\n".join(lines)
 
 
@@ -97,14 +93,10 @@ def run_rows(runs: list[dict[str, Any]]) -> tuple[list[str], list[list[str]]]:
         return ",".join("-" if one is None else format(one, style) for one in values)
 
     styles = {"thd": ".2%", "switching_frequency": ".0f"}
-    rows = [
-        [
-            run["controller"],
-            *(cell(run[key], styles.get(key, ".4g")) for key in columns.values()),
-            _outcome(run),
-        ]
-        for run in runs
-    ]
+    rows = []
+    for run in runs:
+        figures = [cell(run[key], styles.get(key, ".4g")) for key in columns.values()]
+        rows.append([run["controller"], *figures, _outcome(run)])
     return ["controller", *columns, "outcome"], rows
 
 
@@ -205,11 +197,9 @@ def _plants(
     if vary:
         points += map(np.array, itertools.product((-1, 1), repeat=len(vary)))
         points += list(np.random.default_rng(seed).uniform(-1, 1, (samples, len(vary))))
-    return [
-        {name: values[name] for name in fixed}
-        | {
-            name: values[name] * (1 + vary[name] * float(at))
-            for name, at in zip(vary, point, strict=True)
-        }
-        for point in points
-    ]
+    plants = []
+    for point in points:
+        shares = zip(vary, map(float, point), strict=True)
+        varied = {name: values[name] * (1 + vary[name] * share) for name, share in shares}
+        plants.append({name: values[name] for name in fixed} | varied)
+    return plants

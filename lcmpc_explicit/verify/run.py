@@ -100,12 +100,10 @@ class Run:
         problem, reached, violated = self.design.problem, self.states, runs.violated[0]
         if within := self._within:
             ny, n = problem.plant.C.shape[1:]
-            reached = np.vstack(
-                [reached, *(part[:, 0, ny : ny + n] for part in (within.low, within.high))]
-            )
-            violated |= (
-                bool(problem.timer) and breaks_limits(problem, within.low, within.high).any()
-            )
+            low, high = (part[:, 0, ny : ny + n] for part in (within.low, within.high))
+            reached = np.vstack([reached, low, high])
+            if problem.timer:
+                violated |= breaks_limits(problem, within.low, within.high).any()
         return {
             "controller": self.controller,
             "state": self.states[0].tolist(),
@@ -155,13 +153,12 @@ class Run:
         step = float(settled_from((drift <= _BAND * size).all(axis=1)))
         figures = {key: np.asarray(value).tolist() for key, value in zip(keys, values, strict=True)}
         miss = error_without_ripple(error[-tail:], reference[-tail:])
+        stopped = within.stopped[-tail:] if within and problem.unidirectional else None
         return figures | {
             "near_reference": bool((miss <= self._law.allowed_miss()).all()),
             "settling_time": step * plant.sample_time if step < np.inf else None,
             "thd": harmonic_distortion(y[-tail:], problem.reference),
-            "discontinuous": float(within.stopped[-tail:].mean())
-            if within and problem.unidirectional
-            else None,
+            "discontinuous": None if stopped is None else float(stopped.mean()),
         }
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:

@@ -67,7 +67,7 @@ def diagnose_build(site: Site) -> str | None:
         return None
     site.progress.say("looking for the cause of the poor proof")
     with site.timed("diagnosis"):
-        return _diagnose(site, grid.performance, blocks and blocks.performance)
+        return _diagnose(site, grid.performance, blocks.performance if blocks else None)
 
 
 def _diagnose(site: Site, poor: Performance, blocks: Performance | None) -> str:

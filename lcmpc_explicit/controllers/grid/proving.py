@@ -107,8 +107,7 @@ def certifier_of(site: Site) -> Certifier:
 def prove_one_cell(design: Design) -> tuple[Prover, Proof]:
     """Prove a grid of a single cell, which compiles the prover's kernels."""
     problem = design.problem
-    prover = Prover(
-        design, box_grid(problem), np.ones((problem.period, 1), bool), 1, thorough=False
-    )
+    feasible = np.ones((problem.period, 1), bool)
+    prover = Prover(design, box_grid(problem), feasible, 1, thorough=False)
     score = np.zeros((problem.period, 1, len(problem.plant.A)), np.float32)
     return prover, prover.prove_plainly(score)

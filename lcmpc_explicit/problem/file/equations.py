@@ -94,9 +94,8 @@ def _from_matrices(plant: Mapping[str, Any], scope: Scope) -> list[_Mode]:
         u = scope.numbers(mode["u"], f"{where}, u")
         u = shaped(u, f"{where}, u", "one per input", (len(inputs),))
         inner = _in_mode(scope, inputs, u)
-        A = shaped(
-            inner.numbers(mode["A"], f"{where}, A"), f"{where}, A", "a row per state", (n, n)
-        )
+        A = inner.numbers(mode["A"], f"{where}, A")
+        A = shaped(A, f"{where}, A", "a row per state", (n, n))
         modes.append((u, A, row_signal(mode["b"], f"{where}, b", n, "state", inner)))
     return modes
 

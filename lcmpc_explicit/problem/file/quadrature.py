@@ -101,10 +101,8 @@ def _enclose(
         miss = _TRUNCATION * known.variation + _LEBESGUE * known.doubt + _ROUNDING * height
         enough = np.maximum(_TOLERANCE * size, 2 * _times(gain, rounding))
         done = (_times(gain, miss) <= enough).all(axis=1) & np.isfinite(miss).all(axis=1)
-        done |= (
-            halvings == _MAX_HALVINGS
-            or 2 * (~done).sum() > _MAX_PANELS + _PANELS_PER_SAMPLE * count
-        )
+        is_crowded = 2 * (~done).sum() > _MAX_PANELS + _PANELS_PER_SAMPLE * count
+        done |= halvings == _MAX_HALVINGS or is_crowded
 
         own, terms = samples[done], FIT @ known.values[done]
         np.add.at(b, own, _times(onward[done], np.einsum("kij,pkj->pi", responses, terms)))

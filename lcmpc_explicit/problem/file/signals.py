@@ -55,13 +55,11 @@ class Signal:
 
         This only finds the period to advise. That a source does repeat is proven in `sources`.
         """
-        waves = [
-            (where, Signal({where: value}, self.scope), np.array(sorted(form.rates)))
-            for (where, value), form in zip(
-                self.entries.items(), self.forms(np.zeros(1)), strict=True
-            )
-            if form.rates
-        ]
+        waves = []
+        for where, form in zip(self.entries, self.forms(np.zeros(1)), strict=True):
+            if form.rates:
+                wave = Signal({where: self.entries[where]}, self.scope)
+                waves.append((where, wave, np.array(sorted(form.rates))))
         for where, wave, rates in waves:
             if wave._repeats(rates, np.array([period]), sample_time)[0]:
                 continue
