@@ -1,7 +1,5 @@
 """Checks on the states, phases and counts that public functions are called with."""
 
-from __future__ import annotations
-
 import numbers
 
 import numpy as np

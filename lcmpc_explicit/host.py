@@ -1,7 +1,5 @@
 """Where operating systems and their desktops differ, and how to write files whole on any."""
 
-from __future__ import annotations
-
 import contextlib
 import csv
 import errno

@@ -9,8 +9,6 @@ Whole-array operations, a copy from one slice to another above all, take numba s
 Kernels use plain loops, and mostly get their scratch space from the caller.
 """
 
-from __future__ import annotations
-
 import functools
 import warnings
 import zlib

@@ -1,7 +1,5 @@
 """Tell the user how far a build is: a bar on a terminal, and plain lines in a log."""
 
-from __future__ import annotations
-
 import contextlib
 import sys
 from collections.abc import Iterable, Iterator

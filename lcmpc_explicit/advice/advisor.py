@@ -4,8 +4,6 @@ The work is counted from each problem, in units that take one core about a micro
 never read, so a slow or busy machine gives the same advice as a quick one.
 """
 
-from __future__ import annotations
-
 import logging
 import math
 from collections.abc import Callable, Iterable

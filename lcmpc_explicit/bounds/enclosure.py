@@ -7,8 +7,6 @@ lets the conditions jump within it. `pulses.PulseEnclosure` is for a timer's pul
 docs/guarantees.md has the arguments.
 """
 
-from __future__ import annotations
-
 import itertools
 from abc import ABC, abstractmethod
 from functools import cached_property

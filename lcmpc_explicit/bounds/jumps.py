@@ -12,8 +12,6 @@ the worst ``Delta`` can be chosen at each instant apart, and the trapezoid rule 
 left is of second order in ``Delta``. docs/guarantees.md has the argument in full.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import NamedTuple

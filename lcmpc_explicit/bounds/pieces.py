@@ -1,7 +1,5 @@
 """The box of a family's parameters, cut into pieces on which affine arithmetic is tight."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence

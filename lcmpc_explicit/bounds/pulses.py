@@ -10,8 +10,6 @@ through the sample, so each of Q pieces of the tolerances has a box of its own. 
 the greatest value of ``x[j]`` or of ``-x[j]``. Theorem 9 in docs/guarantees.md has the argument.
 """
 
-from __future__ import annotations
-
 import itertools
 from functools import cached_property
 from typing import NamedTuple

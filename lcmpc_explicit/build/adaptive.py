@@ -5,8 +5,6 @@ optimal at all of them. Blocks on the edge of the feasible set and near the cycl
 Each cell of a whole block gets the best of its corners' sequences, with its true cost there.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints

@@ -4,8 +4,6 @@ Workers only compute; the results come back and this process stores them. So a w
 leaves nothing half written, and workers need no access to the table's path.
 """
 
-from __future__ import annotations
-
 import functools
 import hashlib
 import itertools

@@ -1,7 +1,5 @@
 """Estimate what a build would take, without carrying it out."""
 
-from __future__ import annotations
-
 import math
 import time
 import zlib

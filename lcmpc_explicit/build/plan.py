@@ -1,7 +1,5 @@
 """Settle what to build: the options, and the cells if none were given."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import joblib

@@ -4,8 +4,6 @@ The compiler holds the interpreter's lock, so this takes a process. It runs each
 input, which leaves the kernels in numba's cache. If it fails, the build compiles them itself.
 """
 
-from __future__ import annotations
-
 import contextlib
 import gc
 import json

@@ -1,7 +1,5 @@
 """Solve the MPC problem in every cell of a chunk."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from lcmpc_explicit.build.adaptive import solve_adaptively

@@ -1,7 +1,5 @@
 """The steps of a build, in order: choose the cells, search them, and build each kind."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor

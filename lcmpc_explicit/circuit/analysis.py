@@ -4,8 +4,6 @@ The unknowns are each node's voltage, each branch's current and each state's rat
 pair, such as ``("v", node)``; those of kind "x" (a state) and "s" (a source) are known.
 """
 
-from __future__ import annotations
-
 import zlib
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple

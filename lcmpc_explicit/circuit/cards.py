@@ -1,7 +1,5 @@
 """From the bytes of a netlist and the files that it includes, to its statements."""
 
-from __future__ import annotations
-
 import contextlib
 import re
 from collections.abc import Iterator

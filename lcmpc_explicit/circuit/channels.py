@@ -1,7 +1,5 @@
 """Transistors that are written with behavioural sources, as vendors and authors often do."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """A netlist's power stage as we understand it, in the form that ngspice takes."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from itertools import pairwise

@@ -3,8 +3,6 @@
 Where a model leaves a value out, SPICE's default is used.
 """
 
-from __future__ import annotations
-
 import math
 from functools import partial
 from typing import NamedTuple

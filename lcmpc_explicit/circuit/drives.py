@@ -5,8 +5,6 @@ voltage is unknown, such as the output of an IC or of the converter, and is give
 That still shows which gates follow one signal, and how high a comparator drives them.
 """
 
-from __future__ import annotations
-
 import zlib
 from collections import defaultdict
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Account for every part that is not in the power stage: by a note, a warning or an error."""
 
-from __future__ import annotations
-
 from collections import Counter, defaultdict
 from collections.abc import Collection
 

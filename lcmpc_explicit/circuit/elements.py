@@ -1,7 +1,5 @@
 """From the line of one part to that part, with its value or its model."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 

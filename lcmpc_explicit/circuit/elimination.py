@@ -7,8 +7,6 @@ name without hiding a later cancellation. The second is its value for the parame
 That can be zero by chance, as when two resistances are equal, and such an entry is never a pivot.
 """
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Callable
 from typing import Any, NamedTuple

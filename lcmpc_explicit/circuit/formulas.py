@@ -1,7 +1,5 @@
 """The equations of all modes as one formula each, in the netlist's own names."""
 
-from __future__ import annotations
-
 import itertools
 from collections import defaultdict
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """Decide which transistors the controller drives, and which of them share an input."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 

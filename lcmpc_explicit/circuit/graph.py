@@ -1,7 +1,5 @@
 """Questions about a circuit that only its connections decide."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from typing import Any

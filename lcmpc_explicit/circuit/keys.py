@@ -5,8 +5,6 @@ out by design: charge storage, noise, ratings, and the change with temperature. 
 matter, and gets a warning.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Iterator, Mapping
 

@@ -1,7 +1,5 @@
 """Where included files and undefined models are looked for."""
 
-from __future__ import annotations
-
 import itertools
 import os
 import re

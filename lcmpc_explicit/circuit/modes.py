@@ -1,7 +1,5 @@
 """The control set of a network, which diodes conduct in each mode, and the operating point."""
 
-from __future__ import annotations
-
 import itertools
 from typing import NamedTuple
 

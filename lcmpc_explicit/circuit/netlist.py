@@ -1,7 +1,5 @@
 """Read a netlist, and expand its subcircuits into one list of parts."""
 
-from __future__ import annotations
-
 import contextlib
 import re
 from collections import defaultdict

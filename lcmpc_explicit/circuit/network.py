@@ -1,7 +1,5 @@
 """The power stage as ideal branches: what is kept of a netlist, and what is simplified."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """ngspice's shared library as a plant: it stops at every sample, and asks for the gates."""
 
-from __future__ import annotations
-
 import bisect
 import contextlib
 import ctypes as c

@@ -1,7 +1,5 @@
 """A network's equations in numbers, for each position of its switches and diodes."""
 
-from __future__ import annotations
-
 import itertools
 from typing import NamedTuple
 

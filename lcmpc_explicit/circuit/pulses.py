@@ -1,7 +1,5 @@
 """What a timer and its gate drivers do to a netlist's switches within a sample."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

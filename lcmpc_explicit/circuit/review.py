@@ -1,7 +1,5 @@
 """Judge at the operating point what the equations leave out, and warn of what may matter."""
 
-from __future__ import annotations
-
 from collections import Counter
 
 import numpy as np

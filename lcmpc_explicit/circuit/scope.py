@@ -1,7 +1,5 @@
 """What the names in a statement stand for: parameters, functions, nodes, models, subcircuits."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 

@@ -1,7 +1,5 @@
 """The voltages that a board can sense, and which of them each of a problem's sensors reads."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection
 
 import numpy as np

@@ -5,8 +5,6 @@ source of voltage separates loops, as nothing in parallel with it can affect any
 power stage is the core with the plain parts that hang on it, such as a divider or a snubber.
 """
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Find the currents that a diode stops at zero, and count each in its diode's direction."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple

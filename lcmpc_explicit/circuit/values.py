@@ -1,7 +1,5 @@
 """The fields of a statement, and the parameters that a netlist's values become."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 

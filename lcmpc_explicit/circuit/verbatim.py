@@ -5,8 +5,6 @@ checks our reading of them. It gets only statements that describe the circuit. S
 the netlist's commands, and loads none of its files or code models.
 """
 
-from __future__ import annotations
-
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence

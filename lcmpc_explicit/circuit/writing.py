@@ -1,7 +1,5 @@
 """The text of an imported problem file."""
 
-from __future__ import annotations
-
 import json
 import math
 import re

@@ -1,7 +1,5 @@
 """Find the host's C compiler, and load what it makes."""
 
-from __future__ import annotations
-
 import ctypes
 import os
 import re

@@ -1,7 +1,5 @@
 """How much flash generated C takes."""
 
-from __future__ import annotations
-
 from lcmpc_explicit.design import Design
 from lcmpc_explicit.problem import Problem
 

@@ -1,7 +1,5 @@
 """What every kind of controller does to become C or Verilog."""
 
-from __future__ import annotations
-
 import hashlib
 import inspect
 from abc import ABC, abstractmethod

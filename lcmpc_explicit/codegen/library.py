@@ -1,7 +1,5 @@
 """Exported C, compiled on the host together with its self-test."""
 
-from __future__ import annotations
-
 import ctypes
 import tempfile
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Fill the templates, and keep users' text from becoming code."""
 
-from __future__ import annotations
-
 import re
 import textwrap
 from collections.abc import Sequence

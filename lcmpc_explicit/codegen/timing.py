@@ -6,8 +6,6 @@ rule. Each kind adds up its own bound in its cycles.py, from allowances for the 
 They are for gcc at -O2 or -Os, and the tests hold them against that compiler's code.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The controllers of a stored table, and which of them a user gets by default."""
 
-from __future__ import annotations
-
 import enum
 
 from lcmpc_explicit.arguments import require_count

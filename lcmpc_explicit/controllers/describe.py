@@ -1,7 +1,5 @@
 """A table's description, as data and as text, from the figures that its build stored."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from lcmpc_explicit.controllers import KINDS, kind_class

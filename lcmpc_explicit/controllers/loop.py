@@ -4,8 +4,6 @@
 plant that we simulate ourselves.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, Protocol
 

@@ -1,7 +1,5 @@
 """Arrays over (phase, cell) that read a large table only where it is asked about."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Which of a table's stored controllers to deploy, judged by the figures of its build."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 

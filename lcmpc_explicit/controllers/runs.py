@@ -1,7 +1,5 @@
 """Many closed-loop runs of one law on a bench, and what became of each."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

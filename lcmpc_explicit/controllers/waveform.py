@@ -5,8 +5,6 @@ Time is counted in ticks of 2**-36 of a sample. A table holds each plant's exact
 The instant at which a diode stops a current, or lets it start again, is found by bisection.
 """
 
-from __future__ import annotations
-
 import itertools
 from typing import NamedTuple
 

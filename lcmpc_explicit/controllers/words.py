@@ -1,7 +1,5 @@
 """Proven figures and what they assume, as the terminal, the headers and the report give them."""
 
-from __future__ import annotations
-
 import decimal
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple

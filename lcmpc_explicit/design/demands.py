@@ -1,7 +1,5 @@
 """What the corners of the ranges demand of a converter, and whether it can give that."""
 
-from __future__ import annotations
-
 import contextlib
 from dataclasses import dataclass
 from itertools import compress

@@ -1,7 +1,5 @@
 """Refuse a load that is too light for continuous conduction, and find the lightest that works."""
 
-from __future__ import annotations
-
 import itertools
 from functools import lru_cache
 from typing import NamedTuple, TypeVar

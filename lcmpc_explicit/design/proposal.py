@@ -1,7 +1,5 @@
 """A first cycle, box and weights for a plant of which only the operating point is known."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Where one plant can rest on average: the state, and the share of the time in each mode."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -8,8 +8,6 @@ variation is the terminal cost V's, which the search knows exactly. So the cells
 is left once a ``share`` of V is taken out.
 """
 
-from __future__ import annotations
-
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple

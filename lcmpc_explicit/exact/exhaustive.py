@@ -1,7 +1,5 @@
 """Plain enumeration of every mode sequence in NumPy: slow, and the judge of the pruned search."""
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A design as flat arrays, the form that compiled kernels take."""
 
-from __future__ import annotations
-
 from typing import NamedTuple, cast
 
 import numpy as np

@@ -5,8 +5,6 @@ instructions work on several at once. The arithmetic is that of `branch_and_boun
 and so are the answers.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Seeded states at which to compare controllers, or to count the search's work."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints

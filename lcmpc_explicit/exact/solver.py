@@ -1,7 +1,5 @@
 """The pruned search, with bounds as fine as the work at hand repays."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints

@@ -4,8 +4,6 @@ It minimises the squared output error, plus 0.01 times each squared change of th
 times the squared output error at the end of the horizon, under the state constraints alone.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints

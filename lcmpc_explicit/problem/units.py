@@ -1,7 +1,5 @@
 """The units of the states and outputs, where a problem file writes them on its numbers."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """Reach a table's files, and tell a failure to reach them from damage to what they hold."""
 
-from __future__ import annotations
-
 import asyncio
 import errno
 import functools

@@ -1,7 +1,5 @@
 """The unit of work and of storage: one tile of the grid at one phase."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """What writers and readers of a stored table agree on. docs/table-format.md describes it."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import zlib

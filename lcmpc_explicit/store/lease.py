@@ -1,7 +1,5 @@
 """Build behind a URL. Object stores neither rename nor lock, so a lease keeps others out."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import threading

@@ -1,7 +1,5 @@
 """From a path or a URL, as a user gives it, to a folder."""
 
-from __future__ import annotations
-
 import os
 import re
 from pathlib import Path

@@ -1,7 +1,5 @@
 """What a build may not write over, in a folder or behind a URL."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Read a stored table, a chunk at a time, trusting nothing that fails its checksum."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """Decide whether the chunks of an interrupted build answer the question now asked."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Where a build writes: it holds a lock, and touches a finished table only to replace it."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import shutil

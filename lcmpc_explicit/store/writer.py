@@ -1,7 +1,5 @@
 """Write a table chunk by chunk, picking up where an interrupted build stopped."""
 
-from __future__ import annotations
-
 from dataclasses import asdict
 from typing import Any
 

@@ -4,8 +4,6 @@ The letters are the conditions of Theorem 6 in docs/guarantees.md. Every test is
 NaN fails it.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -3,8 +3,6 @@
 Nothing here bears on the proof.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """An upper bound on the cycles of a block controller's step."""
 
-from __future__ import annotations
-
 from lcmpc_explicit.controllers.nominal.cycles import reading_cycles
 from lcmpc_explicit.problem import Problem
 

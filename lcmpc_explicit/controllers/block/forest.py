@@ -1,7 +1,5 @@
 """A partition that is refined by halving, with a rank and a sequence in each cell."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

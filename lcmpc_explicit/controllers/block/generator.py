@@ -1,7 +1,5 @@
 """The C and the Verilog of a block controller, and its control step in integers."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The kind ``block``: built where the grid or the tree falls short, or later on request."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 from threadpoolctl import threadpool_limits

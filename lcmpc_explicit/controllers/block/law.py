@@ -1,7 +1,5 @@
 """The ``block`` controller: one lookup gives the modes of several samples."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -4,8 +4,6 @@ A box becomes a leaf if one sequence serves every cell in it that a run can reac
 loses in coverage and cost is less than the price of the nodes saved.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

@@ -3,8 +3,6 @@
 Here a state is measured in the grid's finest cells, from the cycle's point at its root's phase.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """What a block controller and its proof are. The builder and the checker share only this."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

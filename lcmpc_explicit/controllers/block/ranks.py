@@ -6,8 +6,6 @@ checker's. If rho bounds the factor by which V grows over a block, the sequence'
 which the next reading can lie. States are measured as in `Moves`.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

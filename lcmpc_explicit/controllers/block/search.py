@@ -3,8 +3,6 @@
 No step reads the clock, so the result does not depend on the machine's speed.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import asdict, replace

@@ -1,7 +1,5 @@
 """The sequences that a block controller chooses among, and what each costs from a state."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from functools import lru_cache

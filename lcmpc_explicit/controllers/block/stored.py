@@ -1,7 +1,5 @@
 """A block controller as arrays and attributes, and back."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 

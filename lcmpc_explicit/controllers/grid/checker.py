@@ -4,8 +4,6 @@ The letters (a) to (h) are the conditions of Theorem 2 in docs/guarantees.md. Ev
 written so that NaN fails it. Many cells' states are the columns of one array, (n, M).
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 import threading

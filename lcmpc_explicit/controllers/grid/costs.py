@@ -1,7 +1,5 @@
 """Estimates of what a choice of modes costs. They guide the prover, and prove nothing."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints

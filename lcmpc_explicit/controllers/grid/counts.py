@@ -1,7 +1,5 @@
 """What the integer entries of a stateless controller answer, computed in Python."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from lcmpc_explicit.arrays import Ints

@@ -1,7 +1,5 @@
 """An upper bound on the cycles of a control step that looks one answer up."""
 
-from __future__ import annotations
-
 from lcmpc_explicit.controllers.nominal.cycles import UNROLLED_STATES, reading_cycles
 from lcmpc_explicit.problem import Problem
 

@@ -1,7 +1,5 @@
 """A controller as plain data, for the lookup blocks of Simulink and PLECS."""
 
-from __future__ import annotations
-
 import csv
 import io
 

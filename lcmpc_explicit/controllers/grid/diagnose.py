@@ -1,7 +1,5 @@
 """Find why a grid's proof is poor, and what mends it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import partial, reduce
 from operator import or_

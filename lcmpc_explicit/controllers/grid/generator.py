@@ -1,7 +1,5 @@
 """The C, the Verilog and the plain data of a law with one answer for each cell."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from functools import cached_property, partial
 from typing import Any

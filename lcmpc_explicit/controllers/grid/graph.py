@@ -1,7 +1,5 @@
 """The cell graph: where each mode takes each cell, and where each cell can be reached from."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The kinds that look one answer up in each cell: ``nearest`` and ``certified``."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from dataclasses import replace
 from functools import cached_property, partial

@@ -1,7 +1,5 @@
 """The stateless controllers, ``nearest``, ``certified`` and ``tree``: one answer for each cell."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

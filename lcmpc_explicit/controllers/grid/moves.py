@@ -1,7 +1,5 @@
 """What each mode does to the terminal cost V over each cell, and whether it may be used there."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """What a proof over the cells of a grid is."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """From the search's results to a proven grid that the checker has passed."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, replace

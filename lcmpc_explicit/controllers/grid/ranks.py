@@ -5,8 +5,6 @@ cell's rank must be at least its mode's weight plus the next cell's rank. Ranks 
 only rise; a cell whose rank would pass its cap under every mode is lost.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -7,8 +7,6 @@ The trials are budgeted by work that is counted from the problem. They never rea
 slow or busy machine chooses the same cells as a quick one.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """Choose a grid, and tell whether this machine can hold it."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from pathlib import Path

@@ -6,8 +6,6 @@ the graph overstates where a run can go. To sharpen it, the remaining cells are 
 is done again.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace

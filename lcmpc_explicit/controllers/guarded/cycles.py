@@ -1,7 +1,5 @@
 """An upper bound on the cycles of the guarded controller's step, which is in floating point."""
 
-from __future__ import annotations
-
 from lcmpc_explicit.controllers.guarded.law import Guard
 
 # Each pair is a fixed number of cycles, and a number for each state.

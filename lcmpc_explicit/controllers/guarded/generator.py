@@ -1,7 +1,5 @@
 """The C of the guarded controller."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The kind ``guarded``. It needs nothing but the searched sequences, so no build stores it."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

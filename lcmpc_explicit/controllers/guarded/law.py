@@ -3,8 +3,6 @@
 It computes in float32 and in deviations ``z`` from the cycle, as the exported C does.
 """
 
-from __future__ import annotations
-
 import itertools
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """Compare single answers with exact MPC, at states off the grid."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

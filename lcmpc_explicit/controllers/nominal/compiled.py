@@ -1,7 +1,5 @@
 """Exported C, compiled with the host's compiler and called on many states at once."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The integer front end: from ADC counts to cells, the basin test, and a delay's prediction."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -3,8 +3,6 @@
 codegen/timing.py says how cycles are counted, and for which compiler.
 """
 
-from __future__ import annotations
-
 from lcmpc_explicit.codegen.flash import start_rows
 from lcmpc_explicit.problem import Problem
 

@@ -1,7 +1,5 @@
 """The checker's bound on how far a run can pass each constraint between two samples."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats

@@ -1,7 +1,5 @@
 """What the C and the Verilog of all kinds for the nominal plant have in common."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Iterable
 from functools import partial

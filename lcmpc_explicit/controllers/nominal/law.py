@@ -1,7 +1,5 @@
 """What the laws for the nominal plant have in common."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints

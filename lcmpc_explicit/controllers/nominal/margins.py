@@ -1,7 +1,5 @@
 """The errors that a proof for the nominal plant must cover. Builders and checkers share them."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The two controllers that solve online, in the form that the simulation takes."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints

@@ -1,7 +1,5 @@
 """Run a controller and exact MPC from the same starts, and record what became of each run."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

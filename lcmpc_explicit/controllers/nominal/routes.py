@@ -4,8 +4,6 @@ A route is one way from readings to modes: floats, counts, or the one-call contr
 start in and around the box, with any mode in force, and read through converters that saturate.
 """
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any

@@ -4,8 +4,6 @@ The proofs begin at the predicted state. This test covers what comes before it: 
 and the sample of the mode in force. "The start" in docs/guarantees.md derives it.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import lru_cache
 

@@ -1,7 +1,5 @@
 """Seeded test vectors: anywhere, on both sides of cell edges, and out of range."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from lcmpc_explicit.arrays import Floats, Ints

@@ -1,7 +1,5 @@
 """The sentences that say what is poor about a controller for the nominal plant."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from lcmpc_explicit.controllers.nominal.figures import ProofFigures

@@ -7,8 +7,6 @@ split above it was too uneven. That split is moved towards the middle, and CART 
 sides again. So the answers are permitted whatever CART does, which decides only the tree's size.
 """
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Callable

@@ -6,8 +6,6 @@ that adds little to the closed-loop cost. The prover then changes those modes wh
 the final tree is fitted, and may give each cell any mode that the resulting ranks prove.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import replace

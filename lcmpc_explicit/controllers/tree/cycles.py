@@ -1,7 +1,5 @@
 """An upper bound on the cycles of the longest walk through a tree."""
 
-from __future__ import annotations
-
 from lcmpc_explicit.controllers.tree.tree import Tree
 
 # As a table, a tree takes a loop with three loads that depend on each other.

@@ -1,7 +1,5 @@
 """The C and the Verilog of a decision tree."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The kind ``tree``: fitted and proven by a build, or later for another budget."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple

@@ -6,8 +6,6 @@ of two labels, a path between them within the box passes a boundary cell of each
 whose samples all have one label holds no cell of another.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from lcmpc_explicit.arrays import Bools, Floats, Ints

@@ -1,7 +1,5 @@
 """A decision tree over integer cell indices, as plain arrays."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 
