@@ -7,8 +7,6 @@ lets the conditions jump within it. `pulses.PulseEnclosure` is for a timer's pul
 docs/guarantees.md has the arguments.
 """
 
-from __future__ import annotations
-
 import itertools
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -103,14 +101,11 @@ class SampledEnclosure(Enclosure):
     def moves(self, x: Floats, half: Floats, slack: Floats) -> Floats:
         rows = np.vstack([np.eye(len(half)), -np.eye(len(half))])
         beyond = self.problem.hardware.disturbance + slack - half
-        return np.array(
-            [
-                self.highest(mode, rows, x)
-                - x @ rows.T
-                + np.tile(self.gain(mode) @ half + beyond, 2)
-                for mode in range(self.bands)
-            ]
-        )
+        found = []
+        for mode in range(self.bands):
+            of_centre = self.highest(mode, rows, x) - x @ rows.T
+            found.append(of_centre + np.tile(self.gain(mode) @ half + beyond, 2))
+        return np.array(found)
 
     def excess(self) -> Floats | None:
         if not self.family.continuous:

@@ -1,7 +1,5 @@
 """The box of a family's parameters, cut into pieces on which affine arithmetic is tight."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -12,8 +10,8 @@ import numpy as np
 from lcmpc_explicit.arrays import Floats
 from lcmpc_explicit.bounds.affine import Affine
 from lcmpc_explicit.bounds.family import Family
-from lcmpc_explicit.bounds.interval import Interval
 from lcmpc_explicit.errors import InputError
+from lcmpc_explicit.geometry.interval import Interval
 
 # For each range or tolerance, the shares of it at which it is cut, in rising order.
 Cuts = Mapping[str, Sequence[float]]
@@ -90,10 +88,8 @@ def refine_cuts(
     ``remainder`` gives, for some cuts, what their bounds add (pieces, m, n) to the next state.
     If the tolerances have ``fixed`` cuts, only the ranges are cut further.
     """
-    problem, cuts = (
-        family.problem,
-        {name: list((fixed or {}).get(name, ())) for name in family.names},
-    )
+    problem = family.problem
+    cuts = {name: list((fixed or {}).get(name, ())) for name in family.names}
     names = tuple(problem.ranges) if fixed else family.names
     size = np.maximum(np.abs(problem.lower), np.abs(problem.upper))
     change = np.abs(problem.plant.A - np.eye(len(size))) @ size + np.abs(problem.plant.b[0])

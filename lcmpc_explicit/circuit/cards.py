@@ -1,7 +1,5 @@
 """From the bytes of a netlist and the files that it includes, to its statements."""
 
-from __future__ import annotations
-
 import contextlib
 import re
 from collections.abc import Iterator
@@ -116,9 +114,8 @@ class Listing:
                 )
             else:
                 inner = _cards(self._read(found), str(found))
-                yield from self._collect(
-                    _section(inner, section) if section else inner, found, depth + 1
-                )
+                inner = _section(inner, section) if section else inner
+                yield from self._collect(inner, found, depth + 1)
 
     def _leave_unread(self, card: Card, found: Path | None) -> None:
         """Record an include that is not read. If it is seen to hold parts, that is an error."""

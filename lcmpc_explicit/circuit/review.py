@@ -1,7 +1,5 @@
 """Judge at the operating point what the equations leave out, and warn of what may matter."""
 
-from __future__ import annotations
-
 from collections import Counter
 
 import numpy as np
@@ -105,14 +103,9 @@ class _Review:
         self._shares = np.zeros(len(operation.modes))
         for mode, share in operation.pattern:
             self._shares[mode] += share
-        self._power = max(
-            (
-                abs(self.mean(self.each(Probe(one.nodes)) * self.each(Probe(branch=one.name))))
-                for one in network.branches
-                if one.kind in "VIEFGH"
-            ),
-            default=0,
-        )
+        sources = (one for one in network.branches if one.kind in "VIEFGH")
+        watts = (self.each(Probe(one.nodes)) * self.each(Probe(branch=one.name)) for one in sources)
+        self._power = max((abs(self.mean(each)) for each in watts), default=0)
 
     def each(self, probe: Probe) -> Floats:
         """A voltage or a current in each mode."""

@@ -1,7 +1,5 @@
 """The ``block`` controller: one lookup gives the modes of several samples."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -84,14 +82,8 @@ def _advance(
         plan = memory[k]
         running = plan[PLACE] < plan[END]
         if cell[k] >= 0 and not (running and plan[STATUS] == _CERTIFIED):
-            _replan(
-                tables,
-                _look_up(tables, cell[k], phase[k], left),
-                phase[k],
-                running,
-                may_start[k],
-                plan,
-            )
+            answer = _look_up(tables, cell[k], phase[k], left)
+            _replan(tables, answer, phase[k], running, may_start[k], plan)
         if cell[k] < 0 or plan[SEQUENCE] < 0:
             plan[END] = -1
             plan[STATUS] = max(-cell[k], _OUTSIDE)

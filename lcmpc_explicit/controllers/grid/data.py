@@ -1,7 +1,5 @@
 """A controller as plain data, for the lookup blocks of Simulink and PLECS."""
 
-from __future__ import annotations
-
 import csv
 import io
 
@@ -31,7 +29,7 @@ def csv_file(controller: CellLaw) -> bytes:
     names = distinct_names(map(as_text, plant.states + plant.inputs), ("phase", "mode", "status"))
     n = len(plant.states)
     writer.writerow(["phase", *names[:n], "mode", "status", *names[n:]])
-    centers = grid.centers(grid.unflatten(np.arange(grid.size))).tolist()
+    centers = grid.all_centers().tolist()
     inputs = [*plant.u.tolist(), [""] * plant.u.shape[1]]
     for j, (modes, statuses) in enumerate(zip(*_arrays(controller), strict=True)):
         rows = zip(centers, modes.tolist(), statuses.tolist(), strict=True)

@@ -1,7 +1,5 @@
 """From the search's results to a proven grid that the checker has passed."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, replace
@@ -16,10 +14,10 @@ from lcmpc_explicit.controllers.grid.evaluator import Evaluator, evaluator_of
 from lcmpc_explicit.controllers.grid.proof import UNPROVEN, Proof
 from lcmpc_explicit.controllers.grid.prover import Prover
 from lcmpc_explicit.controllers.grid.refine import SearchResult
-from lcmpc_explicit.controllers.nominal.figures import Performance, ProofFigures
+from lcmpc_explicit.controllers.nominal.figures import Performance, ProofFigures, proven_figures
 from lcmpc_explicit.controllers.site import Site
 from lcmpc_explicit.design import Design
-from lcmpc_explicit.geometry.grid import Grid
+from lcmpc_explicit.problem.views import box_grid
 
 
 @dataclass(frozen=True)
@@ -80,9 +78,7 @@ class Certifier:
             feasible_cells=int(feasible.sum()),
             changed_cells=int((feasible & (proof.mode[:, cell] != first)).sum()),
             extended_cells=int((proven & ~feasible).sum()),
-            max_steps=check.max_steps or 0,
-            distance=list(check.distance or ()),
-            excess=check.excess,
+            **proven_figures(check),
             rejected=rejected,
         )
 
@@ -109,7 +105,7 @@ def certifier_of(site: Site) -> Certifier:
 def prove_one_cell(design: Design) -> tuple[Prover, Proof]:
     """Prove a grid of a single cell, which compiles the prover's kernels."""
     problem = design.problem
-    grid = Grid(problem.lower, problem.upper, (1,) * len(problem.lower))
-    prover = Prover(design, grid, np.ones((problem.period, 1), bool), 1, thorough=False)
+    feasible = np.ones((problem.period, 1), bool)
+    prover = Prover(design, box_grid(problem), feasible, 1, thorough=False)
     score = np.zeros((problem.period, 1, len(problem.plant.A)), np.float32)
     return prover, prover.prove_plainly(score)

@@ -7,8 +7,6 @@ The trials are budgeted by work that is counted from the problem. They never rea
 slow or busy machine chooses the same cells as a quick one.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -167,11 +165,8 @@ class Refiner:
         while (cost := self.tried[best].cost_ratio or 1.0) > _GOOD_COST:
             floor = self.tried[best].coverage - _COVERAGE_GAIN
             found = self._try(affordable(self._finer(best), cost), with_cost=True)
-            costs = {
-                c: self.tried[c].cost_ratio or cost
-                for c in found
-                if self.tried[c].coverage >= floor
-            }
+            covering = [cells for cells in found if self.tried[cells].coverage >= floor]
+            costs = {cells: self.tried[cells].cost_ratio or cost for cells in covering}
             leader = min(costs, key=costs.__getitem__, default=best)
             if leader == best:
                 break
@@ -284,6 +279,6 @@ def search_work(design: Design) -> float:
 def search_whole(grid: Grid, solver: Solver) -> SearchResult:
     """Solve a small grid in memory."""
     p = len(solver.model.cycle)
-    x = np.tile(grid.centers(grid.unflatten(np.arange(grid.size))), (p, 1))
+    x = np.tile(grid.all_centers(), (p, 1))
     cost, modes = solver.solve(x, np.arange(p).repeat(grid.size))
     return SearchResult(grid, np.ascontiguousarray(modes[:, 0]).reshape(p, -1), cost.reshape(p, -1))

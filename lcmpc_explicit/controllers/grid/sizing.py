@@ -1,7 +1,5 @@
 """Choose a grid, and tell whether this machine can hold it."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from pathlib import Path
@@ -17,7 +15,7 @@ from lcmpc_explicit.design import Design
 from lcmpc_explicit.errors import InputError
 from lcmpc_explicit.exact.solver import BOUND_BYTES
 from lcmpc_explicit.geometry.grid import Grid, spread_cells
-from lcmpc_explicit.problem.views import step_sizes
+from lcmpc_explicit.problem.views import box_grid, step_sizes
 
 _DEFAULT_CELLS = 2**21  # over all phases, for a table without a proof
 _FIRST_PAIRS = 2**16  # (phase, cell) pairs at which refining starts
@@ -28,9 +26,8 @@ _PROGRAM_BYTES = 400e6  # Python with NumPy, numba and zarr loaded
 
 def cell_limits(design: Design) -> Ints:
     """The most cells (n,) along each state that a float32 lookup can tell apart."""
-    lower, upper = design.problem.lower, design.problem.upper
-    rounding = Grid(lower, upper, (1,) * len(lower)).rounding
-    return np.minimum(_MOST_PER_AXIS, (upper - lower) / (4 * rounding)).astype(int)
+    box = box_grid(design.problem)
+    return np.minimum(_MOST_PER_AXIS, box.width / (4 * box.rounding)).astype(int)
 
 
 def cells_per_step(design: Design, cells: tuple[int, ...]) -> Floats:
@@ -63,9 +60,11 @@ def first_grid(design: Design, pairs: int = _FIRST_PAIRS) -> Grid:
     n, p = len(design.problem.lower), design.problem.period
     weights = np.clip(cells_per_step(design, (1,) * n), 1e-4, 0.1) ** -0.5
     cells = spread_cells(min(pairs / min(p, 256), 2 ** (9 * n)), weights)
-    return choose_grid(
-        design, tuple(np.minimum(cells, np.maximum(cell_limits(design), _FEWEST_PER_AXIS)).tolist())
-    )
+    return choose_grid(design, _within_limits(design, cells))
+
+
+def _within_limits(design: Design, cells: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(np.minimum(cells, np.maximum(cell_limits(design), _FEWEST_PER_AXIS)).tolist())
 
 
 def room_for_trials(design: Design, free_disk: int | None) -> int:
@@ -90,14 +89,12 @@ def choose_grid(design: Design, cells: tuple[int, ...] | None) -> Grid:
         fewest, most = (256, 1024) if n <= 2 else (48, 192)
         wanted = np.clip(wanted, fewest, most)
         cells = spread_cells(min(wanted.prod(), _DEFAULT_CELLS / len(cycle)), wanted)
-        cells = tuple(np.minimum(cells, np.maximum(limits, _FEWEST_PER_AXIS)).tolist())
+        cells = _within_limits(design, cells)
     for name, count, most in zip(design.problem.plant.states, cells, limits, strict=True):
         if count > most:
-            remedy = (
-                f"use at most {most}"
-                if most >= _FEWEST_PER_AXIS
-                else "shift the state so its range is near 0"
-            )
+            remedy = f"use at most {most}"
+            if most < _FEWEST_PER_AXIS:
+                remedy = "shift the state so its range is near 0"
             raise InputError(
                 f"cells: {count} cells along {name} are too many for a float32 lookup to tell "
                 f"apart; {remedy}"
