@@ -14,7 +14,7 @@ import numpy as np
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.problem import example_names
-from tests.kinds import compile_export, kind_of
+from tests.support.kinds import compile_export, kind_of
 
 PROBLEM = lc.load_problem("buck-boost")
 DESIGN = lc.compute_design(PROBLEM)
@@ -58,7 +58,7 @@ def search():
 
 
 def disturbance():
-    from tests.stress import worst_deviation
+    from tests.support.stress import worst_deviation
 
     plain = build().summary()["build"]["seconds"]["proof"]
     for bound in (0.002, 0.01):

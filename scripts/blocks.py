@@ -12,7 +12,7 @@ from pathlib import Path
 
 import lcmpc_explicit as lc
 from tests.export.cortex import Cortex
-from tests.stress import stress_blocks
+from tests.support.stress import stress_blocks
 
 FOLDER = Path(sys.argv[1] if len(sys.argv) > 1 else "tables")
 PROBLEMS = {"cuk": "cuk"} | {

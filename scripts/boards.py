@@ -1,4 +1,4 @@
-"""Regulators with a timer, on the board of tests/pulsing.py, through their exported C.
+"""Regulators with a timer, on the board of tests/support/pulsing.py, through their exported C.
 
 `python -m scripts.boards [figures|baseline|jumps|build]... [--only NAME...] [--tables FOLDER]`
 """
@@ -20,7 +20,7 @@ from scipy.optimize import differential_evolution
 import lcmpc_explicit as lc
 from tests.export.cortex import Cortex
 from tests.export.paths import longest_path
-from tests.pulsing import CASCADE, CASES, CURRENT, TYPE_III, Board, Effort, Linear
+from tests.support.pulsing import CASCADE, CASES, CURRENT, TYPE_III, Board, Effort, Linear
 
 BOARDS = [
     "twist",

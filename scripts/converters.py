@@ -10,7 +10,7 @@ from collections import Counter
 
 from joblib import Parallel, delayed
 
-from tests.converters import examine
+from tests.support.converters import examine
 
 
 def attempt(seed):

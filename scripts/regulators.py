@@ -15,7 +15,7 @@ from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.controllers.regulator.datasheet.bench import run_plants
 from lcmpc_explicit.controllers.regulator.sensing.reader import nearest_counts
 from scripts.baselines import PI_GAINS, OnlineMpc, load_current, run_pi
-from tests.kinds import kind_of
+from tests.support.kinds import kind_of
 
 # Each converter's start, and the two loads of its step.
 CASES = {
@@ -156,7 +156,7 @@ def baselines():
 
 def jumps():
     """Over a million runs through the exported C, with conditions that jump at random instants."""
-    from tests.jumping import run_exported
+    from tests.support.jumping import run_exported
 
     for name in (*JUMPING, *CASES):
         table = table_of(name)

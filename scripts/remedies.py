@@ -13,7 +13,7 @@ from unittest.mock import patch
 
 from joblib import Parallel, delayed
 
-from tests.poor import follow, poor_text
+from tests.support.poor import follow, poor_text
 
 
 def attempt(seed):

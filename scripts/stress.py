@@ -8,8 +8,8 @@ import tempfile
 from pathlib import Path
 
 import lcmpc_explicit as lc
-from tests.plants import random_design
-from tests.stress import stress
+from tests.support.plants import random_design
+from tests.support.stress import stress
 
 folder, total = Path(sys.argv[1] if len(sys.argv) > 1 else "tables"), 0
 

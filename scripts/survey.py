@@ -9,7 +9,7 @@ import numpy as np
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.problem import example_names
-from tests.stress import seen_excess
+from tests.support.stress import seen_excess
 
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else "tables")
 for name in sys.argv[2:] or [name for name in example_names() if not lc.load_problem(name).ranges]:

@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 import lcmpc_explicit as lc
 from lcmpc_explicit.problem import example_text, load_problem
 
-pytest_plugins = ["tests.building", "tests.designing"]
+pytest_plugins = ["tests.support.building", "tests.support.designing"]
 
 settings.register_profile(
     "seeded",

@@ -19,7 +19,7 @@ from lcmpc_explicit.cli import main
 from lcmpc_explicit.codegen.compiler import find_compiler
 from lcmpc_explicit.problem import example_text
 from lcmpc_explicit.store.location import local_path
-from tests.plants import random_design
+from tests.support.plants import random_design
 from tests.test_manual import ROOT, blocks
 
 

@@ -12,7 +12,7 @@ from lcmpc_explicit.advice.advisor import Advisor, Trial
 from lcmpc_explicit.advice.remedy import Remedy, falls_short, with_limits, with_ranges
 from lcmpc_explicit.problem import example_text
 from lcmpc_explicit.problem.editing import edited
-from tests.poor import follow, poor_text, take
+from tests.support.poor import follow, poor_text, take
 
 ADC = '\n[adc]\ngain = ["9.5/4096", "8.5/4096"]\noffset = [-1.25, -2.25]\nbits = 12\n'
 TEXT = example_text("buck-range") + ADC

@@ -11,7 +11,7 @@ from lcmpc_explicit.cli import main
 from lcmpc_explicit.controllers.regulator.attempt import Attempt
 from lcmpc_explicit.controllers.regulator.shield.causes import plain_causes, plain_remedy
 from lcmpc_explicit.problem.editing import edited
-from tests.poor import follow
+from tests.support.poor import follow
 
 ROOT = Path(__file__).parents[2]
 PINNED = ROOT / "tables/format-3-regulator.zarr"

@@ -21,9 +21,9 @@ from lcmpc_explicit.problem import flow_of
 from lcmpc_explicit.progress import Progress
 from tests.export.cortex import Cortex
 from tests.export.shapes import most_cycles
-from tests.kinds import kind_of
-from tests.plants import random_design
-from tests.stress import block_starts, stress_blocks
+from tests.support.kinds import kind_of
+from tests.support.plants import random_design
+from tests.support.stress import block_starts, stress_blocks
 
 PINNED = Path(__file__).parents[2] / "tables/format-2-block.zarr"
 ADC = lc.Adc(gain=[440 / 4095, 840 / 4095], offset=[-220, -420], bits=12)

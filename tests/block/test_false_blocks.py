@@ -14,7 +14,7 @@ from lcmpc_explicit.controllers.block import checker
 from lcmpc_explicit.controllers.block.checker import check_blocks
 from lcmpc_explicit.controllers.block.proof import BlockProof, BlockTree, Schedule
 from lcmpc_explicit.geometry.grid import Grid
-from tests.toys import (
+from tests.support.toys import (
     DECAY,
     HOME,
     Toy,

@@ -17,8 +17,8 @@ from lcmpc_explicit.controllers.runs import Runs
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.problem import flow_of
 from lcmpc_explicit.table import catalog_of
-from tests.kinds import kind_of
-from tests.plants import random_design
+from tests.support.kinds import kind_of
+from tests.support.plants import random_design
 
 CASES = Path(__file__).parents[1] / "cases"
 BUCK = lc.load_problem(CASES / "conducting-buck.toml")

@@ -11,8 +11,8 @@ from lcmpc_explicit.bounds.jumps import enclose
 from lcmpc_explicit.bounds.stretches import start_half_width
 from lcmpc_explicit.controllers.block.proof import sample_limits
 from lcmpc_explicit.controllers.nominal.excess import excess_under_any_mode
-from tests.toy_families import RING, ToyFamily
-from tests.toys import DECAY, HOME, Toy, at_least, extremes
+from tests.support.toy_families import RING, ToyFamily
+from tests.support.toys import DECAY, HOME, Toy, at_least, extremes
 
 WAVE = """
 [plant]

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from tests.pulsed_families import TWO_INPUTS, PulsedFamily
-from tests.toys import at_least
+from tests.support.pulsed_families import TWO_INPUTS, PulsedFamily
+from tests.support.toys import at_least
 
 # Step 1: the positions.
 

@@ -20,10 +20,10 @@ from lcmpc_explicit.bounds.jumps import enclose
 from lcmpc_explicit.bounds.stretches import pulse_stretches
 from lcmpc_explicit.cycle.cycle import Cycle
 from lcmpc_explicit.problem import flow_of, patterns_of
-from tests.counter import BOARDS, MANNERS, Board
 from tests.grid.test_false_cells import Cells, home
-from tests.pulsed_families import TWO_INPUTS, PulsedFamily
-from tests.toys import IDLE_DIODE, at_least, extremes, rejects
+from tests.support.counter import BOARDS, MANNERS, Board
+from tests.support.pulsed_families import TWO_INPUTS, PulsedFamily
+from tests.support.toys import IDLE_DIODE, at_least, extremes, rejects
 
 TICKS = 80
 ROUNDING = 1e-11

@@ -15,7 +15,7 @@ from lcmpc_explicit.controllers.guarded.law import GuardedLaw
 from lcmpc_explicit.problem import sources_of
 from lcmpc_explicit.problem.file.sources import ALLOWANCE
 from lcmpc_explicit.table import catalog_of
-from tests.kinds import kind_of
+from tests.support.kinds import kind_of
 
 TEXT = (Path(__file__).parents[1] / "cases" / "narrow-pulse.toml").read_text()
 

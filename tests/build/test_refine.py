@@ -14,7 +14,7 @@ import lcmpc_explicit as lc
 from lcmpc_explicit.controllers.grid import refine
 from lcmpc_explicit.controllers.grid.prover import Prover
 from lcmpc_explicit.controllers.tree import compress
-from tests.converters import examine
+from tests.support.converters import examine
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import pytest
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.cli import main
-from tests.sealing import TABLES, resealed
+from tests.support.sealing import TABLES, resealed
 
 MOTOR = TABLES / "format-2-block.zarr"  # its tree proves nothing, and its block nearly all
 

@@ -7,8 +7,8 @@ import lcmpc_explicit as lc
 from lcmpc_explicit.controllers import paged
 from lcmpc_explicit.controllers.guarded.law import GuardedLaw
 from lcmpc_explicit.store.reader import Store
-from tests.kinds import kind_of
-from tests.plants import random_design
+from tests.support.kinds import kind_of
+from tests.support.plants import random_design
 
 S = lc.Status
 

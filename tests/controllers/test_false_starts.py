@@ -1,6 +1,6 @@
 """Each condition of the start test, with a start that only it refuses.
 
-The toys are those of tests/toys.py, and their simulation shares no code with the test.
+The toys are those of tests/support/toys.py, and their simulation shares no code with the test.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from lcmpc_explicit.controllers.nominal.law import NominalLaw
 from lcmpc_explicit.controllers.nominal.start import HALF, _whole_rows, start_test
 from lcmpc_explicit.geometry.grid import Grid
 from tests.block.test_false_blocks import Blocks, entry, home
-from tests.toys import DECAY, HOME, FalseClaimError, Toy, at_least, bump, extremes
+from tests.support.toys import DECAY, HOME, FalseClaimError, Toy, at_least, bump, extremes
 
 PLANE = {"lower": [-4.5, -1], "upper": [4.5, 1], "continuous": True}
 

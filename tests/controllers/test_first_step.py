@@ -7,7 +7,7 @@ from scipy.linalg import expm
 import lcmpc_explicit as lc
 from lcmpc_explicit.controllers.law import predict
 from tests.controllers.test_late_start import passes_its_own_tests
-from tests.kinds import compile_export, kind_of
+from tests.support.kinds import compile_export, kind_of
 
 GOOD, BAD = [3, 16.8], [8.5, 22]  # the second is within the box, and past H x <= h
 

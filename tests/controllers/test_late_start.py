@@ -15,7 +15,7 @@ from lcmpc_explicit.controllers.nominal.start import start_test
 from tests.export.cortex import Cortex
 from tests.export.shapes import most_cycles
 from tests.export.test_exports import SANITIZE, STRICT, need, shell
-from tests.kinds import compile_export, kind_of
+from tests.support.kinds import compile_export, kind_of
 
 CERTIFIED = lc.Status.CERTIFIED
 # The first peaks at 6.45 A within the sample, and the second is already past the limit of 6 A.

@@ -10,7 +10,7 @@ import lcmpc_explicit as lc
 from lcmpc_explicit.cycle.cycle import find_cycle
 from lcmpc_explicit.design.light_load import require_conduction_at
 from lcmpc_explicit.problem import patterns_of
-from tests.counter import BOARDS, LATE, Board
+from tests.support.counter import BOARDS, LATE, Board
 
 CASES = Path(__file__).parents[1] / "cases"
 BUCK = lc.load_problem(CASES / "pulsed-buck.toml")

@@ -10,7 +10,7 @@ from lcmpc_explicit.exact.bounds import compute_bounds
 from lcmpc_explicit.exact.sampling import draw_states
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.exact.standard import solve_standard, standard_solver
-from tests.plants import random_design
+from tests.support.plants import random_design
 
 
 def assert_equals_exhaustive(design, count, size):

@@ -25,7 +25,7 @@ from lcmpc_explicit.controllers.tree.generator import TreeGenerator
 from lcmpc_explicit.controllers.tree.tree import Tree
 from lcmpc_explicit.geometry.grid import Grid
 from tests.export.cortex import STATE
-from tests.kinds import kind_of
+from tests.support.kinds import kind_of
 
 
 def any_design(rng, n):

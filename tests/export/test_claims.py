@@ -11,7 +11,7 @@ import lcmpc_explicit as lc
 from lcmpc_explicit.controllers.words import ALL_ASSUMPTIONS, assumptions
 from tests.export.cortex import Cortex
 from tests.export.test_exports import SANITIZE, STRICT, need, shell
-from tests.kinds import compile_export
+from tests.support.kinds import compile_export
 from tests.test_manual import ROOT, blocks
 
 CASES = Path(__file__).parents[1] / "cases"

@@ -5,7 +5,7 @@ from dataclasses import replace
 import lcmpc_explicit as lc
 from lcmpc_explicit.controllers.kind import Trials
 from lcmpc_explicit.controllers.nominal.routes import check_routes
-from tests.kinds import compile_export, kind_of
+from tests.support.kinds import compile_export, kind_of
 
 
 def test_c_that_lets_a_diode_stop_conducting_fails_on_each_route(table_of, tmp_path):

@@ -11,7 +11,7 @@ import pytest
 import lcmpc_explicit as lc
 from lcmpc_explicit.controllers.scenario import Bench
 from lcmpc_explicit.verify.circuit import CircuitRun, Waveforms, Wiring
-from tests.sealing import TABLES
+from tests.support.sealing import TABLES
 
 # An RL load on a half bridge. It settles in far fewer samples than ngspice runs by default.
 NETLIST = """* chopper

@@ -14,7 +14,7 @@ from tests.export.cortex import Cortex
 from tests.export.paths import longest_path
 from tests.export.shapes import SHAPES, any_design, any_regulator, most_cycles, write_c
 from tests.export.test_exports import STRICT, need, shell
-from tests.kinds import kind_of
+from tests.support.kinds import kind_of
 
 LEVELS = "-O2", "-Os"
 

@@ -13,8 +13,8 @@ from lcmpc_explicit.controllers.nominal.counts import make_counts
 from lcmpc_explicit.controllers.nominal.vectors import count_vectors, state_vectors
 from tests.export.cortex import Cortex
 from tests.export.shapes import most_cycles
-from tests.kinds import kind_of
-from tests.plants import random_design
+from tests.support.kinds import kind_of
+from tests.support.plants import random_design
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Wconversion", "-pedantic", "-Werror"]
 SANITIZE = ["-O1", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]

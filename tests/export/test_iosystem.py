@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import lcmpc_explicit as lc
-from tests.plants import random_design
+from tests.support.plants import random_design
 
 
 @pytest.mark.parametrize("kind", ["certified", "guarded"])

@@ -12,7 +12,7 @@ from scipy.io import loadmat
 import lcmpc_explicit as lc
 from lcmpc_explicit.controllers.nominal.counts import make_counts
 from tests.export.test_exports import STRICT, shell
-from tests.kinds import compile_export, kind_of
+from tests.support.kinds import compile_export, kind_of
 from tests.test_manual import blocks
 
 ADCS = {"ideal": None, "no headroom": lc.Adc(gain=[50 / 4096, 10 / 4096], offset=0, bits=12)}

@@ -8,7 +8,7 @@ import pytest
 import lcmpc_explicit as lc
 from lcmpc_explicit.codegen.timing import Timing
 from tests.export.test_exports import shell
-from tests.kinds import kind_of
+from tests.support.kinds import kind_of
 
 QUICK = {"samples": 300, "runs": 4}
 

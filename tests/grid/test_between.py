@@ -6,8 +6,8 @@ import pytest
 import lcmpc_explicit as lc
 from lcmpc_explicit.controllers.grid.checker import check_proof
 from lcmpc_explicit.controllers.nominal.excess import excess_under_any_mode
-from tests.kinds import kind_of
-from tests.stress import seen_excess
+from tests.support.kinds import kind_of
+from tests.support.stress import seen_excess
 
 
 @pytest.mark.slow

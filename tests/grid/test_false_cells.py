@@ -15,7 +15,7 @@ from lcmpc_explicit.controllers.grid.proof import Proof
 from lcmpc_explicit.controllers.nominal.excess import excess_in_cells
 from lcmpc_explicit.controllers.nominal.margins import level_factors, level_unit
 from lcmpc_explicit.geometry.grid import Grid
-from tests.toys import (
+from tests.support.toys import (
     DECAY,
     HOME,
     Toy,

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.controllers.grid.checker import check_proof
-from tests.kinds import kind_of
-from tests.plants import random_design
-from tests.stress import final_deviations, stress, worst_deviation
+from tests.support.kinds import kind_of
+from tests.support.plants import random_design
+from tests.support.stress import final_deviations, stress, worst_deviation
 
 
 @pytest.mark.slow

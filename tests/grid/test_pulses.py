@@ -10,7 +10,7 @@ import pytest
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.problem import patterns_of
-from tests.counter import BOARDS, MANNERS
+from tests.support.counter import BOARDS, MANNERS
 
 CASES = Path(__file__).parents[1] / "cases"
 RUNS, STEPS = 600, 40

@@ -11,8 +11,8 @@ from lcmpc_explicit.controllers.check import RejectedProofError
 from lcmpc_explicit.controllers.guarded.checker import check_terminal
 from lcmpc_explicit.controllers.guarded.law import GuardedLaw
 from lcmpc_explicit.geometry import Ellipsoid, Polytope
-from tests.kinds import kind_of
-from tests.toys import HOME, Toy, rejects
+from tests.support.kinds import kind_of
+from tests.support.toys import HOME, Toy, rejects
 
 HALVES = (0.5, 0)  # With Q = 1, this mode needs P of at least 4/3.
 

@@ -8,7 +8,7 @@ import lcmpc_explicit as lc
 from lcmpc_explicit.bounds.affine import Affine, exponential
 from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.bounds.jumps import enclose
-from tests.plants import random_design
+from tests.support.plants import random_design
 
 
 def test_ranges_from_a_file_and_from_python(edited):

@@ -11,7 +11,7 @@ from lcmpc_explicit.problem import example_text
 from tests.export.cortex import Cortex
 from tests.export.paths import longest_path
 from tests.export.test_exports import need
-from tests.pulsing import CASES, CURRENT, HIGH, LOW, TYPE_III, Board, Effort, Linear
+from tests.support.pulsing import CASES, CURRENT, HIGH, LOW, TYPE_III, Board, Effort, Linear
 
 pytestmark = pytest.mark.slow
 

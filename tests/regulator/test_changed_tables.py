@@ -7,7 +7,7 @@ import pytest
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.controllers.regulator.sensing.channels import ONE
-from tests.sealing import resealed
+from tests.support.sealing import resealed
 from tests.verify.test_stated_figures import PINNED
 
 # Each names an attribute or one of its parts, and says what becomes of it.

@@ -19,9 +19,9 @@ from lcmpc_explicit.controllers.regulator.sensing.channels import (
 )
 from lcmpc_explicit.controllers.regulator.sensing.reader import Reader
 from lcmpc_explicit.controllers.regulator.sensing.scaling import design_scaling
-from tests.pulsed_families import GAIN, PulsedFamily
 from tests.regulator.test_false_shields import WIDE, Sets
-from tests.toys import FalseClaimError, at_least, refutes, rejects
+from tests.support.pulsed_families import GAIN, PulsedFamily
+from tests.support.toys import FalseClaimError, at_least, refutes, rejects
 
 SHORT = {"steps": 3}  # of a simulated run
 

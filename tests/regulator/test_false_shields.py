@@ -14,8 +14,8 @@ from lcmpc_explicit.bounds.jumps import JumpEnclosure
 from lcmpc_explicit.controllers.regulator.shield.checker import check_shield
 from lcmpc_explicit.controllers.regulator.shield.proof import Shield
 from lcmpc_explicit.geometry.grid import Grid
-from tests.toy_families import RING, ToyFamily
-from tests.toys import DECAY, HOME, bump, figures_hold, refutes, rejects
+from tests.support.toy_families import RING, ToyFamily
+from tests.support.toys import DECAY, HOME, bump, figures_hold, refutes, rejects
 
 WIDE = (-6, 6)  # holds every reading of a state within ±5
 

@@ -13,8 +13,8 @@ from lcmpc_explicit.controllers.regulator.design.operating import OperatingPoint
 from lcmpc_explicit.controllers.regulator.shield.checker import check_shield
 from lcmpc_explicit.controllers.regulator.shield.remedies import RemedySearch
 from lcmpc_explicit.controllers.regulator.shield.search import Layout, build_shield
-from tests.jumping import run_exported
-from tests.kinds import kind_of
+from tests.support.jumping import run_exported
+from tests.support.kinds import kind_of
 
 CASES = Path(__file__).parents[1] / "cases"
 

@@ -17,7 +17,7 @@ from lcmpc_explicit.controllers.regulator.shield.game import find_shield
 from lcmpc_explicit.controllers.regulator.shield.proof import Shield
 from lcmpc_explicit.geometry.grid import Grid
 from lcmpc_explicit.problem import patterns_of
-from tests.pulsed_families import PulsedFamily
+from tests.support.pulsed_families import PulsedFamily
 
 STARTS = 60  # for each band in force
 # x is the current of a buck with a diode, and y is its output.

@@ -12,7 +12,7 @@ from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.controllers.regulator.datasheet.bench import run_plants
 from lcmpc_explicit.controllers.regulator.switching.optimum import RegionSolver
 from lcmpc_explicit.cycle.candidates import input_changes
-from tests.kinds import kind_of
+from tests.support.kinds import kind_of
 
 PINNED = Path(__file__).parents[2] / "tables/format-2-regulator.zarr"
 

@@ -11,7 +11,7 @@ from lcmpc_explicit.controllers.regulator.shield.checker import check_shield
 from lcmpc_explicit.controllers.regulator.shield.game import find_shield
 from lcmpc_explicit.controllers.regulator.shield.remedies import RemedySearch
 from lcmpc_explicit.geometry.grid import Grid
-from tests.jumping import JumpingPlants
+from tests.support.jumping import JumpingPlants
 
 BUCK = lc.load_problem("buck-range")
 ADC = lc.Adc(gain=[9 / 1023, 8 / 1023], offset=[-1, -2], bits=10)  # its rails are the limits

@@ -1,7 +1,7 @@
 import re
 
 import lcmpc_explicit as lc
-from tests.plants import random_design
+from tests.support.plants import random_design
 
 
 def test_the_page_is_whole_and_keeps_text_as_text(tmp_path):

@@ -10,7 +10,7 @@ from scipy.io import loadmat
 import lcmpc_explicit as lc
 from lcmpc_explicit.controllers.grid import kind as grid_kind
 from lcmpc_explicit.controllers.regulator import kind as regulator_kind
-from tests.sealing import TABLES, resealed
+from tests.support.sealing import TABLES, resealed
 
 PINNED = {
     "certified": TABLES / "format-2.zarr",

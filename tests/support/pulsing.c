@@ -1,5 +1,5 @@
 /* A board around an exported regulator: a centre-aligned counter with dead time, the power stage
- * in continuous time, and an ADC. tests/pulsing.py compiles it, and gives it the equations.
+ * in continuous time, and an ADC. tests/support/pulsing.py compiles it, and gives it the equations.
  *
  * Time is measured in switching periods. Of the export, this uses only lcmpc_init, lcmpc_control,
  * lcmpc_compare and the macros that describe the timer and the statuses.

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 import lcmpc_explicit as lc
-from tests.toys import IDLE_DIODE, Toy, extremes
+from tests.support.toys import IDLE_DIODE, Toy, extremes
 
 NOISE = 0.01  # the least measurement error that a regulator allows for: 0.05 % of the box
 # A mode in continuous time that turns once in a sample. A constant p then nearly cancels, and

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from lcmpc_explicit.cli import main
-from tests.converters import _log, _toml
+from tests.support.converters import _log, _toml
 
 VALUE = r'\[[^\]]*\]|"[^"]*"|[-+.\w]*\w'
 STEP = (

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.cycle.diagnosis import misses_reference
-from tests.stress import seen_excess, stress
+from tests.support.stress import seen_excess, stress
 
 
 def _log(rng, low, high):

@@ -7,7 +7,7 @@ from pathlib import Path
 import lcmpc_explicit as lc
 from lcmpc_explicit.store.format import digest
 
-TABLES = Path(__file__).parents[1] / "tables"
+TABLES = Path(__file__).parents[2] / "tables"
 
 
 def resealed(source, path, **changes):

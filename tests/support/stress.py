@@ -7,7 +7,7 @@ from lcmpc_explicit.controllers.nominal.counts import make_counts
 from lcmpc_explicit.exact.solver import Solver
 from lcmpc_explicit.problem import flow_of
 from lcmpc_explicit.problem.hardware import quantise
-from tests.kinds import compile_export, kind_of
+from tests.support.kinds import compile_export, kind_of
 
 
 def awkward_starts(table, kind, count, rng):

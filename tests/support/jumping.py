@@ -8,7 +8,7 @@ from scipy.linalg import expm
 
 import lcmpc_explicit as lc
 from lcmpc_explicit.problem import conduction_of, flow_of
-from tests.kinds import compile_export, kind_of
+from tests.support.kinds import compile_export, kind_of
 
 
 class JumpingPlants:

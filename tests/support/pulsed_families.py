@@ -15,7 +15,7 @@ import lcmpc_explicit as lc
 from lcmpc_explicit.bounds.family import family_of
 from lcmpc_explicit.bounds.jumps import enclose
 from lcmpc_explicit.problem import patterns_of
-from tests.toys import IDLE_DIODE, at_least, extremes
+from tests.support.toys import IDLE_DIODE, at_least, extremes
 
 TICKS = 120  # of the simulation in a sample; every edge and every dead time must fall on one
 ROUNDING = 1e-7  # of the simulation
@@ -43,7 +43,7 @@ class PulsedFamily:
     sensors: tuple = ()  # by default, they read the states
     adc: tuple | None = (GAIN, -20.48)  # the gain and the offset of 12 bits
     error: float = 0.01
-    # These are for `tests.toys.simulate`.
+    # These are for `tests.support.toys.simulate`.
     period, diode, jumps = 1, None, True
 
     def __post_init__(self):
@@ -189,7 +189,7 @@ class PulsedFamily:
         whole = np.vstack([np.floor(exact / gain), np.round(exact / gain)])
         return np.unique(np.clip(whole, 0, 4095).astype(int), axis=0)
 
-    # The rest is what `tests.toys.simulate` asks of a toy.
+    # The rest is what `tests.support.toys.simulate` asks of a toy.
 
     def lookups(self, x, phase, held):
         return [(counts, held) for counts in self.counts(x)]

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-CASES = Path(__file__).parent / "cases"
+CASES = Path(__file__).parents[1] / "cases"
 PREFIXES = {"p": 1e-12, "n": 1e-9, "u": 1e-6, "m": 1e-3, "k": 1e3, "M": 1e6, "": 1}
 NUMBER = re.compile(r"(?<![\w.])(\d+\.?\d*(?:e-?\d+)?) ?([pnumkM]?)(?:Hz|[VAFHs])?(?![\w.])")
 
