@@ -57,14 +57,15 @@ def table_of(design_of, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def regulator_of(design_of, tmp_path_factory):
-    """The table of a problem with ranges, built once for all workers."""
+    """The table of a problem with ranges, built once for all workers. It seeks no remedy."""
     folder = tmp_path_factory.getbasetemp()
     folder = folder.parent if os.environ.get("PYTEST_XDIST_WORKER") else folder
 
     @functools.cache
     def build(name):
         path = folder / f"{name}.zarr"
-        with filelock.FileLock(folder / f"{name}.lock"):
+        with filelock.FileLock(folder / f"{name}.lock"), pytest.MonkeyPatch.context() as patch:
+            patch.setattr("lcmpc_explicit.advice.advisor._BUDGET", 0)
             return (
                 lc.open_table(path)
                 if path.exists()

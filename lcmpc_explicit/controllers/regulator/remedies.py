@@ -156,6 +156,8 @@ class RemedySearch:
         if any(fault.key == "max_ripple" for fault in faults):
             yield larger[0]
             yield from self._finer_pulses()
+            if any(fault.is_poor_anyway for fault in faults):
+                yield larger[1]
         if faults and not any(fault.is_poor_anyway for fault in faults):
             raised = {
                 ("cycle", fault.key): np.vectorize(rounded)(
