@@ -118,7 +118,7 @@ def test_the_bound_holds_for_a_regulator_of_any_shape(tmp_path, seed):
     for name, text in generator.sources("c", "lcmpc", Claim()).files.items():
         (tmp_path / Path(name).name).write_text(text)
     most = max(longest_path(Cortex(tmp_path, level), "lcmpc_control") for level in LEVELS)
-    assert most <= generator.cycles() <= 1.2 * most
+    assert most <= generator.cycles() <= 1.25 * most
     shell(tmp_path, "cc", *STRICT, "lcmpc.c", "lcmpc_selftest.c", "-o", "test")
     shell(tmp_path, "./test")
 

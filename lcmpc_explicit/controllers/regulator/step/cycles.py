@@ -1,11 +1,10 @@
 """An upper bound on the cycles of a regulator's step, counted on its tree.
 
-Each operation is priced at what gcc makes of it for a Cortex-M4, at -O2 or -Os, by the rule in
-codegen/timing.py. Both sides of every choice are counted, so the sum bounds every path. The prices
-are allowances that were fitted to that compiler's code, and the tests hold them against it.
+The bound is for gcc's code for a Cortex-M4, at -O2 or -Os, timed by the rule in codegen/timing.py.
+Both sides of every choice are counted. The prices were fitted to the longest paths through 150
+compiled regulators, so each includes the loads and moves that usually come with its operation, and
+some operations cost nothing of their own. The tests hold the sum against the compiler's code.
 """
-
-from __future__ import annotations
 
 import math
 from collections import Counter
@@ -14,21 +13,30 @@ from collections.abc import Iterable
 from lcmpc_explicit.controllers.regulator.step.program import Program
 from lcmpc_explicit.controllers.regulator.step.tree import Assignment, Node
 
-#: The values that are taken to stay in registers. The other seven of the fourteen hold pointers,
-#: a gain, a 64-bit sum, and whatever gcc has loaded early.
-_REGISTERS = 7
-_MOST_IMMEDIATE = 255  # an instruction can hold such a constant
-_PRICES = Counter()
-_OPERATIONS = dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), "comparison")
-_OPERATIONS |= {"+": "sum", "-": "sum", ">>": "shift", "and": "logic", "or": "logic"}
-_OPERATIONS |= {"point": "read", "row": "read"}
+_PRICES = {
+    "call": 44,  # with the flags and the answer
+    "channel": 21.2,  # to fetch and check its count
+    "gain": 1.3,
+    "product": 2.1,
+    "wide product": 6.4,  # besides
+    "store": 0.5,
+    "shift": 0.4,  # or a multiplication by a power of two
+    "constant": 3.5,  # that no instruction can hold
+    "clamp": 7.1,  # unless one instruction saturates at its limits
+    "choice": 0.6,
+    "cell": 3.1,
+    "*": 3.7,
+    **dict.fromkeys(("+", "-"), 1.2),
+    **dict.fromkeys(("and", "or"), 0.4),
+    **dict.fromkeys(("read", "row", "point"), 3.5),
+    **dict.fromkeys(("free", "local", "kept", "high", "<", "<=", ">", ">=", "==", "!="), 0),
+}
+_MOST_IMMEDIATE = 255  # an instruction can hold such a constant, and any power of two
 
 
 def step_cycles(program: Program) -> int:
     """The most cycles that the C's integer entry takes."""
-    counts = count_operations(program.statements)
-    counts["channel"] = len(program.scaling.first)
-    return price(counts)
+    return price(count_operations(program.statements) + Counter(channel=len(program.scaling.first)))
 
 
 def price(counts: Counter[str]) -> int:
@@ -38,37 +46,31 @@ def price(counts: Counter[str]) -> int:
 
 def count_operations(statements: Iterable[Assignment]) -> Counter[str]:
     """How often each priced thing happens in a function of these statements."""
-    counts = Counter({"call": 1})
-    recent: list[Node] = []  # the variables that were used last, and so are in registers
+    counts = Counter(call=1)
+    wide: set[Node] = set()  # gcc multiplies all 64 bits of a factor that is a bare upper word
     for variable, value in statements:
         for node in value.walk():
-            if node.kind in ("local", "kept"):
-                counts["load"] += node not in recent
-                recent = [node, *(one for one in recent if one != node)][:_REGISTERS]
-            else:
-                counts[_priced_as(node)] += 1
+            counts[_priced_as(node)] += 1
+            counts["wide product"] += node.kind == "product" and not wide.isdisjoint(node.operands)
         counts["store"] += variable.kind == "kept"
-        recent = [variable, *(one for one in recent if one != variable)][:_REGISTERS]
+        if variable.kind == "local" and value.kind == "high":
+            wide.add(variable)
     return counts
 
 
 def _priced_as(node: Node) -> str:
-    last = (
-        node.operands[-1].detail if node.operands and node.operands[-1].kind == "number" else None
-    )
-    if node.kind == "number":
-        is_small = abs(node.detail) <= _MOST_IMMEDIATE
-        return "immediate" if is_small or _is_power_of_two(abs(node.detail)) else "constant"
-    if node.kind == "+" and node.operands[1].kind == "product":
-        return "immediate"
-    if node.kind == "*":
-        return "shift" if last and _is_power_of_two(last) else "multiplication"
-    if node.kind == "clamp":
-        assert last is not None
-        is_word = _is_power_of_two(last + 1) and node.operands[1].detail in (0, -last - 1)
-        return "saturation" if is_word else "clamp"
-    return _OPERATIONS.get(node.kind, node.kind)
-
-
-def _is_power_of_two(number: int) -> bool:
-    return number > 0 and number.bit_count() == 1
+    match node:
+        case Node("number", _, value) if abs(value) > _MOST_IMMEDIATE and value.bit_count() > 1:
+            return "constant"
+        case Node("number") | Node(
+            "+", (_, Node("product"))
+        ):  # one instruction multiplies and adds
+            return "free"
+        case Node(">>"):
+            return "shift"
+        case Node("*", (_, Node("number", _, factor))) if factor > 0 and factor.bit_count() == 1:
+            return "shift"
+        case Node("clamp", (_, Node(detail=least), Node(detail=most))):
+            saturates = (most + 1).bit_count() == 1 and least in (0, -most - 1)
+            return "free" if saturates else "clamp"
+    return node.kind

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from lcmpc_explicit.arrays import Ints
+from lcmpc_explicit.controllers.regulator.sensing.channels import WORD_BITS
 from lcmpc_explicit.controllers.regulator.shield.proof import Shield
 from lcmpc_explicit.controllers.regulator.step.formats import (
     DEAD_BAND,
@@ -34,7 +35,6 @@ from lcmpc_explicit.controllers.regulator.step.program import (
     flat_index,
 )
 from lcmpc_explicit.controllers.regulator.step.tree import (
-    ZERO,
     Node,
     all_of,
     as_node,
@@ -107,8 +107,9 @@ class SwitchingProgram(Program):
         moved = self._times_lc_ratio(i, self._x[i] - self._keep(f"last_x{i}"))
         miss = self._set(f"miss{i}", RUNNING * within(moved - predicted, MAX_INNOVATION))
         if self._estimates_lc[i]:
-            signed = choice(predicted < 0, miss, ZERO - miss)
-            correction = self._dot(self._gains.lc_gain[:, [i]], [signed], LC_GAIN_SHIFT)
+            # This is 1 for a predicted fall and -1 otherwise. A choice would make gcc's products slow.
+            sign = as_node(-1) - (predicted >> WORD_BITS - 1) * 2
+            correction = self._dot(self._gains.lc_gain[:, [i]], [miss * sign], LC_GAIN_SHIFT)
             ratio = self._keep(f"inertia{i}")
             self._set(ratio, clamp(ratio + correction, *self._gains.lc_limits[i]))
 

@@ -1,6 +1,10 @@
 {% macro assign(statements) %}
 {% for variable, value in statements %}
     {{ written(variable) }} = {{ written(value) }};
+{% if variable.detail == "answer" %}
+{# gcc loads the kept variables again after this store, and its products of those are quicker. #}
+    *mode = (uint8_t)answer;
+{% endif %}
 {% endfor %}
 {% endmacro %}
 /* {{ mark }}; do not edit. See {{ x }}.h.
@@ -74,7 +78,6 @@ int {{ x }}_control({{ x }}_state *state, const int32_t *counts, uint8_t applied
      * soft start on, and trim the mean error away. */
 {{ assign(program.finish) }}
     state->last = answer;
-    *mode = (uint8_t)answer;
     state->status = safe ? {{ X }}_SAFE : {{ X }}_UNCERTIFIED;
     return (int)state->status;
 }
