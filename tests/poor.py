@@ -72,6 +72,8 @@ def _regulated(rng, fault, timer):
     if fault in ("tight", "boost"):
         limits["lower"][1] = -current * rng.uniform(0.3, 0.6)
         limits["upper"] = [Vo * rng.uniform(1.08, 1.2), current * rng.uniform(1.4, 1.6)]
+        if not timer:  # its samples are shorter, so it needs less room
+            limits["upper"] = [1.02 * Vo, 1.15 * current]
     elif fault == "small":
         s["parameters"]["C"] /= rng.uniform(8, 14)
     elif fault == "ripple":
