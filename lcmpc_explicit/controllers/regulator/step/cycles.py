@@ -62,9 +62,7 @@ def _priced_as(node: Node) -> str:
     match node:
         case Node("number", _, value) if abs(value) > _MOST_IMMEDIATE and value.bit_count() > 1:
             return "constant"
-        case Node("number") | Node(
-            "+", (_, Node("product"))
-        ):  # one instruction multiplies and adds
+        case Node("number") | Node("+", (_, Node("product"))):  # a product adds at no cost
             return "free"
         case Node(">>"):
             return "shift"

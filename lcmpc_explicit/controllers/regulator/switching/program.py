@@ -107,7 +107,7 @@ class SwitchingProgram(Program):
         moved = self._times_lc_ratio(i, self._x[i] - self._keep(f"last_x{i}"))
         miss = self._set(f"miss{i}", RUNNING * within(moved - predicted, MAX_INNOVATION))
         if self._estimates_lc[i]:
-            # This is 1 for a predicted fall and -1 otherwise. A choice would make gcc's products slow.
+            # This is 1 for a predicted fall, or else -1. A choice would slow gcc's products.
             sign = as_node(-1) - (predicted >> WORD_BITS - 1) * 2
             correction = self._dot(self._gains.lc_gain[:, [i]], [miss * sign], LC_GAIN_SHIFT)
             ratio = self._keep(f"inertia{i}")
