@@ -37,7 +37,7 @@ _REST_WIDENINGS = (0.05, 0.25)
 #: An output's limit is never moved beyond this multiple of its steady value, to protect the load.
 _MAX_OVERSHOOT = 1.5
 #: A trial makes an inductor or a capacitor larger by each of these factors.
-_ENLARGEMENTS = (2, 4)
+_ENLARGEMENTS = (2, 4, 16)
 #: To see whether the cells are too coarse, a trial is given this many times the flash.
 _MORE_FLASH = 8
 #: A trial has this share of each error.
@@ -168,12 +168,13 @@ class RemedySearch:
             yield [Remedy(raised, "[cycle] asks for more than this converter gives")]
         yield self._wider_limits(_WIDENINGS[0])
         yield self._narrower_ranges()
-        yield from larger
+        yield from larger[:2]
         yield [self._smaller_errors()]
         flash = {"--max-bytes": _MORE_FLASH * poor.search.budget}
         yield [Remedy({}, "the shield's cells are too coarse", flash)]
         yield self._wider_limits(_WIDENINGS[1])
-        for share, enlarged in zip(_WIDENINGS, larger, strict=True):
+        yield larger[2]
+        for share, enlarged in zip(_WIDENINGS, larger[1:], strict=True):
             yield [several := self._wider_limits(share)[-1] | enlarged[-1]]
         yield [several | self._smaller_errors() | self._narrower_ranges()[-1]]
 
