@@ -1,7 +1,5 @@
 """The bounds on cycles, held against gcc's code on an emulated Cortex-M4."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 
@@ -115,11 +113,12 @@ def longest_walk(kind, cortex):
 @pytest.mark.parametrize("seed", range(12))
 def test_the_bound_holds_for_a_regulator_of_any_shape(tmp_path, seed):
     generator = any_regulator(np.random.default_rng(seed))
+    (tmp_path / "selftest").mkdir()
     for name, text in generator.sources("c", "lcmpc", Claim()).files.items():
-        (tmp_path / Path(name).name).write_text(text)
+        (tmp_path / name).write_text(text)
     most = max(longest_path(Cortex(tmp_path, level), "lcmpc_control") for level in LEVELS)
     assert most <= generator.cycles() <= 1.25 * most
-    shell(tmp_path, "cc", *STRICT, "lcmpc.c", "lcmpc_selftest.c", "-o", "test")
+    shell(tmp_path, "cc", *STRICT, "lcmpc.c", "selftest/lcmpc_selftest.c", "-o", "test")
     shell(tmp_path, "./test")
 
 
