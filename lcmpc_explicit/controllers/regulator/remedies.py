@@ -148,16 +148,14 @@ class RemedySearch:
         problem, poor = self._problem, self._poor
         yield [Remedy()]
         parts = _storage_parts(problem)
-        larger = [
-            _group([_with_part(problem, name, factor) for name in parts])
-            for factor in _ENLARGEMENTS
-        ]
+        # Each part is tried alone, as a larger inductor can undo what a larger capacitor gains.
+        larger = [[[_with_part(problem, name, k)] for name in parts] for k in _ENLARGEMENTS]
         faults = [] if poor.proof.fault else poor_figures(problem, poor.figures)
         if any(fault.key == "max_ripple" for fault in faults):
-            yield larger[0]
+            yield from larger[0]
             yield from self._finer_pulses()
             if any(fault.is_poor_anyway for fault in faults):
-                yield larger[1]
+                yield from larger[1]
         if faults and not any(fault.is_poor_anyway for fault in faults):
             raised = {
                 ("cycle", fault.key): np.vectorize(rounded)(
@@ -168,14 +166,15 @@ class RemedySearch:
             yield [Remedy(raised, "[cycle] asks for more than this converter gives")]
         yield self._wider_limits(_WIDENINGS[0])
         yield self._narrower_ranges()
-        yield from larger[:2]
+        yield from larger[0] + larger[1]
         yield [self._smaller_errors()]
         flash = {"--max-bytes": _MORE_FLASH * poor.search.budget}
         yield [Remedy({}, "the shield's cells are too coarse", flash)]
         yield self._wider_limits(_WIDENINGS[1])
-        yield larger[2]
-        for share, enlarged in zip(_WIDENINGS, larger[1:], strict=True):
-            yield [several := self._wider_limits(share)[-1] | enlarged[-1]]
+        yield from larger[2]
+        for share, enlarged in zip(_WIDENINGS, larger, strict=False):
+            several = reduce(or_, (one for (one,) in enlarged), self._wider_limits(share)[-1])
+            yield [several]
         yield [several | self._smaller_errors() | self._narrower_ranges()[-1]]
 
     def _wider_limits(self, share: float) -> list[Remedy]:
@@ -209,16 +208,15 @@ class RemedySearch:
     def _narrower_ranges(self) -> list[Remedy]:
         """Each range drawn half-way in to its nominal value."""
         problem = self._problem
-        return _group(
-            [
-                with_ranges(
-                    problem,
-                    {name: [float(f"{(end + problem.parameters[name]) / 2:.4g}") for end in ends]},
-                    f"the range of {name} is too wide",
-                )
-                for name, ends in problem.ranges.items()
-            ]
-        )
+        singles = [
+            with_ranges(
+                problem,
+                {name: [float(f"{(end + problem.parameters[name]) / 2:.4g}") for end in ends]},
+                f"the range of {name} is too wide",
+            )
+            for name, ends in problem.ranges.items()
+        ]
+        return [*singles, reduce(or_, singles, Remedy())]
 
     def _smaller_errors(self) -> Remedy:
         problem, cause = self._problem, "the errors of [hardware] are too large"
@@ -267,10 +265,6 @@ def _describe(remedy: Remedy, attempt: Attempt) -> str:
 def _work(table: dict[bool, tuple[float, int]], problem: Problem) -> float:
     of_two_states, growth = table[bool(problem.timer)]
     return of_two_states * float(growth) ** max(len(problem.lower) - 2, 0)
-
-
-def _group(changes: list[Remedy]) -> list[Remedy]:
-    return [*changes, reduce(or_, changes, Remedy())]
 
 
 def _with_part(problem: Problem, name: str, factor: float) -> Remedy:
