@@ -203,7 +203,8 @@ def verify(options: Namespace) -> Result:
     else:
         result = lc.verify_export(lc.open_table(options.table), options.export, **settings)
     if not (compare and result.closed_loop):
-        return result.summary(), str(result), result.passed
+        through = f", through the C in {options.export}" if options.export else ""
+        return result.summary(), str(result).replace("\n", f"{through}\n", 1), result.passed
     table = lc.open_table(options.table)
     x = values.state(options.state, table.problem.plant.states) if options.state else None
     comparison = _compare(table, x, options)

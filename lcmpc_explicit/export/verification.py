@@ -41,8 +41,9 @@ def verify_export(
         prefix, name, max_bytes = export["prefix"], export["controller"], export["max_bytes"]
     except (ValueError, KeyError, TypeError):
         raise InputError(
-            f"{directory} must hold exactly one C export of this table's problem; make one with "
-            "`lcmpc export --target c` in a folder of its own"
+            f"{directory} must hold exactly one C export of this table's problem, and may be "
+            "another table's folder; make one with `lcmpc export TABLE -o FOLDER`, in a folder of "
+            "its own"
         ) from None
     require_prefix(prefix)
     kind = catalog_of(table).kind(name, max_bytes)

@@ -34,3 +34,7 @@ def test_a_toy_kind_is_built_stored_simulated_verified_and_exported(
     exported = command("export", path, "--controller", "pattern", "-o", folder)
     assert "pattern has no proof" in exported["warnings"][-1]
     assert command("verify", path, "--export", folder, *quick)["controller"] == "pattern"
+    assert main(["verify", path, "--export", folder, *quick]) == 0
+    assert capsys.readouterr().out.startswith(
+        f"PASSED: pattern of {path}, through the C in {folder}"
+    )

@@ -102,7 +102,7 @@ class PulseProgram(Program):
         """The next state, and the outputs' mean error on the way there."""
         gains = self._gains
         # Without a delay, only the estimator uses a prediction.
-        is_predicted = gains.estimator.any(axis=(0, 1)) | bool(self._delay)
+        is_predicted = np.asarray(gains.estimator.any(axis=(0, 1))) | bool(self._delay)
         values, found = self._model_values(self._x, is_predicted), []
         for i in np.flatnonzero(is_predicted).tolist():
             following = self._set(self._keep(f"next{i}"), self._x[i] + self._model_row(i, values))
