@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
+import joblib
 import numpy as np
 import pytest
 import zarr
@@ -58,7 +59,22 @@ def built(design_of, tmp_path_factory):
     return build
 
 
+@pytest.fixture
+def checked_once(monkeypatch):
+    """Each export checks the proof again. The very same proof gets its first verdict back."""
+    verdicts = {}
+
+    def check(design, proof):
+        key = design.problem.fingerprint, joblib.hash(proof)
+        if key not in verdicts:
+            verdicts[key] = check_blocks(design, proof)
+        return verdicts[key]
+
+    monkeypatch.setattr("lcmpc_explicit.controllers.block.kind.check_blocks", check)
+
+
 @pytest.mark.slow
+@pytest.mark.usefixtures("checked_once")
 @pytest.mark.parametrize("case", CASES)
 def test_no_run_and_no_export_breaks_the_claim(built, case, tmp_path):
     table = built(case)

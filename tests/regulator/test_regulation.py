@@ -159,8 +159,8 @@ def test_a_run_is_proven_only_within_the_family(regulator_of):
         ]
 
     assert reasons(parameters={"Vin": 14.4, "L": 42.3e-6}, noise=0.004) == []
-    assert "Vin is not within" in reasons(parameters={"Vin": 15})[0]
-    assert "L is not within" in reasons(parameters={"L": 40e-6})[0]
+    assert "Vin = 15 is not within" in reasons(parameters={"Vin": 15})[0]
+    assert "L = 4e-05 is not within" in reasons(parameters={"L": 40e-6})[0]
     assert "measurement error" in reasons(noise=0.02)[0]
     assert reasons([7.5, 5]) == ["the start is not SAFE"]
 
