@@ -117,8 +117,9 @@ def test_an_adc_that_begins_at_zero_is_why_rest_is_not_safe(tutorial, build):
     why = "the ADC's range for vout ends at 0"
     assert f"from rest    NOT SAFE, because {why}" in str(table)
     assert "unidirectional" not in str(table)
+    # Noise could lift the reading off the rail.
     with pytest.raises(lc.NoSolutionError, match=why):
-        lc.simulate(table, [0, 0])
+        lc.simulate(table, [0, 0], scenario=lc.Scenario(noise=0))
 
 
 def test_an_earlier_release_s_table_says_whether_rest_is_safe():
