@@ -85,7 +85,7 @@ def test_a_light_load_is_named_before_anything_is_searched(tmp_path, monkeypatch
     assert not list(tmp_path.iterdir())
     lightest = float(re.search(r"set R1 = \[5, ([\d.]+)\] in", str(caught.value))[1])
     advised = design.problem.replace(ranges={"V1": (12, 18), "R1": (5, lightest)})
-    assert lightest > 20 and shield_for(advised).fault is None
+    assert lightest > 20 and Attempt(lc.compute_design(advised), None, 1).proof.fault is None
 
 
 @pytest.mark.slow
