@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import lcmpc_explicit as lc
-from lcmpc_explicit.controllers.regulator.switching.search import allowed_frequency
+from lcmpc_explicit.controllers.regulator.switching.search import _allowed_frequency
 from lcmpc_explicit.design import search_refusal
 from lcmpc_explicit.problem import example_text
 
@@ -115,7 +115,7 @@ def test_the_defaults_never_serve_one_operating_point():
 def test_a_regulator_without_a_timer_has_a_frequency(without, frequency, has_cycle):
     design = lc.compute_design(lc.Problem.from_dict(document("buck-range", *without)))
     assert design.problem.horizon == 8 and (design.why_no_cycle is None) == has_cycle
-    assert allowed_frequency(design) == pytest.approx(frequency)
+    assert _allowed_frequency(design) == pytest.approx(frequency)
     assert without[0] in search_refusal(design)
 
 
